@@ -1,0 +1,1 @@
+"""Angular power spectra straight from source catalogs, and their CosmoSIS likelihood."""

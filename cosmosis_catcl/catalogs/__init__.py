@@ -1,0 +1,1 @@
+"""Reading what users have on disk: tables, n(z) and maps."""

@@ -1,0 +1,1 @@
+"""The catalog-based estimator. It takes arrays, opens no file and prints nothing."""

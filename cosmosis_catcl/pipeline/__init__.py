@@ -1,0 +1,1 @@
+"""Ini options, and the setup and execute of each CosmoSIS module."""

@@ -1,0 +1,1 @@
+"""Mathematics on the sphere: transforms at arbitrary points, Wigner d, quadrature."""

@@ -1,0 +1,61 @@
+"""Harmonic coefficients of real fields, packed by m as in healpy, with mmax = lmax."""
+
+from functools import lru_cache
+from math import isqrt
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray, IntArray
+
+
+def alm_size(lmax: int) -> int:
+    """Number of coefficients with 0 <= m <= l <= lmax."""
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def band_limit(alm: ComplexArray) -> int:
+    """The lmax of coefficients along the last axis."""
+    return (isqrt(8 * alm.shape[-1] + 1) - 3) // 2
+
+
+def m_start(m: int, lmax: int) -> int:
+    """Index of the coefficient with l = m."""
+    return m * (2 * lmax + 3 - m) // 2
+
+
+@lru_cache(maxsize=4)
+def multipoles(lmax: int) -> IntArray:
+    """The l of each coefficient."""
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
+
+
+def truncate(alm: ComplexArray, lmax: int) -> ComplexArray:
+    """The coefficients up to `lmax`, padded with zeros if there are fewer."""
+    have = band_limit(alm)
+    if have == lmax:
+        return alm
+    keep = min(have, lmax)
+    out = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+    for m in range(keep + 1):
+        new, old, count = m_start(m, lmax), m_start(m, have), keep + 1 - m
+        out[..., new : new + count] = alm[..., old : old + count]
+    return out
+
+
+def filtered(alm: ComplexArray, response: FloatArray) -> ComplexArray:
+    """Each coefficient times the `response` at its l."""
+    return alm * response.astype(alm.real.dtype)[multipoles(band_limit(alm))]
+
+
+def cross_spectra(first: ComplexArray, second: ComplexArray) -> FloatArray:
+    """Spectra (n, k, lmax + 1) of coefficients (n, n_alm) with coefficients (k, n_alm)."""
+    lmax = band_limit(first)
+    total = np.zeros((len(first), len(second), 2 * (lmax + 1)))
+    left = np.ascontiguousarray(first).view(first.real.dtype)[:, None]
+    right = np.ascontiguousarray(second).view(second.real.dtype)[None]
+    for m in range(lmax + 1):
+        run = slice(2 * m_start(m, lmax), 2 * m_start(m + 1, lmax))
+        total[..., 2 * m :] += left[..., run] * right[..., run]
+        if m == 0:
+            total /= 2  # every other m stands for -m as well
+    return 2 * (total[..., ::2] + total[..., 1::2]) / (2 * np.arange(lmax + 1) + 1)

@@ -1,0 +1,59 @@
+"""HEALPix maps in memory."""
+
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError
+from .points import rotate, rotate_values
+
+UNSEEN = -1.6375e30
+
+
+@dataclass(frozen=True, eq=False)
+class SkyMap:
+    """A full or partial HEALPix map, constant within pixels.
+
+    `pixels` are the NESTED indices that hold data, ascending, and `values` has shape
+    (n_components, n_pixels). `rotation` takes unit vectors from the map's frame to the frame of
+    the measurement; None means that they are the same.
+    """
+
+    nside: int
+    pixels: IntArray
+    values: FloatArray
+    rotation: FloatArray | None = None
+
+    @classmethod
+    def from_array(cls, values: ArrayLike, *, nest: bool = False) -> "SkyMap":
+        """From full-sky arrays, leaving out pixels that are UNSEEN or not finite."""
+        full = np.atleast_2d(np.asarray(values, dtype=float))
+        nside = round((full.shape[-1] / 12) ** 0.5)
+        if full.ndim != 2 or 12 * nside**2 != full.shape[-1] or nside & (nside - 1) or not nside:
+            raise CatclError(
+                f"{full.shape[-1]} values are no HEALPix map, which has 12 Nside^2 pixels "
+                "with Nside a power of 2"
+            )
+        if not nest:
+            base = ducc0.healpix.Healpix_Base(nside, "NEST")
+            full = full[:, base.nest2ring(np.arange(full.shape[-1]))]
+        seen = np.flatnonzero((np.isfinite(full) & (full > UNSEEN / 2)).all(axis=0))
+        return cls(nside, seen, full[:, seen])
+
+    @property
+    def pixel_area(self) -> float:
+        """In steradians."""
+        return np.pi / (3 * self.nside**2)
+
+    def at(self, loc: FloatArray, *, spin: int = 0) -> FloatArray:
+        """Values (n_components, n) at points in the measurement's frame; NaN where unseen."""
+        if not (len(loc) and self.pixels.size):
+            return np.full((len(self.values), len(loc)), np.nan)
+        own = loc if self.rotation is None else rotate(loc, self.rotation.T)
+        pixel = ducc0.healpix.Healpix_Base(self.nside, "NEST").ang2pix(own)
+        index = np.minimum(np.searchsorted(self.pixels, pixel), self.pixels.size - 1)
+        values = np.where(self.pixels[index] == pixel, self.values[:, index], np.nan)
+        return values if self.rotation is None else rotate_values(values, spin, own, self.rotation)

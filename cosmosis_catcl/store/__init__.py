@@ -1,0 +1,1 @@
+"""What we write to disk: the SACC file, and the scratch files behind it."""
