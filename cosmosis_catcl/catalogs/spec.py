@@ -1,0 +1,68 @@
+"""What a user asks of a catalog, as typed. None means that an option was not given."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """Which table of a file to open, and how to read a text file that is ambiguous.
+
+    Attributes:
+        hdu, group: Name or number of a FITS extension; path of an HDF5 table or group.
+        delimiter: One character, or ``comma``, ``semicolon``, ``tab``, ``pipe`` or ``space``.
+        decimal: ``point`` or ``comma``.
+        header_line: The line, from 1, that names the columns; 0 where none does.
+    """
+
+    hdu: str | None = None
+    group: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+
+
+@dataclass(frozen=True)
+class SourceSpec:
+    """One set of sources: a field's catalog, or its randoms.
+
+    Attributes:
+        section: The field's name, for messages.
+        catalog: Files or globs.
+        components: How many expressions `values` must hold.
+        east_north: `values` and `templates` are (east, north), to be turned into (theta, phi).
+        missing: Values that stand for no value.
+        templates: Each holds one expression a component, or one if there are no components.
+        nz_column, nz_step: A redshift to histogram with the weights, and the width of its bins.
+        subtract_mean: False keeps the mean that a preset would subtract.
+        randoms: These are randoms, with their own option names and preset weights.
+    """
+
+    section: str
+    catalog: tuple[str, ...]
+    table: TableOptions = TableOptions()
+    preset: str | None = None
+    bin: int | None = None
+    ra: str | None = None
+    dec: str | None = None
+    angle_unit: str | None = None
+    values: str | None = None
+    components: int = 0
+    east_north: bool = False
+    weight: str | None = None
+    select: str | None = None
+    id: str | None = None
+    missing: tuple[str, ...] = ()
+    templates: tuple[str, ...] = ()
+    nz_column: str | None = None
+    nz_step: float = 0.01
+    subtract_mean: bool | None = None
+    randoms: bool = False
+
+    def where(self, option: str) -> str:
+        """The start of a message about `option`, under the name that the user knows it by."""
+        if self.randoms and option == "catalog":
+            option = "randoms"
+        elif self.randoms and option in ("ra", "dec", "weight", "select", "id"):
+            option = f"random_{option}"
+        return f"[{self.section}] {option}"
