@@ -1,0 +1,165 @@
+"""Correlated Gaussian and lognormal fields, evaluated at exact positions."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..errors import CatclError, CatclWarning, blame
+from ..estimator.results import Pair
+from ..sphere.alm import alm_size, filtered
+from ..sphere.transforms import synthesize
+from .footprints import Footprint, uniform_positions
+from .lognormal import gaussian_spectrum, lognormal_spectrum
+
+#: A difference in a correlation coefficient that is put down to rounding or interpolation.
+SLACK = 1e-3
+CANDIDATES_AT_ONCE = 8_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
+    """The Gaussian fields of a mock: those asked for, or the logarithms of the lognormal ones.
+
+    `factor` has shape (lmax + 1, n, n); times its transpose, it is their matrix of spectra.
+    """
+
+    names: tuple[str, ...]
+    factor: FloatArray
+
+    def variance(self, name: str) -> float:
+        """Of one Gaussian field at a point."""
+        spectrum = np.sum(self.factor[:, self.names.index(name)] ** 2, axis=1)
+        return float((2 * np.arange(len(spectrum)) + 1) @ spectrum / (4 * np.pi))
+
+
+def sky_model(
+    names: Sequence[str],
+    spectra: Mapping[Pair, FloatArray],
+    lmax: int,
+    *,
+    lognormal: Collection[str] = (),
+) -> SkyModel:
+    """The model in which fields have these E or scalar spectra, from l = 0, up to `lmax`.
+
+    Absent pairs and later l are zero. The fields in `lognormal` are overdensities.
+    """
+    target = np.zeros((lmax + 1, len(names), len(names)))
+    for (a, b), spectrum in spectra.items():
+        if a in names and b in names:
+            i, j, kept = names.index(a), names.index(b), np.asarray(spectrum)[: lmax + 1]
+            target[: len(kept), i, j] = target[: len(kept), j, i] = kept
+    if not np.isfinite(target).all():
+        raise CatclError("the spectra must be finite")
+    factor = _square_root(target)
+    if miss := _first_miss(names, factor @ factor.mT, target):
+        raise CatclError(
+            f"no fields have these spectra: {miss}; an auto-spectrum cannot be negative, "
+            "nor a correlation coefficient beyond 1"
+        )
+    if lognormal:
+        factor = _lognormal_factor(names, target, [names.index(name) for name in lognormal])
+    return SkyModel(tuple(names), factor)
+
+
+def _square_root(spectra: FloatArray) -> FloatArray:
+    """A factor of each matrix, without its negative eigenvalues. Fields may differ in units."""
+    sigma = np.sqrt(np.maximum(np.diagonal(spectra, axis1=1, axis2=2), 0))
+    inverse = np.divide(1, sigma, out=np.zeros_like(sigma), where=sigma > 0)
+    values, vectors = np.linalg.eigh(spectra * inverse[:, :, None] * inverse[:, None])
+    # The symmetric root is unique, so a seed gives the same sky with any linear algebra library.
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+    return sigma[:, :, None] * root
+
+
+def _first_miss(names: Sequence[str], reached: FloatArray, target: FloatArray) -> str | None:
+    """Where the spectra that were `reached` first differ from the `target`, if they do."""
+    sigma = np.sqrt(np.abs(np.diagonal(target, axis1=1, axis2=2)))
+    missed = np.argwhere(np.abs(reached - target) > SLACK * sigma[:, :, None] * sigma[:, None])
+    if not len(missed):
+        return None
+    ell, i, j = missed[0]
+    return (
+        f"{names[i]}:{names[j]} is {target[ell, i, j]:.4g} at l = {ell}, "
+        f"and the nearest possible is {reached[ell, i, j]:.4g}"
+    )
+
+
+def _lognormal_factor(names: Sequence[str], target: FloatArray, rows: list[int]) -> FloatArray:
+    pairs = [(i, j) for i in rows for j in rows if i <= j]
+    gaussian = target.copy()
+    gaussian[0, rows] = gaussian[0, :, rows] = 0
+    for i, j in pairs:
+        with blame(f"{names[i]}:{names[j]}"):
+            gaussian[:, i, j] = gaussian[:, j, i] = gaussian_spectrum(target[:, i, j], auto=i == j)
+    factor = _square_root(gaussian)
+    reached = factor @ factor.mT
+    for i, j in pairs:
+        reached[:, i, j] = reached[:, j, i] = lognormal_spectrum(reached[:, i, j])
+    reached[0] = target[0]
+    if miss := _first_miss(names, reached, target):
+        message = f"no lognormal fields have quite these spectra: {miss}, which the mock takes"
+        warnings.warn(message, CatclWarning, stacklevel=3)
+    return factor
+
+
+def draw_alms(model: SkyModel, *, rng: np.random.Generator) -> dict[str, ComplexArray]:
+    """One sky: the coefficients (n_alm,) of each Gaussian field."""
+    lmax = len(model.factor) - 1
+    alms = {name: np.zeros(alm_size(lmax), complex) for name in model.names}
+    for column in range(len(model.names)):
+        white = rng.standard_normal(2 * alm_size(lmax)).view(complex)
+        white[: lmax + 1] = white[: lmax + 1].real  # m = 0
+        white[lmax + 1 :] /= np.sqrt(2)
+        for row, name in enumerate(model.names):
+            alms[name] += filtered(white, model.factor[:, row, column])
+    return alms
+
+
+def sample_field(
+    alm: ComplexArray,
+    spin: int,
+    loc: FloatArray,
+    *,
+    noise: float = 0,
+    rng: np.random.Generator,
+    threads: int = 1,
+) -> FloatArray:
+    """A scalar or pure-E field at the points, (n_components, n) in the (theta, phi) basis.
+
+    `noise` is the standard deviation of the Gaussian noise in each component.
+    """
+    modes = np.stack([alm, np.zeros_like(alm)]) if spin else alm[None]
+    values = synthesize(modes, spin, loc, threads=threads)
+    return values + rng.normal(0, noise, values.shape) if noise else values
+
+
+def clustered_positions(
+    alm: ComplexArray,
+    variance: float,
+    footprint: Footprint,
+    n: float,
+    *,
+    rng: np.random.Generator,
+    threads: int = 1,
+) -> FloatArray:
+    """A Poisson sample (about `n`, 2) of the footprint times exp(g - variance / 2).
+
+    Each unclustered candidate gets a random height and is kept if the density at its exact
+    position is above that, so there is no pixel window. Layers of candidates are added until
+    they reach well above the highest density met.
+    """
+    kept = [np.empty((0, 2))]
+    floor, ceiling = 0.0, float(np.exp(3 * np.sqrt(variance)))
+    while ceiling > floor:
+        peak = 0.0
+        count = int(rng.poisson(n * (ceiling - floor)))
+        for start in range(0, count, CANDIDATES_AT_ONCE):
+            loc = uniform_positions(footprint, min(CANDIDATES_AT_ONCE, count - start), rng=rng)
+            density = np.exp(synthesize(alm[None], 0, loc, threads=threads)[0] - variance / 2)
+            kept.append(loc[rng.uniform(floor, ceiling, len(loc)) < density])
+            peak = max(peak, density.max())
+        floor, ceiling = ceiling, 1.5 * peak if 1.2 * peak > ceiling else 0
+    return rng.permutation(np.concatenate(kept))
