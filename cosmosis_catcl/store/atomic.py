@@ -1,0 +1,67 @@
+"""Replace a file in one step, so that a reader sees the old one or the new one, whole."""
+
+import glob
+import os
+import secrets
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import CatclError
+
+#: Seconds after which a partial file from another machine is taken to have lost its writer.
+ABANDONED_AFTER = 24 * 3600
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """Give a temporary path to write, and move it to `path` if the block succeeds.
+
+    A link at `path` is followed, and a file that is replaced passes on its permissions.
+    """
+    target = Path(os.path.realpath(path))
+    prefix = f".{target.name[:100]}.partial."
+    owner = f"{socket.gethostname()}.{os.getpid()}.{secrets.token_hex(4)}"
+    partial = target.with_name(prefix + owner)
+    try:
+        if target.exists() and not target.is_file():
+            raise OSError("it is not an ordinary file")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        for leftover in target.parent.glob(glob.escape(prefix) + "*"):
+            with suppress(OSError, ValueError):
+                if _abandoned(leftover, leftover.name.removeprefix(prefix)):
+                    leftover.unlink()
+        yield partial
+        _flush(partial)
+        with suppress(OSError):
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+        with suppress(OSError):  # Some file systems cannot flush a folder.
+            _flush(target.parent)
+    except OSError as error:
+        cause = error.strerror or error
+        raise CatclError(f"cannot write {path}: {cause}; nothing was replaced") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _abandoned(partial: Path, owner: str) -> bool:
+    """Whether the process that was writing `partial` is gone."""
+    host, process, _ = owner.rsplit(".", 2)
+    if host == socket.gethostname():
+        try:
+            os.kill(int(process), 0)  # Signal 0 only asks whether the process exists.
+        except ProcessLookupError:
+            return True
+    return time.time() - partial.stat().st_mtime > ABANDONED_AFTER

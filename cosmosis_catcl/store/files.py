@@ -1,0 +1,60 @@
+"""sacc's objects to and from FITS and HDF5 files."""
+
+import io
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from .atomic import replacing
+from .peek import Stamp, peek, reading, stamp_of
+
+if TYPE_CHECKING:
+    from sacc import Sacc
+
+HDF5_ENDINGS = (".h5", ".hdf", ".hdf5")
+
+
+def load(path: str | Path) -> tuple["Sacc", Stamp | None]:
+    """Any SACC file, and its record if it is ours."""
+    peek(path)  # sacc would read a truncated FITS file as far as it goes.
+    from sacc import Sacc
+
+    with reading(path), redirect_stdout(io.StringIO()):  # It prints a notice for old layouts.
+        contents = Sacc.load(str(path))
+        return contents, stamp_of(path, contents.metadata)
+
+
+def save(path: str | Path, contents: "Sacc") -> None:
+    """Write `contents` atomically: as HDF5 if the ending says so, else as FITS.
+
+    The tables are sacc's. Its own writers would hold two more copies of the file in memory, lose
+    an HDF5 tracer with a slash in its name, and leave no way to tell that a table is missing.
+    """
+    write = _write_hdf5 if Path(path).suffix.lower() in HDF5_ENDINGS else _write_fits
+    with replacing(path) as partial, open(partial, "w+b") as file:
+        write(file, contents.to_tables())
+
+
+def _write_fits(file: BinaryIO, tables: list[Any]) -> None:
+    from astropy.io import fits
+    from sacc.sacc import SACCFVER
+
+    hdus = [fits.PrimaryHDU(header=fits.Header({"SACCFVER": SACCFVER, "NEXTEND": len(tables)}))]
+    while tables:
+        table = tables.pop(0)  # Each is freed as soon as it is converted.
+        parts = (table.meta.get(key) for key in ("SACCTYPE", "SACCCLSS", "SACCNAME"))
+        table.meta["EXTNAME"] = ":".join(str(part) for part in parts if part is not None)
+        hdus.append(fits.table_to_hdu(table))
+    fits.HDUList(hdus).writeto(file)
+
+
+def _write_hdf5(file: BinaryIO, tables: list[Any]) -> None:
+    import h5py
+    from sacc.sacc import SACCHDF5VER
+
+    with h5py.File(file, "w") as root:
+        root["sacc_hdf5_version"] = [SACCHDF5VER]
+        for index, table in enumerate(tables):
+            # sacc reads tables in the order of their paths, and takes names from attributes.
+            group = table.meta["SACCTYPE"]
+            table.write(root, path=group if group == "metadata" else f"{group}/{index:05}")

@@ -1,0 +1,63 @@
+"""Redshift distributions on the one grid that other readers of a SACC file expect."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import FloatArray
+from ..errors import CatclError, blame
+
+#: Redshifts, and n(z) at them.
+Distribution = tuple[FloatArray, FloatArray]
+
+#: Steps of a new grid: at least this many across each distribution, at most this many in all.
+FEWEST_STEPS, MOST_STEPS = 200, 10_000
+
+
+def on_one_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str, Distribution]:
+    """The distributions as given if they share a grid, else resampled on a fine, even one."""
+    checked = {}
+    for name, (z, nz) in given.items():
+        with blame(f"[{name}] nz"):
+            checked[name] = _checked(np.asarray(z, dtype=float), np.asarray(nz, dtype=float))
+    grids = [z for z, _ in checked.values()]
+    if all(np.array_equal(z, grids[0]) for z in grids):
+        return checked
+    low, high = min(z[0] for z in grids), max(z[-1] for z in grids)
+    step = min(float(np.median(np.diff(z))) for z in grids)
+    step /= np.ceil(step * FEWEST_STEPS / min(np.ptp(z) for z in grids))
+    grid = np.linspace(low, high, min(round((high - low) / step), MOST_STEPS) + 1)
+    resampled = {}
+    for name, (z, nz) in checked.items():
+        with blame(f"[{name}] nz"):
+            resampled[name] = grid, _resample(z, nz, grid)
+    return resampled
+
+
+def _checked(z: FloatArray, nz: FloatArray) -> Distribution:
+    if z.ndim != 1 or z.shape != nz.shape or len(z) < 2:
+        raise CatclError("z and n(z) must be two arrays of one length, at least 2")
+    if not np.isfinite([z, nz]).all() or np.any(np.diff(z) <= 0):
+        raise CatclError("z and n(z) must be finite, and z must increase")
+    if np.trapezoid(nz, z) <= 0:
+        raise CatclError("n(z) must have a positive integral")
+    return z, nz
+
+
+def _resample(z: FloatArray, nz: FloatArray, grid: FloatArray) -> FloatArray:
+    """n(z) on `grid`, zero beyond its own range, with its integral and mean unchanged."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    # Akima's is the spline that pyccl lays through n(z); straight lines would widen it.
+    nearest = np.clip(grid, z[0], z[-1])
+    values = np.maximum(Akima1DInterpolator(z, nz)(nearest), min(0.0, nz.min()))
+    values[np.abs(grid - nearest) > 1e-9] = 0
+    if np.count_nonzero(values) < 3:
+        raise CatclError("it is too narrow to share a grid with the other n(z); widen its bins")
+    # The slight tilt, a + b (z - mean), that restores both moments.
+    total = np.trapezoid(nz, z)
+    offset = grid - np.trapezoid(z * nz, z) / total
+    moments = [np.trapezoid(values * offset**power, grid) for power in range(3)]
+    a, b = np.linalg.solve([moments[:2], moments[1:]], [total, 0])
+    return values * (a + b * offset)
