@@ -1,0 +1,19 @@
+BIN := $(CURDIR)/.venv/bin
+
+.PHONY: demo test bench validate install
+
+demo: install
+	@test -f output/demo/demo.ini || "$(BIN)/catcl" init output/demo
+	cd output/demo && "$(BIN)/catcl" run demo.ini
+
+test: install
+	"$(BIN)/python" -m pytest $(ARGS)
+
+bench: install
+	"$(BIN)/python" benchmarks/run.py $(ARGS)
+
+validate: install
+	"$(BIN)/python" validation/run.py $(ARGS)
+
+install:
+	@sh scripts/install.sh
