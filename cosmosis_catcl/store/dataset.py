@@ -236,7 +236,7 @@ def write_prediction(
 
     check_prediction_path(path)
     contents = Sacc()
-    contents.tracers = data.contents.tracers
+    contents.tracers = {str(name): tracer for name, tracer in data.contents.tracers.items()}
     for row, value in zip(rows, values, strict=True):
         point = data.contents.data[row]
         contents.data.append(DataPoint(point.data_type, point.tracers, float(value), **point.tags))

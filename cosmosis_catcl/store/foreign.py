@@ -99,13 +99,13 @@ def dense_windows(tags: Sequence[Mapping[str, Any]]) -> FloatArray | None:
 
 def _tabulate(tags: Mapping[str, Any]) -> tuple[FloatArray, FloatArray]:
     """The multipoles and weights of one point's window."""
-    window = tags.get("window")
+    window: Any = tags.get("window")
     if hasattr(window, "weight"):
-        weights = np.asarray(window.weight, dtype=float).reshape(len(window.values), -1)
+        weights = window.weight.reshape(len(window.values), -1)
         if "window_ind" not in tags and weights.shape[1] > 1:
             raise CatclError("a point does not say which of its bandpower windows is its own")
-        return np.asarray(window.values, dtype=float), weights[:, tags.get("window_ind", 0)]
-    if window is None or not hasattr(window, "type_name"):
+        return window.values.astype(float), weights[:, tags.get("window_ind", 0)].astype(float)
+    if not hasattr(window, "type_name"):
         raise CatclError("some of its points have lost their windows")
     ell = np.arange(np.ceil(window.min), np.ceil(window.max))
     if not len(ell):

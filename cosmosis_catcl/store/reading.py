@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import FloatArray
 from ..errors import CatclError, blame
 from ..estimator.bins import Bins
 from ..estimator.results import FieldSummary, Measurement, Spectrum
@@ -42,7 +43,8 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
     for entry, mask in zip(record["spectra"], masks, strict=True):
         pair = tuple(entry["pair"])
         step = layout.direction(fields, pair)
-        bandpowers, windows = {}, {}
+        bandpowers = {}
+        windows: dict[tuple[str, str], FloatArray] = {}
         for component in entry["components"]:
             block = blocks.get((pair[::step], component[::step]))
             if block is None or not np.array_equal(block.ell, bins.ell):

@@ -59,5 +59,5 @@ def _resample(z: FloatArray, nz: FloatArray, grid: FloatArray) -> FloatArray:
     total = np.trapezoid(nz, z)
     offset = grid - np.trapezoid(z * nz, z) / total
     moments = [np.trapezoid(values * offset**power, grid) for power in range(3)]
-    a, b = np.linalg.solve([moments[:2], moments[1:]], [total, 0])
+    a, b = np.linalg.solve([moments[:2], moments[1:]], np.array([total, 0]))
     return values * (a + b * offset)
