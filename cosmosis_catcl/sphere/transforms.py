@@ -27,6 +27,10 @@ def synthesize(alm: ComplexArray, spin: int, loc: FloatArray, *, threads: int) -
     if lmax < spin or not len(loc):
         return np.zeros((len(alm), len(loc)))
     return ducc0.sht.synthesis_general(
-        alm=alm.astype(complex, copy=False), spin=spin, lmax=lmax, loc=loc, epsilon=EPSILON,
+        alm=alm.astype(complex, copy=False),
+        spin=spin,
+        lmax=lmax,
+        loc=loc,
+        epsilon=EPSILON,
         nthreads=threads,
     )

@@ -1,0 +1,171 @@
+"""Bandpowers and windows of pairs of fitted fields."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..errors import blame
+from ..sphere.alm import cross_spectra
+from .bins import Bins
+from .coupling import Coupling, by_component, coupling_rows, invert
+from .deprojection import Correction, affected_bins, deprojection
+from .layers import FittedField
+from .request import Request
+from .resources import Resources
+from .results import Pair, Spectrum, components
+from .survey import SelfPairs, Survey
+
+T = TypeVar("T")
+#: Values in the integrands of the pairs whose windows come from one matrix product.
+BATCH_VALUES = 20_000_000
+#: Windows between components that are smaller than this, against the largest, are not kept.
+NEGLIGIBLE_WINDOW = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class PairResult:
+    """A pair's result, with what its covariance needs.
+
+    Attributes:
+        coupled: (n_a, n_b, lmax + 1), the coupled spectra less their self-pairs.
+    """
+
+    spectrum: Spectrum
+    coupling: Coupling
+    coupled: FloatArray
+
+
+def share_out(
+    pairs: Sequence[Pair], work: Callable[[Sequence[Pair]], dict[Pair, T]], resources: Resources
+) -> dict[Pair, T]:
+    """Have each rank `work` on some of the pairs, and give every rank all the results."""
+    team = resources.team
+    found = {}
+    for part in team.gather(work(pairs[team.rank :: team.size])):
+        found.update(part)
+    return {pair: found[pair] for pair in pairs}
+
+
+def pair_spectra(
+    pairs: Sequence[Pair], alm: Callable[[FittedField], ComplexArray], survey: Survey
+) -> dict[Pair, FloatArray]:
+    """Cross-spectra of the fields' `alm`, of which no more than two are held at a time."""
+
+    def work(mine: Sequence[Pair]) -> dict[Pair, FloatArray]:
+        found = {}
+        for name in dict.fromkeys(pair[0] for pair in mine):
+            first = alm(survey.fields[name])
+            for other in (b for a, b in mine if a == name):
+                second = first if other == name else alm(survey.fields[other])
+                found[name, other] = cross_spectra(first, second)
+        return found
+
+    return share_out(pairs, work, survey.resources)
+
+
+def mask_spectra(
+    self_pairs: dict[Pair, SelfPairs], lmax_mask: int, survey: Survey
+) -> dict[Pair, FloatArray]:
+    """The cross-spectrum of each pair's masks, less its self-pair term."""
+    resources = survey.resources
+    for field in resources.progress(list(survey.fields.values()), "masks"):
+        field.mask.stock(lmax_mask, resources)
+    raw = pair_spectra(list(self_pairs), lambda f: f.mask.alm(lmax_mask, resources), survey)
+    return {pair: raw[pair][0, 0] - self_pairs[pair].mask for pair in raw}
+
+
+def couplings(
+    masks: dict[Pair, FloatArray], request: Request, survey: Survey
+) -> dict[Pair, Coupling]:
+    """The windows and decoupling of each pair. Those with the same spins share their tables."""
+    bins, lmax_window = request.bins, request.lmax_window
+    size = max(BATCH_VALUES // (len(bins) * (bins.lmax + lmax_window + request.lmax_mask)), 1)
+
+    def work(mine: Sequence[Pair]) -> dict[Pair, Coupling]:
+        groups: dict[tuple[int, ...], list[Pair]] = {}
+        for pair in mine:
+            groups.setdefault(tuple(sorted(survey.spins(pair))), []).append(pair)
+        batches = [g[i : i + size] for g in groups.values() for i in range(0, len(g), size)]
+        found = {}
+        for batch in survey.resources.progress(batches, "windows"):
+            spectra = np.array([masks[pair] for pair in batch])
+            all_rows = coupling_rows(spectra, survey.spins(batch[0]), bins, lmax_window)
+            for pair, rows in zip(batch, all_rows, strict=True):
+                a, b = survey.of(pair)
+                beam = a.beam(lmax_window) * b.beam(lmax_window)
+                scale = a.mask.total_weight * b.mask.total_weight / (4 * np.pi) ** 2
+                with blame(f"ell_edges, for {a.name}:{b.name}"):
+                    found[pair] = invert(
+                        rows, survey.spins(pair), bins, beam, scale=scale, decouple=request.decouple
+                    )
+        return found
+
+    return share_out(list(masks), work, survey.resources)
+
+
+def _corrected_windows(
+    coupling: Coupling, correction: Correction | None, beam: FloatArray
+) -> dict[tuple[str, str], FloatArray]:
+    windows = by_component(coupling.windows, coupling.spins)
+    if correction is None:
+        return windows
+    names = components(*coupling.spins)
+    reach = correction.windows.shape[-1]
+    change = coupling.decouple(correction.windows) * beam[:reach]
+    floor = NEGLIGIBLE_WINDOW * np.abs(coupling.windows).max()
+    for i, measured in enumerate(names):
+        for j, true in enumerate(names):
+            if np.abs(change[i, :, j]).max() > floor:
+                padded = np.pad(change[i, :, j], ((0, 0), (0, len(beam) - reach)))
+                windows[measured, true] = windows.get((measured, true), 0) + padded
+    return windows
+
+
+def measure_pairs(
+    request: Request, pairs: Sequence[Pair], survey: Survey
+) -> dict[Pair, PairResult]:
+    """Measure `pairs`. Masks come first, so that bad bins are refused before the rest."""
+    resources, bins = survey.resources, request.bins
+    self_pairs = {pair: survey.self_pairs(pair) for pair in pairs}
+    masks = mask_spectra(self_pairs, request.lmax_mask, survey)
+    coupling = couplings(masks, request, survey)
+    for field in resources.progress(list(survey.fields.values()), "fields"):
+        field.stock(bins.lmax, resources)
+    coupled = pair_spectra(pairs, lambda field: field.alm(bins.lmax, resources), survey)
+    depth = {name: affected_bins(field, bins, survey) for name, field in survey.fields.items()}
+    corrections = {}
+    for pair in resources.progress(
+        [p for p in pairs if depth[p[0]] or depth[p[1]]], "deprojection"
+    ):
+        first_bins = Bins(bins.edges[: max(depth[name] for name in pair) + 1])
+        corrections[pair] = deprojection(pair, first_bins, request.lmax_window, survey)
+
+    results = {}
+    for pair in pairs:
+        a, b = survey.of(pair)
+        shared, correction = self_pairs[pair], corrections.get(pair)
+        coupled[pair][..., max(a.spin, b.spin) :] -= shared.field[..., None]
+        binned = bins.mean(coupled[pair]).reshape(-1, len(bins))
+        if correction is not None:
+            binned[:, : correction.bias.shape[1]] -= correction.bias
+        names = components(a.spin, b.spin)
+        kept = [name for name in names if a is not b or name != "BE"]
+        bandpowers = dict(zip(names, coupling[pair].decouple(binned), strict=True))
+        terms = dict(zip(names, shared.field.ravel().tolist(), strict=True))
+        beam = a.beam(request.lmax_window) * b.beam(request.lmax_window)
+        windows = _corrected_windows(coupling[pair], correction, beam)
+        spectrum = Spectrum(
+            bandpowers={name: bandpowers[name] for name in kept},
+            windows={key: window for key, window in windows.items() if key[0] in kept},
+            mask_spectrum=masks[pair],
+            mask_self_pairs=shared.mask,
+            self_pairs={name: terms[name] for name in kept},
+            n_shared=shared.n_sources,
+            n_shared_randoms=shared.n_randoms,
+            condition=coupling[pair].condition,
+        )
+        results[pair] = PairResult(spectrum, coupling[pair], coupled[pair])
+    return results

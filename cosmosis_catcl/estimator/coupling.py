@@ -1,0 +1,131 @@
+"""How a mask couples multipoles, binned before it is integrated.
+
+With xi the correlation function of the mask's self-pair-free spectrum,
+
+    M+-(l, l') = (2l' + 1) / 2 * integral of xi * d^l_{s1,+-s2} * d^l'_{s1,+-s2} over cos(theta).
+
+Since d^l_{m,-n}(theta) = +-(-1)^l d^l_{mn}(pi - theta), one table of d gives both signs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import CatclError
+from ..sphere.wigner import Quadrature, correlations, wigner_blocks
+from .bins import Bins
+from .results import components
+
+#: The transforms' own errors would show in bandpowers decoupled by a worse matrix than this.
+MAX_CONDITION = 1e6
+#: The sign with which each component leaks into its opposite: EE into BB, EB into BE.
+LEAKS = {("EE", "BB"): 1, ("BB", "EE"): 1, ("EB", "BE"): -1, ("BE", "EB"): -1}
+
+
+def binned_wigner(spins: tuple[int, int], bins: Bins, theta: FloatArray) -> FloatArray:
+    """Means over each bin of d^l and, if both have spin, of (-1)^l d^l: (signs, bins, theta)."""
+    signs = 2 if all(spins) else 1
+    rows = np.zeros((signs, len(bins), len(theta)))
+    for ells, d in wigner_blocks(*spins, theta, bins.lmax):
+        ell = np.arange(ells.start, ells.stop)
+        index = np.searchsorted(bins.edges, ell, side="right") - 1
+        held = np.arange(max(index[0], 0), index[-1] + 1)
+        member = (index == held[:, None]) / bins.widths[held, None]
+        rows[:, held] += np.stack([member, member * (-1.0) ** ell][:signs]) @ d
+    return rows
+
+
+def coupling_rows(
+    mask_spectra: FloatArray, spins: tuple[int, int], bins: Bins, lmax_window: int
+) -> FloatArray:
+    """M+ and, if both fields have spin, M-, averaged over the l of each bin.
+
+    Returns (n_masks, signs, n_bins, lmax_window + 1) for mask spectra (n_masks, lmax_mask + 1).
+    """
+    lmax_mask = min(mask_spectra.shape[1] - 1, bins.lmax + lmax_window)
+    nodes = Quadrature.exact_to(bins.lmax + lmax_window + lmax_mask)
+    xi = correlations(mask_spectra[:, : lmax_mask + 1], nodes.theta) * nodes.weights
+    binned = binned_wigner(spins, bins, nodes.theta)
+    integrand = np.stack([xi, xi[:, ::-1]][: len(binned)], axis=1)[:, :, None] * binned
+    rows = np.zeros((*integrand.shape[:-1], lmax_window + 1))
+    flat = rows.reshape(-1, lmax_window + 1)
+    for ells, d in wigner_blocks(*spins, nodes.theta, lmax_window):
+        flat[:, ells] = integrand.reshape(len(flat), -1) @ d.T
+    rows *= np.arange(lmax_window + 1) + 0.5
+    rows[:, 1:, :, 1::2] *= -1
+    return rows
+
+
+def by_component(signed: FloatArray, spins: tuple[int, int]) -> dict[tuple[str, str], FloatArray]:
+    """The non-zero (measured, true) blocks of an operator, from its + and - forms."""
+    names = components(*spins)
+    if len(signed) == 1:
+        only = signed[0]
+        return {(name, name): only for name in names}
+    same, leak = (signed[0] + signed[1]) / 2, (signed[0] - signed[1]) / 2
+    leaks = {1: leak, -1: -leak}
+    return {(name, name): same for name in names} | {k: leaks[s] for k, s in LEAKS.items()}
+
+
+def as_tensor(signed: FloatArray, spins: tuple[int, int]) -> FloatArray:
+    """The same operator whole: (measured component, row, true component, column)."""
+    names = components(*spins)
+    tensor = np.zeros((len(names), signed.shape[1], len(names), signed.shape[2]))
+    for (measured, true), block in by_component(signed, spins).items():
+        tensor[names.index(measured), :, names.index(true)] = block
+    return tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """What turns one pair's binned coupled spectra into bandpowers, in + and - forms.
+
+    Attributes:
+        matrix: (signs, n_bins, n_bins), the coupling between bins.
+        inverse: Its inverse, or the identity for coupled bandpowers.
+        windows: (signs, n_bins, lmax_window + 1).
+    """
+
+    spins: tuple[int, int]
+    matrix: FloatArray
+    inverse: FloatArray
+    windows: FloatArray
+    condition: float
+
+    def decouple(self, coupled: FloatArray) -> FloatArray:
+        """Apply the inverse to an array of shape (n_components, n, ...), zero after bin n."""
+        inverse = as_tensor(self.inverse[..., : coupled.shape[1]], self.spins)
+        return np.tensordot(inverse, coupled, axes=2)
+
+
+def invert(
+    rows: FloatArray,
+    spins: tuple[int, int],
+    bins: Bins,
+    beam: FloatArray,
+    *,
+    scale: float,
+    decouple: bool,
+) -> Coupling:
+    """Decouple by SVD. `scale` is the coupling that the masks would have if they were uniform."""
+    rows = rows * beam
+    matrix = bins.sum(rows)
+    # The beam only scales columns, which costs no accuracy, so it stays out of the condition.
+    response = bins.mean(beam)
+    if not np.all(response != 0):
+        raise CatclError(f"the beam is zero in the bin from l = {bins.edges[response.argmin()]}")
+    left, singular, right = np.linalg.svd(matrix / response)
+    smallest = max(float(singular.min()), 1e-30 * scale)
+    condition = float(singular.max()) / smallest
+    if not decouple:
+        identity = np.broadcast_to(np.eye(len(bins)), matrix.shape)
+        return Coupling(spins, matrix, identity, rows, condition)
+    if not max(condition, scale / smallest) < MAX_CONDITION:
+        raise CatclError(
+            f"the bins cannot be inverted (condition number {max(condition, scale / smallest):.1e})"
+            ": they are too narrow for the footprint, or the fields do not overlap. Widen them in "
+            "ell_edges, leave this pair out of pairs, or set decouple = F"
+        )
+    inverse = (right.mT / singular[:, None]) @ left.mT / response[:, None]
+    return Coupling(spins, matrix, inverse, inverse @ rows, condition)

@@ -1,0 +1,72 @@
+"""The check that a density field's sources lie where its mask expects some."""
+
+import ducc0
+import numpy as np
+from scipy.special import bdtrc
+
+from ..arrays import IntArray
+from ..errors import CatclError
+from ..sphere.skymap import SkyMap
+from .census import chunks, pages, total
+from .resources import Resources
+from .sources import Catalog
+
+FINEST_NSIDE = 512
+#: Randoms in a typical pixel of the search. A source is far if 3 x 3 such pixels hold none.
+RANDOMS_PER_PIXEL = 25
+
+
+def check_completeness(sources: Catalog, completeness: SkyMap, resources: Resources) -> None:
+    """Refuse sources where the map is zero or unseen."""
+    counts = (
+        np.count_nonzero(~(completeness.at(page.loc)[0] > 0) & (page.weight > 0))
+        for page in pages(sources, resources)
+    )
+    outside = int(total(counts, (), resources))
+    if outside:
+        raise CatclError(
+            f"completeness: {outside} of {sources.size} sources lie outside the map, where it is "
+            "zero or unseen; check the map's frame and ordering, or cut them with select"
+        )
+
+
+def pixel_counts(catalog: Catalog, resources: Resources) -> IntArray:
+    """Sources of non-zero weight in each NESTED pixel at `FINEST_NSIDE`."""
+    base = ducc0.healpix.Healpix_Base(FINEST_NSIDE, "NEST")
+    counts = np.zeros(base.npix(), np.int64)
+    for chunk in chunks(catalog, resources, base.npix()):
+        pixels = base.ang2pix(chunk.loc, nthreads=resources.threads)
+        counts += np.bincount(pixels[chunk.weight > 0], minlength=base.npix())
+    return resources.team.sum(counts)
+
+
+def _stranded(sources: IntArray, randoms: IntArray, nside: int) -> tuple[int, int]:
+    """Sources with no random nearby, and randoms with no other nearby."""
+    sources, randoms = (counts.reshape(12 * nside**2, -1).sum(1) for counts in (sources, randoms))
+    thin = np.flatnonzero((sources + randoms > 0) & (randoms <= 1))
+    if not thin.size:
+        return 0, 0
+    around = ducc0.healpix.Healpix_Base(nside, "NEST").neighbors(thin)
+    alone = thin[~((around >= 0) & (randoms[around] > 0)).any(axis=1)]
+    return int(sources[alone][randoms[alone] == 0].sum()), int(randoms[alone].sum())
+
+
+def check_randoms(sources: IntArray, randoms: IntArray) -> None:
+    """Refuse sources far from all randoms, given the `pixel_counts` of both.
+
+    Where a survey is very incomplete, a few sources are far by chance, and as many randoms, in
+    proportion, are far from each other. Only an excess, or a much greater distance, is refused.
+    """
+    nside, counts = FINEST_NSIDE, randoms
+    while nside > 1 and counts @ counts < RANDOMS_PER_PIXEL * counts.sum():
+        nside, counts = nside // 2, counts.reshape(-1, 4).sum(axis=1)
+    far, lonely = _stranded(sources, randoms, nside)
+    if not far:
+        return
+    chance = bdtrc(far - 1, far + lonely, sources.sum() / (sources.sum() + randoms.sum()))
+    if chance < 0.01 or _stranded(sources, randoms, max(nside // 4, 1))[0]:
+        raise CatclError(
+            f"randoms: {far} of {sources.sum()} sources are far from all randoms (over about "
+            f"{40 / nside:.2g} degrees); give both the same footprint and frame, or cut them "
+            "with select"
+        )

@@ -1,0 +1,230 @@
+"""What removing a mean or templates does to the coupled bandpowers.
+
+With T_k the orthonormal modes, t_k their weighted transforms and y the weighted values, a field
+loses a_k t_k, where a_k = sum of T_k . y. Its self-pair-free spectrum X with another (primed)
+changes by
+
+    - a_k X(t_k, y') - X(y, t'_l) a'_l + a_k a'_l X(t_k, t'_l).
+
+The mean of this over the noise is estimated from each shared source's own residuals, and
+subtracted. Its mean over the signal is linear in C_l, and joins the windows.
+
+In array shapes and einsum, a and b are the measured modes of the two fields, p and q the true
+ones, k and l their templates, n a bin and L a true multipole.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..sphere.alm import alm_size, band_limit, cross_spectra, filtered, truncate
+from ..sphere.grid import Grid
+from ..sphere.transforms import project
+from .bins import Bins
+from .census import pages, total
+from .layers import FittedField, Layer
+from .results import Pair
+from .sources import Sources
+from .survey import Survey, self_pair_term
+
+#: Rows at a time in passes that hold several products of every template.
+PASS_SIZE = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """For the first bins: `bias` (component, bin) and `windows` (component, bin, true, l')."""
+
+    bias: FloatArray
+    windows: FloatArray
+
+
+def affected_bins(field: FittedField, bins: Bins, survey: Survey) -> int:
+    """How many bins, from the first, show the removal of this field's modes.
+
+    The measure is the share of a bin's power that lies in the modes, in units of its cosmic
+    variance. The bar is lower at low l, where a steep spectrum magnifies the effect.
+    """
+    if not field.n_modes:
+        return 0
+    resources, carrier = survey.resources, field.carrier
+    power = np.zeros(bins.lmax + 1)
+    for row in field.basis:
+        alm = field.combination(row, bins.lmax, resources)
+        power += np.einsum("aaL->L", cross_spectra(alm, alm))
+    if carrier.discrete:
+        parts = pages(carrier.catalog, resources)
+        squares = (np.sum((field.modes(part) * carrier.weights(part)) ** 2) for part in parts)
+        power -= total(squares, (), resources) / (4 * np.pi)
+    footprint = carrier.census.footprint
+    f_sky = footprint.sum() ** 2 / (footprint @ footprint) / len(footprint)
+    share = 4 * np.pi * np.abs(bins.mean(power)) / carrier.total_weight
+    sigmas = share * np.sqrt(f_sky * bins.sum(2.0 * np.arange(bins.lmax + 1) + 1))
+    bar = np.array([0, 1e-3, 1e-2])[np.digitize(bins.edges[:-1], [64, 256])]
+    return int(np.flatnonzero(sigmas >= bar).max(initial=0)) + 1
+
+
+def _reach(edge: int, lmax_window: int) -> int:
+    """The l' to which a bin's window is corrected. Power beyond it is removed as noise is."""
+    return min(lmax_window, max(int(edge + min(edge, 512)), 256))
+
+
+def _spectra(first: ComplexArray, second: ComplexArray) -> FloatArray:
+    """Cross-spectra (k, l, a, b, L) of coefficients (k, a, n_alm) and (l, b, n_alm)."""
+    size = first.shape[-1]
+    flat = cross_spectra(first.reshape(-1, size), second.reshape(-1, size))
+    return flat.reshape(*first.shape[:2], *second.shape[:2], band_limit(first) + 1).swapaxes(1, 2)
+
+
+def _paired(first: ComplexArray, second: ComplexArray) -> FloatArray:
+    """Cross-spectra (a, b, L) of each template with its own partner, summed over templates."""
+    zero = np.zeros((first.shape[1], second.shape[1], band_limit(first) + 1))
+    return sum(map(cross_spectra, first, second), zero)
+
+
+class _Deprojection:
+    """The pieces of the correction for one pair of fields. Side 0 is the first field."""
+
+    def __init__(self, pair: Pair, bins: Bins, lmax_window: int, survey: Survey) -> None:
+        self.survey, self.resources = survey, survey.resources
+        self.pair, self.fields, self.spins = pair, survey.of(pair), survey.spins(pair)
+        self.bins, self.lmax_window = bins, lmax_window
+        self.reach = _reach(bins.edges[-1], lmax_window)
+        for field in self.fields:
+            field.stock_modes(self.reach, self.resources)
+            field.carrier.stock(self.reach + bins.lmax, self.resources)
+        self.t = [field.mode_alm(self.reach, self.resources) for field in self.fields]
+        self.low_t = [truncate(alm, bins.lmax) for alm in self.t]
+        self.seen = bins.mean(1.0 * (np.arange(bins.lmax + 1) >= max(self.spins)))
+        spectra = _spectra(*self.t)
+        self.amplitude_windows = spectra * (2 * np.arange(self.reach + 1) + 1)  # <a_k a'_l>
+        self.mode_spectra = bins.mean(spectra)
+        a, b = self.fields
+        products = (
+            np.tensordot(a.modes(p) * w, b.modes(q), axes=(2, 2)).swapaxes(1, 2)
+            for p, q, w in self.carriers()
+        )
+        self.mode_products = total(products, spectra.shape[:-1], self.resources)
+
+    def carriers(self) -> Iterator[tuple[Sources, Sources, FloatArray]]:
+        """The sources that the carriers share, and the product of their weights."""
+        x, y = (field.carrier for field in self.fields)
+        for p, q in self.survey.common(x, y, PASS_SIZE):
+            yield p, q, x.weights(p) * y.weights(q)
+
+    def add_transforms(self, alm: ComplexArray, maps: FloatArray, spin: int, at: Sources) -> None:
+        for target, values in zip(alm, maps, strict=True):
+            target += project(values, spin, at.loc, band_limit(alm), threads=self.resources.threads)
+
+    def noise_samples(
+        self, unit: bool
+    ) -> Iterator[tuple[Layer, Layer, Sources, Sources, FloatArray]]:
+        """Cov(y, y') at shared sources, (a, b, n): as measured, or for values of unit variance."""
+        a, b = self.fields
+        if unit:
+            for p, q, w in self.carriers():
+                yield a.carrier, b.carrier, p, q, np.eye(a.n_components)[..., None] * w
+            return
+        for x, y in self.survey.shared_layers(self.pair):
+            for p, q in self.survey.common(x, y, PASS_SIZE):
+                yield x, y, p, q, a.weighted(x, p)[:, None] * b.weighted(y, q)
+
+    def noise(self, unit: bool) -> tuple[FloatArray, FloatArray]:
+        """The noise bias (a, b, n), and the change (a, b) in the self-pair products."""
+        fields, team = self.fields, self.resources.team
+        size = alm_size(self.bins.lmax)
+        alm = [
+            np.zeros((len(self.t[s]), fields[1 - s].n_components, size), complex) for s in (0, 1)
+        ]
+        amplitudes = np.zeros(self.mode_products.shape[:2])
+        products = np.zeros(self.mode_products.shape[2:])
+        for x, y, p, q, noise in self.noise_samples(unit):
+            first, second = fields[0].modes(p), fields[1].modes(q)
+            # The covariance of each field's amplitudes with the other's values.
+            on_second = np.einsum("kan,abn->kbn", first, noise)
+            on_first = np.einsum("lbn,abn->lan", second, noise)
+            self.add_transforms(alm[0], on_second, self.spins[1], q)
+            self.add_transforms(alm[1], on_first, self.spins[0], p)
+            amplitudes += np.tensordot(on_second, second, axes=([1, 2], [1, 2]))
+            if x is fields[0].carrier:
+                products -= np.einsum("kan,kbn->ab", first * x.weights(p), on_second)
+            if y is fields[1].carrier:
+                products -= np.einsum("lan,lbn->ab", on_first, second * y.weights(q))
+        alm = [team.sum(part) for part in alm]
+        amplitudes, products = team.sum(amplitudes), team.sum(products)
+        products += np.einsum("kl,klab->ab", amplitudes, self.mode_products)
+        linear = _paired(self.low_t[0], alm[0]) + _paired(alm[1], self.low_t[1])
+        bias = np.einsum("kl,klabn->abn", amplitudes, self.mode_spectra) - self.bins.mean(linear)
+        return bias - self_pair_term(products, self.spins)[..., None] * self.seen, products
+
+    def linear_windows(self, side: int) -> FloatArray:
+        """The mean of a_k X(t_k, y') with its self-pairs: (n, p, q, L, a, b), `side` first."""
+        own, other = self.fields[side], self.fields[1 - side]
+        na, nb, team = own.n_components, other.n_components, self.resources.team
+        windows = np.zeros((len(self.bins), na, nb, self.reach + 1, na, nb))
+        for n in range(team.rank, len(self.bins) if own.n_modes else 0, team.size):
+            low, high = self.bins.edges[n : n + 2].tolist()
+            if high <= other.spin:
+                continue
+            reach = _reach(high, self.lmax_window)
+            grid = Grid(2 * (high - 1 + reach), self.resources.threads)
+            mask = grid.synthesize(other.carrier.alm(high - 1 + reach, self.resources), 0)
+            ell = np.arange(high)
+            binning = (ell >= low) / (2 * ell + 1) / (high - low)
+            for t in truncate(self.t[side], reach):
+                probes = np.zeros((na, nb, alm_size(high - 1)), complex)
+                probes[:, 0] = filtered(truncate(t, high - 1), binning)
+                masked = grid.analyze(mask * grid.synthesize(probes, other.spin), other.spin, reach)
+                term = _spectra(masked, t[None])[:, 0].transpose(2, 1, 3, 0)
+                term *= (2 * np.arange(reach + 1) + 1)[:, None]
+                windows[n, :, :, : reach + 1, :, 0] += term
+                if nb == 2:  # a mask commutes with the turn (E, B) -> (-B, E)
+                    windows[n, :, :, : reach + 1, :, 1] += np.stack([-term[:, 1], term[:, 0]], 1)
+        return team.sum(windows)
+
+    def linear_products(self, side: int) -> FloatArray:
+        """The self-pair products within `linear_windows`, for equal spins: (p, q, L, a, b)."""
+        field = self.fields[side]
+        alm = np.zeros_like(self.t[side])
+        for *parts, w in self.carriers():
+            self.add_transforms(alm, field.modes(parts[side]) * w, field.spin, parts[side])
+        spectra = _paired(self.resources.team.sum(alm), self.t[side])
+        multiplicity = 2 * np.arange(self.reach + 1) + 1
+        return np.einsum("apL,L,bq->pqLab", spectra, multiplicity, np.eye(field.n_components))
+
+    def both_sides(self, term: Callable[[int], FloatArray]) -> FloatArray:
+        first = term(0)
+        second = first if self.fields[0] is self.fields[1] else term(1)
+        return first + second.swapaxes(-1, -2).swapaxes(-4, -5)
+
+    def correction(self) -> Correction:
+        a, b = self.fields
+        windows = np.einsum("klabn,klpqL->npqLab", self.mode_spectra, self.amplitude_windows)
+        windows -= self.both_sides(self.linear_windows)
+        bias = self.noise(unit=False)[0]
+        weight = float(total((w.sum() for *_, w in self.carriers()), (), self.resources))
+        if a.spin == b.spin and weight > 0:
+            products = np.einsum("klab,klpqL->pqLab", self.mode_products, self.amplitude_windows)
+            products -= self.both_sides(self.linear_products)
+            windows -= np.multiply.outer(self.seen, self_pair_term(products, self.spins))
+            # Residuals are smaller than the noise, by the share that the fit has taken, and they
+            # hold the signal's variance too: what that subtracts also belongs in the windows.
+            unit_bias, unit_products = self.noise(unit=True)
+            unit_variance = a.n_components * weight + np.trace(unit_products)
+            bias *= a.n_components * weight / unit_variance
+            at_a_point = (2 * np.arange(self.reach + 1) + 1) / (4 * np.pi)
+            variance = np.multiply.outer(np.eye(a.n_components), weight * at_a_point)
+            variance += np.einsum("pqLaa->pqL", products)
+            windows -= np.einsum("abn,pqL->npqLab", unit_bias, variance / unit_variance)
+        for n, edge in enumerate(self.bins.edges[1:]):
+            windows[n, :, :, _reach(edge, self.lmax_window) + 1 :] = 0
+        size, n_bins = a.n_components * b.n_components, len(self.bins)
+        windows = windows.transpose(4, 5, 0, 1, 2, 3).reshape(size, n_bins, size, -1)
+        return Correction(bias.reshape(size, n_bins), windows)
+
+
+def deprojection(pair: Pair, bins: Bins, lmax_window: int, survey: Survey) -> Correction:
+    """The correction to a pair's coupled bandpowers in `bins`. Every rank calls this."""
+    return _Deprojection(pair, bins, lmax_window, survey).correction()

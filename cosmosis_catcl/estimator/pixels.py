@@ -1,0 +1,124 @@
+"""Maps as catalogs of pixel centres, so that one estimator serves both."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError
+from ..sphere.points import rotate
+from ..sphere.skymap import SkyMap
+from .sources import Catalog, Sources
+
+#: A completeness map is split into at least this many points, which cost next to nothing.
+FEWEST_POINTS = 500_000
+
+
+def read_templates(maps: Sequence[SkyMap], loc: FloatArray, spin: int) -> FloatArray | None:
+    """Template maps at points: (n_templates, n_components, n), or None without any."""
+    if not maps:
+        return None
+    if any(len(sky.values) != (2 if spin else 1) for sky in maps):
+        raise CatclError(f"templates: each needs {2 if spin else 1} component(s), as the field has")
+    templates = np.stack([sky.at(loc, spin=spin) for sky in maps])
+    blank = np.isnan(templates).any(axis=(0, 1)).sum()
+    if blank:
+        raise CatclError(f"templates: a map has no value at {blank} point(s) of the footprint")
+    return templates
+
+
+@dataclass(frozen=True, eq=False)
+class PixelCatalog:
+    """The pixels of `sky` in `pixels`, each split into `split`^2 points, weighted by area.
+
+    The values are those of `sky`, unless it is a completeness map (`spin` None).
+    """
+
+    sky: SkyMap
+    pixels: IntArray
+    mask: FloatArray
+    spin: int | None
+    label: str
+    templates: Sequence[SkyMap] = ()
+    split: int = 1
+    tables: frozenset[int] = frozenset()
+
+    @property
+    def size(self) -> int:
+        return len(self.pixels) * self.split**2
+
+    @property
+    def nside(self) -> int:
+        return self.sky.nside * self.split
+
+    def read(self, start: int, stop: int) -> Sources:
+        parent, child = np.divmod(np.arange(start, min(stop, self.size)), self.split**2)
+        loc = _centres(self.sky, self.nside, self.pixels[parent] * self.split**2 + child)
+        values = np.empty((0, len(loc))) if self.spin is None else self.sky.at(loc, spin=self.spin)
+        weight = self.mask[parent] * (self.sky.pixel_area / self.split**2)
+        return Sources(loc, weight, values, read_templates(self.templates, loc, self.spin or 0))
+
+
+def _centres(sky: SkyMap, nside: int, pixels: IntArray) -> FloatArray:
+    if not len(pixels):
+        return np.empty((0, 2))
+    loc = ducc0.healpix.Healpix_Base(nside, "NEST").pix2ang(pixels.astype(np.int64))
+    return loc if sky.rotation is None else rotate(loc, sky.rotation)
+
+
+def _covered(weights: FloatArray, option: str) -> IntArray:
+    if len(weights) != 1:
+        raise CatclError(f"{option}: must have one component, not {len(weights)}")
+    if (weights < 0).any():
+        raise CatclError(f"{option}: {(weights < 0).sum()} pixel(s) are negative")
+    covered = np.flatnonzero(weights[0] > 0)
+    if not covered.size:
+        raise CatclError(f"{option}: no pixel is above zero")
+    return covered
+
+
+def map_catalog(
+    values: SkyMap, mask: SkyMap | None, spin: int, label: str, templates: Sequence[SkyMap] = ()
+) -> Catalog:
+    """The pixels of a map that are seen and not masked, as samples at their centres."""
+    if len(values.values) != (2 if spin else 1):
+        raise CatclError(
+            f"map: spin {spin} needs {2 if spin else 1} component(s), not {len(values.values)}"
+        )
+    if mask is None:
+        weights: FloatArray = np.ones((1, len(values.pixels)))
+    elif mask.nside != values.nside:
+        raise CatclError(
+            f"mask: its size is Nside {mask.nside} and the map's is Nside {values.nside}; "
+            "bring them to one resolution"
+        )
+    else:
+        weights = mask.at(_centres(values, values.nside, values.pixels))
+    covered = _covered(weights, "mask")
+    return PixelCatalog(values, values.pixels[covered], weights[0, covered], spin, label, templates)
+
+
+def completeness_catalog(sky: SkyMap, templates: Sequence[SkyMap], nside: int) -> PixelCatalog:
+    """A completeness map, split until it resolves `nside` and every template."""
+    covered = _covered(sky.values, "completeness")
+    finest = max([nside, *(template.nside for template in templates)])
+    split = 1
+    while sky.nside * split < finest or len(covered) * split**2 < FEWEST_POINTS:
+        split *= 2
+    digest = hashlib.sha256()
+    for part in (sky, *templates):
+        for array in (part.nside, part.pixels, part.values, part.rotation):
+            digest.update(b"-" if array is None else np.ascontiguousarray(array).data)
+    label = f"{digest.hexdigest()}-{split}"
+    return PixelCatalog(
+        sky, sky.pixels[covered], sky.values[0, covered], None, label, templates, split
+    )
+
+
+def pixel_window(nside: int, lmax: int) -> FloatArray:
+    """Mean HEALPix pixel window: a Gaussian with the pixels' second moment, good to l = 2 Nside."""
+    ell = np.arange(lmax + 1)
+    return np.exp(-0.0455 * ell * (ell + 1) / nside**2)

@@ -1,0 +1,70 @@
+"""What is to be measured, checked before any source is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+from ..errors import CatclError
+from .bins import Bins
+from .results import Pair
+
+COVARIANCES = ("auto", "analytic", "exact", "none")
+#: Beyond this, the powers of sin(theta) that start the recurrence for Wigner d underflow.
+MAX_SPIN = 50
+
+
+@dataclass(frozen=True)
+class Request:
+    """Settings with their defaults filled in. Pairs follow the order of the fields."""
+
+    bins: Bins
+    pairs: tuple[Pair, ...]
+    lmax_window: int
+    lmax_mask: int
+    decouple: bool
+    covariance: str
+
+
+def ordered_pair(pair: Pair, names: Sequence[str], option: str) -> Pair:
+    """The pair in the order of `names`."""
+    for name in pair:
+        if name not in names:
+            raise CatclError(f"{option}: no field {name!r}; the fields are {', '.join(names)}")
+    first, second = sorted(pair, key=names.index)
+    return first, second
+
+
+def check_request(
+    spins: Mapping[str, int],
+    bins: Bins,
+    *,
+    pairs: Sequence[Pair] | None = None,
+    lmax_window: int | None = None,
+    lmax_mask: int | None = None,
+    decouple: bool = True,
+    covariance: str = "auto",
+) -> Request:
+    """Refuse what cannot work for fields of these spins, whatever their sources."""
+    names = list(spins)
+    every = list(combinations_with_replacement(names, 2))
+    wanted = every if pairs is None else [ordered_pair(pair, names, "pairs") for pair in pairs]
+    if not wanted:
+        raise CatclError(f"{'fields' if pairs is None else 'pairs'}: nothing to measure")
+    if covariance not in COVARIANCES:
+        raise CatclError(f"covariance: {covariance!r} is none of {', '.join(COVARIANCES)}")
+    for name in dict.fromkeys(name for pair in wanted for name in pair):
+        if not 0 <= spins[name] <= MAX_SPIN:
+            raise CatclError(f"[{name}] spin: must be from 0 to {MAX_SPIN}, not {spins[name]}")
+        if bins.edges[1] <= spins[name]:
+            raise CatclError(
+                f"ell_edges: the bins cannot be inverted: the first ends at l = {bins.edges[1] - 1}"
+                f", and [{name}], of spin {spins[name]}, has no multipole below {spins[name]}; "
+                "start the bins there"
+            )
+    lmax_window = max(2 * bins.lmax, 1024) if lmax_window is None else lmax_window
+    lmax_mask = lmax_window if lmax_mask is None else lmax_mask
+    for option, limit in (("lmax_window", lmax_window), ("lmax_mask", lmax_mask)):
+        if limit < bins.lmax:
+            raise CatclError(f"{option}: {limit} is below the last multipole binned, {bins.lmax}")
+    kept = tuple(pair for pair in every if pair in wanted)
+    return Request(bins, kept, lmax_window, lmax_mask, decouple, covariance)

@@ -1,0 +1,137 @@
+"""Which sources two catalogs have in common.
+
+They are matched by id if both have one, else by row if they come from the same tables, else by
+exact position. Keys are dealt into parts by their hash, so memory does not grow with the catalogs.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import combinations
+
+import numpy as np
+
+from ..arrays import IntArray
+from .census import PAGE_SIZE, chunks, position_keys, scramble
+from .resources import Resources
+from .sources import ROW_BITS, Catalog, Sources
+
+Rule = Callable[[Sources], IntArray]
+#: Keys that fit in the memory of one row of a chunk.
+KEYS_PER_ROW = 4
+
+
+def _ids(sources: Sources) -> IntArray:
+    assert sources.ids is not None
+    return sources.ids
+
+
+def _rows(sources: Sources) -> IntArray:
+    assert sources.rows is not None
+    return sources.rows
+
+
+def _rule(first: Catalog, second: Catalog) -> Rule:
+    if first.read(0, 0).ids is not None and second.read(0, 0).ids is not None:
+        return _ids
+    return _rows if first.tables and first.tables == second.tables else position_keys
+
+
+def _part(catalog: Catalog, rule: Rule, part: int, parts: int) -> Iterator[Sources]:
+    for start in range(0, catalog.size, PAGE_SIZE):
+        page = catalog.read(start, min(start + PAGE_SIZE, catalog.size))
+        if parts > 1:
+            page = page.take(np.flatnonzero(scramble(rule(page)) % np.uint64(parts) == part))
+        yield page
+
+
+def _my_parts(size: int, limit: int, resources: Resources) -> list[tuple[int, int]]:
+    team = resources.team
+    parts = max(-(-size // limit), team.size)
+    return [(part, parts) for part in range(team.rank, parts, team.size)]
+
+
+def _any_common(first: IntArray, second: IntArray) -> bool:
+    """Whether two sorted arrays have an element in common."""
+    few, many = sorted((first, second), key=len)
+    for start in range(0, len(few), PAGE_SIZE):
+        page = few[start : start + PAGE_SIZE]
+        if (many.take(np.searchsorted(many, page), mode="clip") == page).any():
+            return True
+    return False
+
+
+def _join(first: IntArray, second: IntArray) -> tuple[IntArray, IntArray]:
+    """Indices of every pair of equal keys."""
+    left, right = np.argsort(first), np.argsort(second)
+    first, second = first[left], second[right]
+    low = np.searchsorted(second, first, side="left")
+    count = np.searchsorted(second, first, side="right") - low
+    offset = np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
+    return np.repeat(left, count), right[np.repeat(low, count) + offset]
+
+
+class Sharing:
+    """The overlaps among a set of catalogs.
+
+    Attributes:
+        repeats: For each catalog's label, the rows whose position an earlier row has.
+    """
+
+    def __init__(self, catalogs: Iterable[Catalog], resources: Resources) -> None:
+        self._resources = resources
+        distinct = {catalog.label: catalog for catalog in catalogs}
+        rules = {(a, b): _rule(distinct[a], distinct[b]) for a, b in combinations(distinct, 2)}
+        needed = {(label, rule) for pair, rule in rules.items() for label in pair}
+        needed |= {(label, position_keys) for label in distinct}
+        size = sum(distinct[label].size for label, _ in needed)
+        repeats = np.zeros(len(distinct), np.int64)
+        touching = set()
+        for part in _my_parts(size, KEYS_PER_ROW * resources.chunk_size, resources):
+            keys = {}
+            for label, rule in needed:
+                found = np.concatenate([rule(page) for page in _part(distinct[label], rule, *part)])
+                found.sort()
+                keys[label, rule] = found
+            for i, label in enumerate(distinct):
+                found = keys[label, position_keys]
+                repeats[i] += np.count_nonzero(found[1:] == found[:-1])
+            for (a, b), rule in rules.items():
+                if _any_common(keys[a, rule], keys[b, rule]):
+                    touching.add(frozenset((a, b)))
+        self._touching = set().union(*resources.team.gather(touching))
+        self.repeats = dict(zip(distinct, resources.team.sum(repeats).tolist(), strict=True))
+
+    def touch(self, first: Catalog, second: Catalog) -> bool:
+        """Whether the catalogs may have a source in common."""
+        labels = frozenset((first.label, second.label))
+        return len(labels) == 1 or labels in self._touching
+
+    def common(
+        self, first: Catalog, second: Catalog, size: int | None = None
+    ) -> Iterator[tuple[Sources, Sources]]:
+        """This rank's share of the common sources, as each catalog lists them, row for row.
+
+        `size` is the number of rows that the caller would rather have at a time.
+        """
+        if first.label == second.label:
+            yield from ((chunk, chunk) for chunk in chunks(first, self._resources, size))
+        elif self.touch(first, second):
+            rule = _rule(first, second)
+            rows = 2 * (first.size + second.size)  # the parts, and their matched copies
+            for part in _my_parts(rows, self._resources.chunk_size, self._resources):
+                yield _match(
+                    *(
+                        Sources.join(list(_part(catalog, rule, *part)))
+                        for catalog in (first, second)
+                    ),
+                    rule,
+                )
+
+
+def _match(first: Sources, second: Sources, rule: Rule) -> tuple[Sources, Sources]:
+    left, right = _join(rule(first), rule(second))
+    if rule is position_keys and first.rows is not None and second.rows is not None:
+        # Two rows of one table are two sources, even at one position.
+        differ = first.rows[left] ^ second.rows[right]
+        same = (differ == 0) | (differ >> np.uint64(ROW_BITS) != 0)
+        left, right = left[same], right[same]
+    return first.take(left), second.take(right)

@@ -1,0 +1,134 @@
+"""From the user's fields to fitted ones that know their shared sources."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError, blame
+from .census import PAGE_SIZE, Census, take_census, total
+from .coverage import check_completeness, check_randoms, pixel_counts
+from .fields import DENSITY_KINDS, Field
+from .layers import FittedField, Layer, fit_field
+from .pixels import completeness_catalog
+from .resources import Resources
+from .results import Pair
+from .sharing import Sharing
+from .sources import Catalog, Sources
+
+
+def self_pair_term(products: FloatArray, spins: tuple[int, int]) -> FloatArray:
+    """What pairs of a source with itself add to the coupled spectra at each l >= spin.
+
+    `products` sums the outer products of the two fields' weighted components over shared
+    sources. The result has the same shape, with E and B in place of components 1 and 2.
+    """
+    if spins[0] != spins[1]:
+        return np.zeros_like(products)
+    if not spins[0]:
+        return products / (4 * np.pi)
+    turned = products[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    return (products + turned) / (8 * np.pi)
+
+
+@dataclass(frozen=True)
+class SelfPairs:
+    """The self-pair terms of a pair of fields: of the masks, and of each component (n_a, n_b)."""
+
+    mask: float
+    field: FloatArray
+    n_sources: int
+    n_randoms: int
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Fields that are measured together."""
+
+    fields: Mapping[str, FittedField]
+    sharing: Sharing
+    resources: Resources
+
+    def of(self, pair: Pair) -> tuple[FittedField, FittedField]:
+        return self.fields[pair[0]], self.fields[pair[1]]
+
+    def spins(self, pair: Pair) -> tuple[int, int]:
+        return self.fields[pair[0]].spin, self.fields[pair[1]].spin
+
+    def touch(self, first: Layer, second: Layer) -> bool:
+        """Whether two layers may share sources."""
+        return (
+            first.discrete and second.discrete and self.sharing.touch(first.catalog, second.catalog)
+        )
+
+    def common(
+        self, first: Layer, second: Layer, size: int | None = None
+    ) -> Iterator[tuple[Sources, Sources]]:
+        """This rank's share of the sources in both layers."""
+        if self.touch(first, second):
+            yield from self.sharing.common(first.catalog, second.catalog, size)
+
+    def shared_layers(self, pair: Pair) -> list[tuple[Layer, Layer]]:
+        """The layers of two masked fields that may share sources."""
+        a, b = self.of(pair)
+        return [(x, y) for x in a.layers for y in b.layers if self.touch(x, y)]
+
+    def self_pairs(self, pair: Pair) -> SelfPairs:
+        a, b = self.of(pair)
+        products, sums = np.zeros((a.n_components, b.n_components)), np.zeros(3)
+        for x in dict.fromkeys((a.data, a.mask)):
+            for y in dict.fromkeys((b.data, b.mask)):
+                for p, q in self.common(x, y, PAGE_SIZE):
+                    if x in a.layers and y in b.layers:
+                        products += np.einsum("in,jn->ij", a.weighted(x, p), b.weighted(y, q))
+                    if x is a.mask and y is b.mask:
+                        sums[0] += np.einsum("n,n", x.weights(p), y.weights(q))
+                    if (x is a.data) == (y is b.data):
+                        sums[1 if x is a.data else 2] += len(p)
+        products, sums = (total([mine], mine.shape, self.resources) for mine in (products, sums))
+        term = self_pair_term(products, self.spins(pair))
+        return SelfPairs(float(sums[0]) / (4 * np.pi), term, int(sums[1]), int(sums[2]))
+
+
+def prepare(fields: Mapping[str, Field], nside: int, resources: Resources) -> Survey:
+    """Check and fit each field. Completeness maps are split into pixels of at least `nside`."""
+    censuses: dict[str, Census] = {}
+
+    def census(catalog: Catalog, option: str) -> Census:
+        if catalog.label not in censuses:
+            censuses[catalog.label] = take_census(catalog, resources)
+        found = censuses[catalog.label]
+        if found.weighted < 2:
+            raise CatclError(f"{option}: {found.weighted} point(s) have weight; a spectrum needs 2")
+        return found
+
+    @cache
+    def randoms_counts(label: str) -> IntArray:
+        return pixel_counts(all_randoms[label], resources)
+
+    all_randoms = {f.randoms.label: f.randoms for f in fields.values() if f.randoms is not None}
+    fitted = {}
+    for name, field in fields.items():
+        with blame(f"[{name}]"):
+            data = mask = Layer(field.sources, census(field.sources, "catalog"))
+            if field.kind in DENSITY_KINDS:
+                if field.completeness is not None and field.randoms is None:
+                    points: Catalog = completeness_catalog(
+                        field.completeness, field.template_maps, nside
+                    )
+                    check_completeness(field.sources, field.completeness, resources)
+                elif field.randoms is not None and field.completeness is None:
+                    points = field.randoms
+                    census(points, "randoms")
+                    counts = pixel_counts(field.sources, resources)
+                    check_randoms(counts, randoms_counts(points.label))
+                else:
+                    raise CatclError("give either randoms or completeness, not both or neither")
+                expected = census(points, "completeness")
+                mask = Layer(points, expected, data.census.weight / expected.weight)
+            fitted[name] = fit_field(name, field, data, mask, resources)
+    layers = [layer for field in fitted.values() for layer in (field.data, field.mask)]
+    sharing = Sharing((layer.catalog for layer in layers if layer.discrete), resources)
+    return Survey(fitted, sharing, resources)

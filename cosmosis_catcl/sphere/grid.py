@@ -1,0 +1,37 @@
+"""Transforms on a Gauss-Legendre grid, where band-limited maps multiply exactly."""
+
+import ducc0
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from .alm import band_limit
+from .wigner import Quadrature
+
+
+class Grid:
+    """A grid that integrates products of maps whose band limits add up to `degree`.
+
+    Maps have shape (..., n_components, n_points), and follow the precision of their coefficients.
+    """
+
+    def __init__(self, degree: int, threads: int) -> None:
+        nodes = Quadrature.exact_to(degree)
+        n_theta, n_phi = len(nodes.theta), ducc0.fft.good_size(degree + 1, True)
+        self._ring_area = nodes.weights * 2 * np.pi / n_phi
+        self._layout = {
+            "theta": nodes.theta,
+            "nphi": np.full(n_theta, n_phi, np.uint64),
+            "phi0": np.zeros(n_theta),
+            "ringstart": np.arange(n_theta, dtype=np.uint64) * np.uint64(n_phi),
+            "nthreads": threads,
+        }
+
+    def synthesize(self, alm: ComplexArray, spin: int) -> FloatArray:
+        """The maps with these coefficients."""
+        return ducc0.sht.synthesis(alm=alm, spin=spin, lmax=band_limit(alm), **self._layout)
+
+    def analyze(self, maps: FloatArray, spin: int, lmax: int) -> ComplexArray:
+        """The coefficients of these maps."""
+        return ducc0.sht.adjoint_synthesis(
+            map=maps, spin=spin, lmax=lmax, ringfactor=self._ring_area, **self._layout
+        )
