@@ -1,0 +1,265 @@
+"""catcl_theory: from a cosmology in the data block to the bandpowers of a SACC file."""
+
+import sys
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from pathlib import Path
+
+import numpy as np
+from cosmosis.datablock import DataBlock
+
+from ..arrays import FloatArray
+from ..errors import CatclError, blame
+from ..prediction import probes_of
+from ..store.atomic import replacing
+from ..store.dataset import DataSet, check_prediction_path, read_data_set, write_prediction
+from ..theory.bandpowers import Given, Predictor, require_models
+from ..theory.cuts import Cuts, Pair, apply_cuts, describe, pair_named
+from ..theory.tracers import MODELS, Physics, unread_parameters
+from .ini import Ini, plain_messages
+from .options import Module
+from .theory_block import (
+    COSMOLOGY,
+    DISTANCES,
+    UNIVERSE_SECTIONS,
+    UniverseReader,
+    read_nuisance,
+    read_spectrum,
+)
+from .theory_options import Options
+from .theory_samples import sampled
+
+THEORY = "data_vector", "catcl_theory"
+#: The standard library's section for each pair of kinds, in the order of its bins.
+STANDARD_SECTIONS = {
+    ("shear", "shear"): "shear_cl",
+    ("clustering", "clustering"): "galaxy_cl",
+    ("clustering", "shear"): "galaxy_shear_cl",
+}
+_PHOTO_Z = {
+    "bias_i": ("real", "Shift of bin i, counted from 1: n(z - bias)"),
+    "width_i": ("real", "Stretch of bin i about its mean; 1 leaves it alone"),
+}
+
+MODULE = Module(
+    file="theory/catcl_theory.py",
+    purpose="Predict the bandpowers of a SACC file, through its windows",
+    explanation=(
+        "It projects the matter power spectrum of any earlier module for shear, clustering, "
+        "dispersion measure, proper motion and CMB lensing. Biases are required; any other "
+        "nuisance parameter has no effect if absent."
+    ),
+    options=Options,
+    inputs={
+        COSMOLOGY: {
+            "h0": ("real", "H0 / (100 km/s/Mpc)"),
+            "omega_m": ("real", "Matter density, with massive neutrinos"),
+            "omega_b": ("real", "Baryon density, for dispersion measures"),
+            "omega_k": ("real", "Curvature; 0 if absent"),
+        },
+        **UNIVERSE_SECTIONS,
+        DISTANCES: {name: UNIVERSE_SECTIONS[DISTANCES][name] for name in ("z", "h")},
+        "wl_photoz_errors": _PHOTO_Z,
+        "lens_photoz_errors": _PHOTO_Z,
+        "shear_calibration_parameters": {"mi": ("real", "Multiplicative bias of shear bin i")},
+        "intrinsic_alignment_parameters": {
+            "a": ("real", "Amplitude of the non-linear alignment model"),
+            "alpha": ("real", "Its power of (1 + z) / (1 + z0)"),
+            "z0": ("real", "Its pivot redshift; 0 if absent"),
+        },
+        "bin_bias": {"bi": ("real", "Linear bias of clustering bin i")},
+        "mag_alpha_lens": {"alpha_i": ("real", "Magnification: adds 2 (alpha - 1) kappa")},
+        "electron_bias": {"bi": ("real", "Electron bias of dispersion-measure field i")},
+    },
+    outputs={THEORY[0]: {THEORY[1]: ("real 1d", "The points kept, in the order of the file")}},
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where in the block a pair's spectrum is, under the first of `keys` that exists."""
+
+    section: str
+    keys: tuple[str, ...]
+
+    def read(self, block: DataBlock) -> dict[str, Given]:
+        spectra = {"E": read_spectrum(block, self.section, self.keys)}
+        if self.section == "shear_cl" and block.has_section("shear_cl_bb"):
+            spectra["B"] = read_spectrum(block, "shear_cl_bb", self.keys)
+        return spectra
+
+
+def _sources(
+    options: Options, pairs: Sequence[Pair], kinds: Mapping[str, str]
+) -> dict[frozenset[str], Source]:
+    """The pairs whose spectra other modules compute."""
+    sources = {}
+    if options.block_spectra:
+        counts: Counter[str] = Counter()
+        bins = {}
+        for name, kind in kinds.items():
+            counts[kind] += 1
+            bins[name] = counts[kind]
+        for a, b in (sorted(pair, key=kinds.__getitem__) for pair in pairs):
+            if section := STANDARD_SECTIONS.get((kinds[a], kinds[b])):
+                orders = [(a, b), (b, a)] if kinds[a] == kinds[b] else [(a, b)]
+                keys = tuple(f"bin_{bins[first]}_{bins[second]}" for first, second in orders)
+                sources[frozenset((a, b))] = Source(section, keys)
+        if not sources:
+            raise CatclError("block_spectra: no shear or clustering spectrum is kept")
+    for suffix, place in options.spectrum_.items():
+        section, _, key = place.lower().partition("/")
+        if not place.isascii():
+            raise CatclError(f"spectrum_{suffix}: the data block has only ASCII names")
+        pair = frozenset(pair_named(suffix, pairs, "spectrum_"))
+        sources[pair] = Source(section, (key,) if key else ("bin_1_1", "cl"))
+    return sources
+
+
+def _check_table_path(path: Path) -> None:
+    if path.exists():
+        with path.open("rb") as file:
+            if file.read(6) != b"# ell ":
+                raise CatclError(f"{path} exists and is no table of spectra; choose another name")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What one sample gave: the projector's spectra, those of the block, and the bandpowers."""
+
+    spectra: FloatArray | None
+    given: Mapping[frozenset[str], Mapping[str, Given]]
+    values: FloatArray
+
+
+class TheoryStep:
+    """A SACC file, the points kept of it, and how to predict them."""
+
+    #: The step whose setup ran last, which a likelihood that follows it takes its points from.
+    latest: "TheoryStep | None" = None
+
+    def __init__(self, options: Options, data: DataSet) -> None:
+        self.options, self.data = options, data
+        kinds, self._probes = probes_of(data, options.cmb_lensing)
+        cuts = Cuts(
+            options.data_types,
+            options.pairs,
+            options.exclude,
+            options.ell_range,
+            options.ell_range_,
+            options.k_max,
+        )
+        self.kept = apply_cuts(data.blocks, self._probes, cuts)
+        pairs = [part.stored.pair for part in self.kept if part.points.size]
+        self._sources = _sources(options, pairs, kinds)
+        require_models(
+            [pair for pair in pairs if frozenset(pair) not in self._sources],
+            kinds,
+            self._probes,
+            "leave it out with exclude = {0}, or give spectrum_{1}_{2} = SECTION, or, for a map "
+            "of the CMB convergence, cmb_lensing = {0}",
+        )
+        physics = Physics(options.rsd, options.l_limber, options.proper_motion_distance)
+        self.predictor = Predictor(self.kept, self._probes, physics, self._sources)
+        projector = self.predictor.projector
+        used = projector.probes if projector else ()
+        self._keys = dict.fromkeys(key for probe in used for key in probe.parameters.values())
+        self._universe = UniverseReader(
+            needs_baryons=any(probe.kind == "dispersion_measure" for probe in used),
+            needs_linear=projector is not None and projector.needs_linear,
+        )
+        self.unsaved: Sample | None = None
+        self.started = False
+
+    def predict(self, block: DataBlock) -> Sample:
+        spectra = None
+        if self.predictor.projector is not None:
+            nuisance = read_nuisance(block, self._keys)
+            spectra = self.predictor.projector(self._universe(block), nuisance)
+        given = {pair: source.read(block) for pair, source in self._sources.items()}
+        return Sample(spectra, given, self.predictor.convolve(spectra, given))
+
+    def strays(self, block: DataBlock) -> list[str]:
+        """The names in our nuisance sections that belong to no field: typing errors, mostly."""
+        sections = {
+            section for model in MODELS.values() for section, _ in model.parameters.values()
+        }
+        keys = [
+            key for name in sorted(sections) if block.has_section(name) for key in block.keys(name)
+        ]
+        return [] if self.options.block_spectra else unread_parameters(keys, self._probes)
+
+    def save(self, sample: Sample) -> None:
+        if self.options.save_prediction:
+            rows = self.predictor.rows
+            write_prediction(self.options.save_prediction, self.data, rows, sample.values)
+        if self.options.save_spectra:
+            ell = np.arange(self.predictor.lmax + 1.0)
+            columns = {"ell": ell, **self._columns(sample, ell)}
+            formats = ["%d"] + ["%.9e"] * (len(columns) - 1)
+            with replacing(self.options.save_spectra) as path:
+                table = np.column_stack(list(columns.values()))
+                np.savetxt(path, table, formats, header=" ".join(columns), encoding="utf-8")
+
+    def _columns(self, sample: Sample, ell: FloatArray) -> dict[str, FloatArray]:
+        """The spectrum of each pair of the fields in use, kept or not: a covariance needs all."""
+        spectra = {}
+        if (projector := self.predictor.projector) and sample.spectra is not None:
+            every = projector.at_every_ell(sample.spectra, len(ell) - 1)
+            for (i, a), (j, b) in combinations_with_replacement(enumerate(projector.probes), 2):
+                spectra[frozenset((a.name, b.name))] = every[i, j]
+        spectra |= {pair: modes["E"](ell) for pair, modes in sample.given.items()}
+        pairs = combinations_with_replacement(self.data.tracers, 2)
+        return {":".join(p): spectra[frozenset(p)] for p in pairs if frozenset(p) in spectra}
+
+
+@plain_messages()
+def setup(block: DataBlock) -> TheoryStep:
+    TheoryStep.latest = None
+    section = Ini.of_setup(block)[1]
+    options = section.parse(Options)
+    with blame(f"[{section.name}] save_prediction"):
+        if options.save_prediction:
+            check_prediction_path(options.save_prediction)
+    with blame(f"[{section.name}] save_spectra"):
+        if options.save_spectra:
+            _check_table_path(options.save_spectra)
+    with blame(f"[{section.name}] sacc_file"):
+        data = read_data_set(options.sacc_file)
+    try:
+        step = TheoryStep(options, data)
+    except CatclError as error:
+        raise CatclError(f"[{section.name}] {error}") from None
+    print(f"Keeping {len(step.predictor.rows)} of the {len(data.values)} points in {data.path}:")
+    print(*describe(step.kept), sep="\n")
+    for data_type, count in data.other_types.items():
+        print(f"  {data_type}: left out, as its {count} points are no angular power spectrum")
+    if not all(part.stored.windows for part in step.kept):
+        print("Where there are no windows, the theory is taken at each point's effective ell.")
+    TheoryStep.latest = step
+    return step
+
+
+@sampled("catcl_theory")
+def execute(block: DataBlock, step: TheoryStep) -> None:
+    if block.has_value(*THEORY):
+        raise CatclError("a pipeline can hold this module only once")
+    if not step.started and (strays := step.strays(block)):
+        print(f"warning: no field of {step.data.path} uses {', '.join(strays)}", file=sys.stderr)
+    sample = step.predict(block)
+    block[THEORY] = sample.values
+    # Saving every sample would slow a chain: the first shows any fault, and cleanup has the last.
+    if step.started:
+        step.unsaved = sample
+    else:
+        step.save(sample)
+    step.started = True
+
+
+@plain_messages()
+def cleanup(step: TheoryStep) -> int:
+    if step.unsaved is not None:
+        step.save(step.unsaved)
+    return 0

@@ -1,0 +1,86 @@
+"""The options of catcl_theory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..theory.cuts import Pair, Range
+from .options import (
+    BOOLEAN,
+    COUNT,
+    NAMES,
+    NUMBER,
+    PAIRS,
+    PATH,
+    POSITIVE,
+    REQUIRED,
+    TEXT,
+    choice,
+    family,
+    option,
+    several,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    sacc_file: Path = option(PATH, REQUIRED, "The SACC file to predict, FITS or HDF5.")
+    data_types: tuple[str, ...] | None = option(
+        NAMES,
+        None,
+        "SACC data types to keep. Name B-mode types to fit them too.",
+        shown="every E-mode and scalar spectrum",
+    )
+    pairs: tuple[Pair, ...] | None = option(
+        PAIRS, None, "Pairs of fields to keep, in either order.", shown="all"
+    )
+    exclude: tuple[str, ...] = option(NAMES, (), "Fields to leave out, with all their spectra.")
+    ell_range: Range | None = option(
+        several(NUMBER, 2), None, "`LO HI`: keep points with LO ≤ effective ℓ ≤ HI.", shown="all"
+    )
+    ell_range_: Mapping[str, Range] = family(
+        several(NUMBER, 2), "A_B", "The same for the fields A and B, in place of `ell_range`."
+    )
+    k_max: float | None = option(
+        POSITIVE,
+        None,
+        "In 1/Mpc, without h. Spectra with a clustering field keep ℓ + ½ ≤ `k_max` χ at that "
+        "field's mean redshift.",
+        shown="no cut",
+    )
+    l_limber: int | None = option(
+        COUNT,
+        None,
+        "Below this ℓ, every spectrum is projected without Limber's approximation.",
+        shown="Limber throughout, and never for `proper_motion`",
+    )
+    rsd: bool = option(BOOLEAN, False, "Add linear redshift-space distortions to clustering.")
+    cmb_lensing: tuple[str, ...] = option(
+        NAMES, (), "Map fields that hold the CMB lensing convergence."
+    )
+    proper_motion_distance: str = option(
+        choice("luminosity", "comoving"),
+        "luminosity",
+        "What divides a transverse velocity: (1 + z) χ, as in Wolz, Alonso & Nicola, or χ.",
+    )
+    block_spectra: bool = option(
+        BOOLEAN,
+        False,
+        "Take shear and clustering spectra from the sections `shear_cl`, `galaxy_cl` and "
+        "`galaxy_shear_cl`, and any B modes from `shear_cl_bb`, as they are.",
+    )
+    spectrum_: Mapping[str, str] = family(
+        TEXT,
+        "A_B",
+        "`SECTION` or `SECTION/KEY`: take the E-mode or scalar spectrum of A and B from the data "
+        "block. The section holds `ell`, and the key defaults to `bin_1_1` or `cl`.",
+    )
+    save_spectra: Path | None = option(
+        PATH, None, "Write the last sample's Cℓ at every ℓ, as a table for `fiducial_spectra`."
+    )
+    save_prediction: Path | None = option(
+        PATH,
+        None,
+        "Write the last sample's prediction as a SACC file, with the windows and covariance of the "
+        "points kept.",
+    )

@@ -1,0 +1,73 @@
+"""The bandpowers that a cosmology predicts for a SACC file."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .arrays import FloatArray
+from .errors import CatclError, blame
+from .store.dataset import DataSet, read_data_set
+from .theory.bandpowers import Predictor, require_models
+from .theory.cuts import Cuts, apply_cuts
+from .theory.tracers import Nuisance, Physics, Probe, number_probes, unread_parameters
+
+if TYPE_CHECKING:
+    import pyccl
+
+
+def probes_of(data: DataSet, cmb_lensing: Collection[str]) -> tuple[dict[str, str], list[Probe]]:
+    """The kind of each tracer of a file, and the probes of those that have a model."""
+    kinds = {name: tracer.kind for name, tracer in data.tracers.items()}
+    for name in cmb_lensing:
+        tracer = data.tracers.get(name)
+        if (
+            tracer is None
+            or tracer.spin
+            or tracer.kind not in ("map", "unknown", "cmb_convergence")
+        ):
+            raise CatclError(f"cmb_lensing: {data.path} has no scalar map called {name}")
+        kinds[name] = "cmb_convergence"
+    with blame(str(data.path)):
+        return kinds, number_probes((n, kinds[n], t.nz) for n, t in data.tracers.items())
+
+
+def predict(
+    sacc_file: str | Path,
+    cosmology: "pyccl.Cosmology",
+    nuisance: Nuisance | None = None,
+    *,
+    cmb_lensing: Collection[str] = (),
+    exclude: Collection[str] = (),
+    rsd: bool = False,
+    l_limber: int | None = None,
+) -> FloatArray:
+    """The expected value of every point of a SACC file, in its order, B modes included.
+
+    Args:
+        nuisance: Section to name to value, as in a CosmoSIS values file:
+            ``{"bin_bias": {"b1": 1.5}}``. Biases are required, and the rest optional.
+        cmb_lensing: Map fields that hold the CMB lensing convergence.
+        exclude: Fields to leave out. Their points are NaN, as are any that are not spectra.
+        rsd: Add redshift-space distortions to clustering.
+        l_limber: Project without Limber's approximation below this multipole. By default only
+            proper motions are, at every multipole.
+    """
+    from .theory.cosmology import tabulate
+
+    data, nuisance = read_data_set(sacc_file), nuisance or {}
+    kinds, probes = probes_of(data, cmb_lensing)
+    given = [(section, name) for section, names in nuisance.items() for name in names]
+    if unread := unread_parameters(given, probes):
+        raise CatclError(f"nuisance: no field of {sacc_file} has {', '.join(unread)}")
+    types = [b.data_type for b in data.blocks if not set(b.pair) & set(exclude)]
+    kept = apply_cuts(data.blocks, probes, Cuts(data_types=types, exclude=list(exclude)))
+    advice = "name it in exclude, or in cmb_lensing if it is that map"
+    require_models([part.stored.pair for part in kept], kinds, probes, advice)
+    predictor = Predictor(kept, probes, Physics(rsd, l_limber))
+    assert predictor.projector is not None
+    spectra = predictor.projector(tabulate(cosmology, predictor.projector.z_max), nuisance)
+    values = np.full(len(data.values), np.nan)
+    values[predictor.rows] = predictor.convolve(spectra)
+    return values

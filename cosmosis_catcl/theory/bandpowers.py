@@ -1,0 +1,144 @@
+"""From spectra to the bandpowers of a file, through its windows."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError
+from .cuts import Kept, Pair
+from .spectra import Projector
+from .tracers import MODELS, Physics, Probe
+from .universe import SampleError
+
+#: The share of a bandpower that may come from beyond the multipoles of a given spectrum.
+MOST_UNSUPPLIED = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A spectrum that another module computed; `origin` says where, for messages."""
+
+    origin: str
+    ell: FloatArray
+    cl: FloatArray
+
+    def __call__(self, ell: FloatArray) -> FloatArray:
+        """A cubic spline in ln(l + 1/2), which keeps its end values outside the table."""
+        if self.ell.shape != self.cl.shape or self.ell.size < 2 or np.any(np.diff(self.ell) <= 0):
+            raise CatclError(f"{self.origin} needs one value for each of two or more rising l")
+        if not np.isfinite(self.cl).all():
+            raise SampleError(f"{self.origin} is not finite")
+        # A sparse table of one sign is far smoother in its logarithm.
+        sign = np.sign(self.cl[0]) if np.all(self.cl * np.sign(self.cl[0]) > 0) else 0
+        spline = CubicSpline(np.log(self.ell + 0.5), np.log(sign * self.cl) if sign else self.cl)
+        values = spline(np.log(np.clip(ell, *self.ell[[0, -1]]) + 0.5))
+        return sign * np.exp(values) if sign else values
+
+    def convolve(self, ell: FloatArray, window: FloatArray) -> FloatArray:
+        """`window` times the spectrum at `ell`, which the table must cover where that matters."""
+        spectrum = self(ell)
+        # Few tables start below l = 2, where they are flat enough to be continued.
+        outside = (ell > self.ell[-1]) | ((ell < self.ell[0]) & (self.ell[0] > 2))
+        if outside.any():
+            weight = np.abs(window * spectrum)
+            if np.any(weight[:, outside].sum(axis=1) > MOST_UNSUPPLIED * weight.sum(axis=1)):
+                raise CatclError(
+                    f"{self.origin} covers l = {self.ell[0]:g} to {self.ell[-1]:g}, but the points "
+                    f"kept need l = {ell.min():g} to {ell.max():g}; widen it"
+                )
+        return window @ spectrum
+
+
+def _operator(part: Kept, true: str) -> tuple[FloatArray, FloatArray] | None:
+    """Multipoles, and the matrix from the `true` component there to the points; None if zero."""
+    windows = part.stored.windows
+    if true in windows:
+        return np.arange(windows[true].shape[1], dtype=float), windows[true][part.points]
+    if not windows and true == part.stored.component:
+        return part.ell, np.eye(part.points.size)
+    return None
+
+
+def _signal(part: Kept) -> str:
+    """The one component that has a cosmological signal: E for each field with spin."""
+    return part.stored.component.replace("B", "E")
+
+
+class Predictor:
+    """Predicts the points at `rows` of a file, which are in the file's order.
+
+    The pairs in `given` take their spectra from the caller at each call, and the rest from
+    `probes`. For those, windows and interpolation in l are one small matrix, made here.
+    """
+
+    def __init__(
+        self,
+        kept: Sequence[Kept],
+        probes: Sequence[Probe],
+        physics: Physics,
+        given: Collection[frozenset[str]] = (),
+    ) -> None:
+        parts = [part for part in kept if part.points.size]
+        self.rows: IntArray = np.sort(np.concatenate([part.rows for part in parts]))
+        self.lmax = max(
+            max((w.shape[1] - 1 for w in p.stored.windows.values()), default=int(p.ell.max()) + 1)
+            for p in parts
+        )
+        self._given = [part for part in parts if frozenset(part.stored.pair) in given]
+        modelled = [part for part in parts if frozenset(part.stored.pair) not in given]
+        names = {name for part in modelled for name in part.stored.pair}
+        used = [probe for probe in probes if probe.name in names]
+        self.projector = Projector(used, self.lmax, physics) if used else None
+        if self.projector is not None:
+            self._fold(modelled, self.projector)
+
+    def _places(self, part: Kept) -> IntArray:
+        return np.searchsorted(self.rows, part.rows)
+
+    def _fold(self, parts: Sequence[Kept], projector: Projector) -> None:
+        index = {probe.name: i for i, probe in enumerate(projector.probes)}
+        interpolation = projector.multipoles.interpolation
+        every = interpolation(np.arange(self.lmax + 1.0))
+        self._folded = np.zeros((len(self.rows), every.shape[1]))
+        self._pairs = np.zeros((2, len(self.rows)), int)
+        for part in parts:
+            if operator := _operator(part, _signal(part)):
+                ell, window = operator
+                spread = every[: len(ell)] if part.stored.windows else interpolation(ell)
+                self._folded[self._places(part)] = window @ spread
+                self._pairs[:, self._places(part)] = [[index[name]] for name in part.stored.pair]
+
+    def convolve(
+        self,
+        spectra: FloatArray | None,
+        given: Mapping[frozenset[str], Mapping[str, Given]] | None = None,
+    ) -> FloatArray:
+        """The bandpowers of the projector's `spectra`, and of each given pair's ``E`` and ``B``."""
+        values = np.zeros(len(self.rows))
+        if spectra is not None:
+            values += np.einsum("pn,np->p", self._folded, spectra[:, *self._pairs])
+        for part in self._given:
+            for mode, spectrum in (given or {})[frozenset(part.stored.pair)].items():
+                if operator := _operator(part, _signal(part).replace("E", mode)):
+                    values[self._places(part)] += spectrum.convolve(*operator)
+        if not np.isfinite(values).all():
+            raise SampleError("the prediction is not finite")
+        return values
+
+
+def require_models(
+    pairs: Collection[Pair], kinds: Mapping[str, str], probes: Sequence[Probe], advice: str
+) -> None:
+    """Refuse `pairs` if one of their fields has no probe. In `advice`, {0} is the field's name."""
+    modelled = {probe.name for probe in probes}
+    for pair in pairs:
+        for name in pair:
+            if name not in modelled:
+                lacks = "n(z)" if kinds[name] in MODELS else "model"
+                raise CatclError(
+                    f"{name}, of kind {kinds[name]}, has no {lacks}, so {':'.join(pair)} cannot be "
+                    f"predicted; {advice.format(name, *pair)}"
+                )

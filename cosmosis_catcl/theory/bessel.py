@@ -1,0 +1,69 @@
+"""Projection of the linear power spectrum with the full Bessel functions, by FFTLog.
+
+The integral over ln(chi) of a kernel times j_l(k chi) is a convolution in ln(k), so it is a
+product with the Mellin transform of j_l. Its result varies no faster than the kernel does, and
+one grid therefore serves every l, from 0 up.
+"""
+
+import numpy as np
+from scipy import fft
+from scipy.interpolate import CubicSpline
+from scipy.special import loggamma
+
+from ..arrays import ComplexArray, FloatArray
+from .limber import angular_factors
+from .radial import RadialGrid
+from .tracers import Sightline, Term
+
+#: ln(chi / Mpc) spans this, and ln(k Mpc) its mirror. What wraps round is below 1e-4.
+LOG_CHI = (-7.0, 14.0)
+MOST_POINTS = 2**15
+
+
+def _tilt(term: Term) -> float:
+    """The real part of s: half a unit inside the strip where every l's transform converges."""
+    return 0.5 if term in (Term.DENSITY, Term.DISTORTION) else 1.5
+
+
+def _mellin(term: Term, ell: FloatArray, frequency: FloatArray) -> ComplexArray:
+    """The integral of x^(s - 1) times the term's Bessel function, shape (n_ell, n_frequencies)."""
+    s = _tilt(term) + 1j * frequency
+    t, order = (s if term == Term.DENSITY else s - 2), ell[:, None]
+    logarithm = (t - 2) * np.log(2) + loggamma((order + t) / 2) - loggamma((order + 3 - t) / 2)
+    transform = np.sqrt(np.pi) * np.exp(logarithm) * angular_factors(ell)[:, term, None]
+    return transform * (s - 1) * (s - 2) if term == Term.DISTORTION else transform
+
+
+class Bessel:
+    """Legs whose contraction is 2 / pi times the integral of k^2 P(k) Delta_a(k) Delta_b(k)."""
+
+    def __init__(self, grid: RadialGrid, ell: FloatArray) -> None:
+        span = LOG_CHI[1] - LOG_CHI[0]
+        # Distance grows more slowly than redshift, hence the last factor.
+        finest = np.min((grid.dz / grid.z / np.sqrt(1 + grid.z))[grid.z < 5])
+        size = fft.next_fast_len(int(np.clip(span / finest, 2048, MOST_POINTS)), real=True)
+        self._log_chi, self._step = np.linspace(*LOG_CHI, size, endpoint=False, retstep=True)
+        self._frequency = 2 * np.pi * fft.rfftfreq(size, self._step)
+        self._ell = ell
+        self._transforms: dict[Term, ComplexArray] = {}
+
+    def legs(self, line: Sightline, kernels: FloatArray) -> FloatArray:
+        """From kernels (n_terms, n_fields, n_z), legs (n_ell, n_fields, n_k) for `contract`."""
+        chi, log_nodes = np.exp(self._log_chi), np.log(line.chi)
+        k = 1 / chi
+        legs = np.zeros((len(self._ell), kernels.shape[1], len(k)))
+        for index, field in np.argwhere(kernels.any(axis=2)):
+            term, kernel = Term(index), kernels[index, field] * line.growth
+            if term not in self._transforms:
+                self._transforms[term] = _mellin(term, self._ell, self._frequency)
+            spline = CubicSpline(log_nodes, kernel, extrapolate=False)
+            tilted = np.nan_to_num(spline(self._log_chi)) * chi ** (1 - _tilt(term))
+            delta = fft.irfft(fft.rfft(tilted) * self._transforms[term], len(k))
+            # P(k, z) is taken as P(k) D(z)^2 about the kernel's middle, where that is exact.
+            weight = np.cumsum(np.abs(kernel) * line.dchi)
+            middle = np.searchsorted(weight, weight[-1] / 2)
+            power = line.universe.linear(k, line.z[middle]) / line.growth[middle] ** 2
+            legs[:, field] += (
+                delta * np.sqrt(2 / np.pi * self._step * k**3 * power) * chi ** _tilt(term)
+            )
+        return legs

@@ -1,0 +1,168 @@
+"""Which points of a file a fit keeps."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from scipy.integrate import quad
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError
+from .tracers import Probe
+from .universe import HUBBLE_DISTANCE
+
+Pair = tuple[str, str]
+Range = tuple[float, float]
+
+#: The flat cosmology in which k_max becomes a multipole. A cut must not move during a chain.
+CUT_OMEGA_M, CUT_H = 0.3, 0.7
+
+
+class Stored(Protocol):
+    """One spectrum of a file. `windows` maps each true component to weights from l = 0."""
+
+    @property
+    def data_type(self) -> str: ...
+    @property
+    def pair(self) -> Pair: ...
+    @property
+    def component(self) -> str: ...
+    @property
+    def rows(self) -> IntArray: ...
+    @property
+    def ell(self) -> FloatArray: ...
+    @property
+    def windows(self) -> Mapping[str, FloatArray]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """The points that are kept of one spectrum: `points` index those of `stored`."""
+
+    stored: Stored
+    points: IntArray
+
+    @property
+    def rows(self) -> IntArray:
+        return self.stored.rows[self.points]
+
+    @property
+    def ell(self) -> FloatArray:
+        return self.stored.ell[self.points]
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """As the ini options of these names. `pair_ranges` holds ``ell_range_A_B`` by ``a_b``."""
+
+    data_types: Sequence[str] | None = None
+    pairs: Sequence[Pair] | None = None
+    exclude: Sequence[str] = ()
+    ell_range: Range | None = None
+    pair_ranges: Mapping[str, Range] = field(default_factory=dict)
+    k_max: float | None = None
+
+
+def pair_named(suffix: str, pairs: Iterable[Pair], option: str) -> Pair:
+    """The one pair, in the order of `suffix`, that the ``a_b`` ending an option's name means."""
+    known = dict.fromkeys(pairs)
+    found = [p for pair in known for p in (pair, pair[::-1]) if "_".join(p).lower() == suffix]
+    if not found:
+        listed = " ".join(":".join(pair) for pair in known)
+        raise CatclError(f"{option}{suffix}: matches none of the pairs kept, which are {listed}")
+    if len({frozenset(pair) for pair in found}) > 1:
+        raise CatclError(f"{option}{suffix}: can be read as more than one pair; rename a field")
+    return found[0]
+
+
+def _require(option: str, asked: Iterable[str], present: Iterable[str], among: str) -> None:
+    known = dict.fromkeys(present)
+    for name in asked:
+        if name not in known:
+            raise CatclError(f"{option}: {name} matches none of {among}: {' '.join(known)}")
+
+
+def _chosen(spectra: Sequence[Stored], cuts: Cuts) -> list[Stored]:
+    """The spectra that the cuts by name leave."""
+    if not spectra:
+        raise CatclError("sacc_file: it holds no angular power spectra")
+    _require("exclude", cuts.exclude, (n for s in spectra for n in s.pair), "the file's fields")
+    chosen = [s for s in spectra if not set(s.pair) & set(cuts.exclude)]
+    if cuts.data_types is None:
+        chosen = [s for s in chosen if "B" not in s.component]
+    else:
+        _require("data_types", cuts.data_types, (s.data_type for s in chosen), "the data types")
+        chosen = [s for s in chosen if s.data_type in cuts.data_types]
+    if cuts.pairs is not None:
+        wanted = {frozenset(pair): ":".join(pair) for pair in cuts.pairs}
+        present = (wanted.get(frozenset(s.pair), ":".join(s.pair)) for s in chosen)
+        _require("pairs", wanted.values(), present, "the pairs with the data types kept")
+        chosen = [s for s in chosen if frozenset(s.pair) in wanted]
+        types = (s.data_type for s in chosen)
+        _require("data_types", cuts.data_types or (), types, "the data types of the pairs kept")
+    if not chosen:
+        raise CatclError("no E-mode or scalar spectrum is left; see exclude and data_types")
+    return chosen
+
+
+def _highest_multipole(probe: Probe, k_max: float) -> float:
+    """The l at which `k_max` projects from the mean redshift of a probe."""
+    assert probe.distribution is not None
+
+    def slope(z: float) -> float:
+        return HUBBLE_DISTANCE / CUT_H / np.sqrt(CUT_OMEGA_M * ((1 + z) ** 3 - 1) + 1)
+
+    return k_max * quad(slope, 0, probe.distribution.mean)[0] - 0.5
+
+
+def apply_cuts(spectra: Sequence[Stored], probes: Sequence[Probe], cuts: Cuts) -> list[Kept]:
+    """The points that pass every cut. A cut that matches nothing is a CatclError."""
+    chosen = _chosen(spectra, cuts)
+    ranges: dict[frozenset[str], tuple[str, Range]] = {}
+    for suffix, bounds in cuts.pair_ranges.items():
+        pair = frozenset(pair_named(suffix, (s.pair for s in chosen), "ell_range_"))
+        if pair in ranges:
+            raise CatclError(f"ell_range_{suffix}: ell_range_{ranges[pair][0]} is the same pair")
+        ranges[pair] = suffix, bounds
+    ceilings = {}
+    if cuts.k_max is not None:
+        lenses = [probe for probe in probes if probe.kind == "clustering"]
+        ceilings = {probe.name: _highest_multipole(probe, cuts.k_max) for probe in lenses}
+        if not any(name in ceilings for s in chosen for name in s.pair):
+            raise CatclError(
+                "k_max: it acts on clustering fields with an n(z), and none is kept; use ell_range"
+            )
+    kept = []
+    for stored in chosen:
+        suffix, (low, high) = ranges.get(
+            frozenset(stored.pair), ("", cuts.ell_range or (0, np.inf))
+        )
+        inside = (stored.ell >= low) & (stored.ell <= high)
+        if suffix and not inside.any():
+            raise CatclError(
+                f"ell_range_{suffix}: no point has {low:g} <= l <= {high:g}; they run from "
+                f"{stored.ell.min():g} to {stored.ell.max():g}. To drop a pair, use pairs"
+            )
+        inside &= stored.ell <= min(ceilings.get(name, np.inf) for name in stored.pair)
+        kept.append(Kept(stored, np.flatnonzero(inside)))
+    if not any(part.points.size for part in kept):
+        given = [name for name in ("ell_range", "k_max") if getattr(cuts, name) is not None]
+        ell = np.concatenate([stored.ell for stored in chosen])
+        raise CatclError(
+            f"{' and '.join(given)}: no point is left; they run from l = {ell.min():g} to "
+            f"{ell.max():g}"
+        )
+    return kept
+
+
+def describe(kept: Sequence[Kept]) -> list[str]:
+    """One line for each spectrum, saying what is kept of it."""
+    names = [f"{part.stored.data_type} {':'.join(part.stored.pair)}" for part in kept]
+    lines = []
+    for name, part in zip(names, kept, strict=True):
+        line = f"  {name:<{max(map(len, names))}}  {part.points.size} of {part.stored.ell.size}"
+        if part.points.size:
+            line += f", l = {part.ell.min():g} to {part.ell.max():g}"
+        lines.append(line + ("" if part.stored.windows else ", no windows"))
+    return lines

@@ -1,0 +1,60 @@
+"""The likelihood of a data vector, for a known or an estimated covariance."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from ..arrays import FloatArray
+from ..errors import CatclError
+
+CORRECTIONS = ("hartlap", "sellentin_heavens", "none")
+
+
+def require_enough_mocks(n_mocks: int, n_points: int) -> None:
+    """Refuse a number of mocks from which no inverse covariance can be estimated."""
+    if n_mocks <= n_points + 2:
+        raise CatclError(
+            f"{n_mocks} mocks cannot give the inverse covariance of {n_points} points; use more "
+            f"than {n_points + 2} mocks, or keep fewer points"
+        )
+
+
+class Likelihood:
+    """Gaussian, or Student's t for ``sellentin_heavens``, without its normalisation.
+
+    The covariance must be positive definite. It is factorised as a correlation matrix, so the
+    units of the data do not matter. Either correction needs the `n_mocks` behind it.
+    """
+
+    def __init__(
+        self, data: FloatArray, covariance: FloatArray, correction: str = "none", n_mocks: int = 0
+    ) -> None:
+        self.data, self._correction, self._n_mocks = data, correction, n_mocks
+        self._hartlap = 1.0
+        if correction != "none":
+            require_enough_mocks(n_mocks, len(data))
+        if correction == "hartlap":
+            self._hartlap = (n_mocks - len(data) - 2) / (n_mocks - 1)
+        self._scale = np.diag(covariance) ** -0.5
+        self._factor = cholesky(covariance * self._scale * self._scale[:, None], lower=True)
+
+    def chi2(self, theory: FloatArray) -> float:
+        """With Hartlap's factor, where that is the correction."""
+        residual = (self.data - theory) * self._scale
+        whitened = solve_triangular(self._factor, residual, lower=True, check_finite=False)
+        return self._hartlap * float(whitened @ whitened)
+
+    def log_likelihood(self, chi2: float) -> float:
+        if self._correction == "sellentin_heavens":
+            return -self._n_mocks / 2 * float(np.log1p(chi2 / (self._n_mocks - 1)))
+        return -chi2 / 2
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        """The Fisher matrix of the mean: the inverse covariance, times its correction."""
+        factor, n, p = self._hartlap, self._n_mocks, len(self.data)
+        if self._correction == "sellentin_heavens":
+            factor = n * (n - p) / ((n + 2) * (n - 1))  # of a t with n - p degrees of freedom
+        inverse = cho_solve((self._factor, True), np.eye(p))
+        return np.ascontiguousarray(factor * inverse * self._scale * self._scale[:, None])

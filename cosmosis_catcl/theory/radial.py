@@ -1,0 +1,113 @@
+"""Redshift distributions, and the nodes on which every line-of-sight integral is taken."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import Akima1DInterpolator
+from scipy.special import expit
+
+from ..arrays import FloatArray
+from ..errors import CatclError
+from .universe import SampleError
+
+#: A few kpc: the dispersion measure's lowest multipoles gather power from very near by.
+Z_MIN = 1e-6
+#: No distribution gets more nodes than this, however sharp its edges.
+MOST_NODES = 2500
+
+
+class Distribution:
+    """A normalised n(z): the Akima spline through a table, as in pyccl, and zero outside it."""
+
+    def __init__(self, z: FloatArray, n: FloatArray) -> None:
+        z, n = np.asarray(z, dtype=float), np.asarray(n, dtype=float)
+        if z.shape != n.shape or z.size < 2 or not np.isfinite([z, n]).all():
+            raise CatclError("its n(z) needs two or more finite values, one for each redshift")
+        if np.any(np.diff(z) <= 0):
+            raise CatclError("the redshifts of its n(z) must increase")
+        integral = Akima1DInterpolator(z, n).antiderivative()
+        self._z, self._integral, self._total = z, integral, float(integral(z[-1]))
+        if not self._total > 0:
+            raise CatclError("its n(z) has no positive integral")
+        fine = np.linspace(z[0], z[-1], 16 * len(z))
+        self.mean = float(z[-1] - np.trapezoid(self.below(fine), fine))
+
+    def below(self, z: FloatArray) -> FloatArray:
+        """The share of the sources below each redshift."""
+        return self._integral(np.clip(z, self._z[0], self._z[-1])) / self._total
+
+    def span(self, tail: float) -> tuple[float, float]:
+        """Redshifts with at most this share of the sources below the first or above the second."""
+        below = self.below(self._z)
+        first = np.flatnonzero(np.abs(below) > tail)[0] - 1
+        last = np.flatnonzero(np.abs(1 - below) > tail)[-1] + 1
+        return float(self._z[first]), float(self._z[last])
+
+    def shares(self, edges: FloatArray, shift: float = 0, width: float = 1) -> FloatArray:
+        """n(z) dz at the node of each cell, after a shift and a stretch about the mean.
+
+        They come from the cells' integrals, so that they vary smoothly with the shift even where
+        n(z) has steps. The second difference undoes the averaging over a cell.
+        """
+        if not width > 0:
+            raise SampleError(f"a photo-z width of {width:g} is not positive")
+        cells = np.diff(self.below((edges - shift - self.mean) / width + self.mean))
+        total = cells.sum()
+        if not total > 1e-3:
+            raise SampleError(f"a photo-z bias of {shift:g} leaves no sources")
+        return np.convolve(cells, [-1 / 24, 26 / 24, -1 / 24])[1:-1] / total
+
+    def step(self, tolerance: float) -> float:
+        """A spacing in z that gives the integral of n(z)^2 to `tolerance`, wherever nodes fall."""
+        low, high = self.span(1e-4)
+
+        def squared(step: float, offset: float) -> float:
+            edges = np.arange(low - (2 + offset) * step, high + 3 * step, step)
+            return float(np.sum(self.shares(edges) ** 2)) / step
+
+        finest = (high - low) / MOST_NODES
+        exact, step = squared(finest / 4, 0), (high - low) / 20
+        while step > finest:
+            if all(abs(squared(step, x) / exact - 1) < tolerance for x in (0, 0.3, 0.55, 0.8)):
+                break
+            step /= 1.25
+        return step
+
+
+@dataclass(frozen=True, eq=False)
+class RadialGrid:
+    """Nodes `z` with weights `dz`, and the `edges` of their cells. No cosmology changes them."""
+
+    z: FloatArray
+    dz: FloatArray
+    edges: FloatArray
+
+    @classmethod
+    def resolving(cls, needs: Sequence[tuple[Distribution, float]], z_max: float) -> "RadialGrid":
+        """A grid to `z_max` that resolves P(k), and each distribution to its tolerance.
+
+        The nodes are evenly spaced in a smooth function of z, which makes a plain sum over them
+        a rule of high order.
+        """
+        z = np.geomspace(Z_MIN, z_max, 50_000)
+        density = 1 / (z * (0.045 + 0.25 / (1 + z / 5e-4)))
+        extra = np.zeros_like(z)
+        for distribution, tolerance in needs:
+            step, (low, high) = distribution.step(tolerance), distribution.span(1e-3)
+            # The margin leaves room for photo-z shifts.
+            margin, ramp = 0.05 + 4 * step, max(2 * step, 0.01)
+            plateau = expit((z - low + margin) / ramp) * expit((high + margin - z) / ramp)
+            extra += (plateau / step) ** 4
+        density = (density**4 + extra) ** 0.25
+        count = cumulative_trapezoid(density, z, initial=0)
+        cells = int(np.ceil(count[-1]))
+        points = np.interp(np.linspace(0, count[-1], 2 * cells + 1), count, z)
+        nodes = points[1::2]
+        return cls(nodes, count[-1] / cells / np.interp(nodes, z, density), points[::2])
+
+    def cut(self, z_max: float) -> "RadialGrid":
+        """The nodes up to `z_max`."""
+        size = int(np.searchsorted(self.z, z_max, side="right"))
+        return RadialGrid(self.z[:size], self.dz[:size], self.edges[: size + 1])

@@ -1,0 +1,119 @@
+"""One cosmology as tables, whoever computed them. Lengths are in Mpc, without h."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline, NdBSpline, RectBivariateSpline
+
+from ..arrays import FloatArray
+
+#: c / (100 km/s/Mpc), in Mpc.
+HUBBLE_DISTANCE = 2997.92458
+
+
+class SampleError(ValueError):
+    """These parameter values cannot be computed, though others may be."""
+
+
+def _require_positive(name: str, table: FloatArray) -> None:
+    if not np.all(np.isfinite(table) & (table > 0)):
+        raise SampleError(f"the {name} is not finite and positive")
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    """A matter power spectrum, shape (n_z, n_k), on ascending z and k."""
+
+    z: FloatArray
+    k: FloatArray
+    values: FloatArray
+
+    @cached_property
+    def _spline(self) -> NdBSpline:
+        _require_positive("matter power spectrum", self.values)
+        degrees = min(3, len(self.z) - 1), 3
+        fit = RectBivariateSpline(
+            np.log1p(self.z), np.log(self.k), np.log(self.values), kx=degrees[0], ky=degrees[1]
+        )
+        *knots, coefficients = fit.tck
+        return NdBSpline(tuple(knots), coefficients.reshape(self.values.shape), degrees)
+
+    def __call__(self, k: FloatArray, z: FloatArray) -> FloatArray:
+        """P(k, z). Past the table it is a power law in k, and grows as in the matter era."""
+        log_k, log_z = np.broadcast_arrays(np.log(k), np.log1p(z))
+        inside_k = np.clip(log_k, *np.log(self.k[[0, -1]]))
+        inside_z = np.minimum(log_z, np.log1p(self.z[-1]))
+        points = np.stack([inside_z, inside_k], axis=-1)
+        log_p = self._spline(points) - 2 * (log_z - inside_z)
+        beyond = log_k != inside_k
+        log_p[beyond] += self._spline(points[beyond], nu=(0, 1)) * (log_k - inside_k)[beyond]
+        return np.exp(log_p)
+
+
+@dataclass(frozen=True, eq=False)
+class Growth:
+    """The linear growth factor D, of any normalisation, and rate f, on ascending z."""
+
+    z: FloatArray
+    factor: FloatArray
+    rate: FloatArray
+
+    @classmethod
+    def from_power(cls, power: Power) -> "Growth":
+        """The growth of `power` at k = 0.003 / Mpc, a scale that is linear in any model."""
+        log_z = np.log1p(power.z)
+        factor = np.sqrt(power(np.array(0.003), power.z))
+        return cls(power.z, factor, -CubicSpline(log_z, np.log(factor))(log_z, 1))
+
+    def __call__(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """D, which is 1 today, and f. Past the table, D falls as in the matter era."""
+        _require_positive("growth factor", self.factor)
+        spline = CubicSpline(np.log1p(self.z), [np.log(self.factor), self.rate], axis=1)
+        inside = np.log1p(np.minimum(z, self.z[-1]))
+        log_factor, rate = spline(inside)
+        return np.exp(log_factor - spline(0)[0] - (np.log1p(z) - inside)), rate
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """H / c in 1 / Mpc, on ascending z."""
+
+    z: FloatArray
+    hubble: FloatArray
+
+    def __call__(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The radial comoving distance, and H / c."""
+        _require_positive("expansion rate", self.hubble)
+        slope = CubicSpline(np.log1p(self.z), (1 + self.z) / self.hubble)
+        distance, log_z = slope.antiderivative(), np.log1p(z)
+        return distance(log_z) - distance(0), (1 + z) / slope(log_z)
+
+
+@dataclass(frozen=True, eq=False)
+class Universe:
+    """All that a projection needs. `omega_m` includes massive neutrinos."""
+
+    h: float
+    omega_m: float
+    omega_b: float
+    omega_k: float
+    expansion: Expansion
+    growth: Growth
+    linear: Power
+    nonlinear: Power
+
+    @property
+    def curvature(self) -> float:
+        """K in 1 / Mpc^2, positive if closed."""
+        return -self.omega_k * (self.h / HUBBLE_DISTANCE) ** 2
+
+    def transverse(self, chi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The transverse comoving distance at radial distance `chi`, and its derivative."""
+        angle = np.emath.sqrt(self.curvature) * chi
+        return chi * np.sinc(angle / np.pi).real, np.cos(angle).real
+
+    @cached_property
+    def transverse_distances(self) -> FloatArray:
+        """At the redshifts of `expansion`."""
+        return self.transverse(self.expansion(self.expansion.z)[0])[0]
