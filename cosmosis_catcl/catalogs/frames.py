@@ -1,0 +1,41 @@
+"""Coordinate frames on the sky, and the rotations between them."""
+
+import numpy as np
+
+from ..arrays import FloatArray
+from .names import choose
+
+_SYNONYMS = {
+    **dict.fromkeys(("equatorial", "c", "q", "celestial", "icrs", "fk5", "j2000"), "equatorial"),
+    **dict.fromkeys(("galactic", "g"), "galactic"),
+    **dict.fromkeys(("ecliptic", "e"), "ecliptic"),
+}
+#: Right ascension and declination of the frame's north pole, and the longitude in that frame
+#: of the equatorial north pole, in degrees at J2000.
+_POLES = {"galactic": (192.85948, 27.12825, 122.93192), "ecliptic": (270, 90 - 23.4392794, 90)}
+
+
+def parse_frame(text: str) -> str:
+    """``equatorial``, ``galactic`` or ``ecliptic``, from any usual name or HEALPix letter."""
+    return _SYNONYMS.get(text.strip().lower()) or choose(text, ["equatorial", *_POLES], "frame")
+
+
+def _turn(degrees: float, first: int, second: int) -> FloatArray:
+    """Components in axes that are turned by this angle, the first toward the second."""
+    matrix, angle = np.eye(3), np.radians(degrees)
+    matrix[first, first] = matrix[second, second] = np.cos(angle)
+    matrix[first, second], matrix[second, first] = np.sin(angle), -np.sin(angle)
+    return matrix
+
+
+def _from_equatorial(frame: str) -> FloatArray:
+    if frame == "equatorial":
+        return np.eye(3)
+    ra, dec, longitude = _POLES[frame]
+    return _turn(180 - longitude, 0, 1) @ _turn(90 - dec, 2, 0) @ _turn(ra, 0, 1)
+
+
+def frame_rotation(source: str, target: str) -> FloatArray | None:
+    """The matrix that takes unit vectors from `source` to `target`; None if they are the same."""
+    source, target = parse_frame(source), parse_frame(target)
+    return None if source == target else _from_equatorial(target) @ _from_equatorial(source).T

@@ -1,0 +1,130 @@
+"""HDF5 tables: compound datasets, and groups with one dataset a column."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..errors import CatclError
+from .files import reading, unpacked
+from .names import choose, positions
+from .table import Block, Column, Share, Table, overlap
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """The file, open for reading."""
+    with unpacked(path) as name, reading(path, RuntimeError):
+        try:
+            file = h5py.File(name, "r")
+        except OSError:  # cluster file systems often cannot lock
+            file = h5py.File(name, "r", locking=False)
+        with file:
+            yield file
+
+
+def descend(file: h5py.File, name: str, path: Path) -> Any:
+    """The group or dataset at `name`, in any letter case, following links."""
+    node = file
+    for step in filter(None, name.split("/")):
+        members = list(node) if isinstance(node, h5py.Group) else []
+        node = node.get(choose(step, members, f"member of {node.name} in {path} called"))
+        if node is None:
+            raise CatclError(f"{name} in {path} is a link to a file or group that is not there")
+    return node
+
+
+def _members(node: Any) -> dict[str, Any]:
+    """The dataset that holds each of a table's columns."""
+    if isinstance(node, h5py.Dataset):
+        return dict.fromkeys(node.dtype.names or (), node) if node.ndim == 1 else {}
+    items = node.items() if isinstance(node, h5py.Group) else ()
+    return {
+        name: item
+        for name, item in items
+        if isinstance(item, h5py.Dataset) and item.ndim and not item.dtype.names
+    }
+
+
+def _search(file: h5py.File, wanted: Collection[str], path: Path) -> str:
+    """The one table with most of the wanted columns."""
+    nodes = ["/"]
+    file.visit_links(nodes.append)
+    tables = {name: members for name in nodes if (members := list(_members(file.get(name))))}
+    if not tables:
+        raise CatclError(f"{path} holds no compound dataset and no group of columns")
+    best = max(overlap(members, wanted) for members in tables.values())
+    found = [name for name, members in tables.items() if overlap(members, wanted) == best]
+    if len(found) > 1:
+        raise CatclError(f"{path} holds several tables; set `group` to one of {found[:20]}")
+    return found[0]
+
+
+class Hdf5Table(Table):
+    """A column of another group, of the same length, goes by its path from the root."""
+
+    def __init__(self, path: Path, group: str | None, wanted: Collection[str]) -> None:
+        self.path = path
+        with open_hdf5(path) as file:
+            name = _search(file, wanted, path) if group is None else group
+            node = descend(file, name, path)
+            self.part = "/" + name.strip("/").casefold()
+            self._group = name
+            members = _members(node)
+            if not members:
+                inside = list(node)[:20] if isinstance(node, h5py.Group) else "one plain array"
+                raise CatclError(f"group {name} of {path} is no table: it holds {inside}")
+            self.columns, self._lengths = [], []
+            for member, dataset in members.items():
+                self._add(member, dataset)
+        used = [self._lengths[i] for name in wanted for i in positions(name, self.names)]
+        self.rows = Counter(used or self._lengths).most_common(1)[0][0]
+
+    def _add(self, name: str, dataset: Any) -> None:
+        shape = dataset.dtype[name].shape if dataset.dtype.names else dataset.shape[1:]
+        unit = dataset.attrs.get("unit", dataset.attrs.get("units", ""))
+        self.columns.append(Column(name, shape, unit if isinstance(unit, str) else ""))
+        self._lengths.append(len(dataset))
+
+    def find(self, name: str) -> int:
+        if name.startswith("/") and not self.matches(name):
+            with open_hdf5(self.path) as file:
+                dataset = descend(file, name, self.path)
+                if not isinstance(dataset, h5py.Dataset) or dataset.dtype.names or not dataset.ndim:
+                    raise CatclError(f"{name} in {self.path} is not a column")
+                self._add(name, dataset)
+        index = super().find(name)
+        if self._lengths[index] != self.rows:
+            raise CatclError(
+                f"column {name!r} of {self.path} has {self._lengths[index]} rows "
+                f"and the others have {self.rows}"
+            )
+        return index
+
+    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+        rows, names = share.of(self.rows), self.names
+        # Astropy keeps the blanks of column x in a column x.mask.
+        masks = {i: f"{names[i]}.mask" for i in columns if f"{names[i]}.mask" in names}
+        needed = [*(names[i] for i in columns), *masks.values()]
+        with open_hdf5(self.path) as file:
+            node = descend(file, self._group, self.path)
+            members = _members(node)
+            inner = [name for name in needed if isinstance(node, h5py.Dataset) and name in members]
+            apart = {
+                name: members[name] if name in members else descend(file, name, self.path)
+                for name in needed
+                if name not in inner
+            }
+            for start in rows[::chunk_rows]:
+                span = slice(start, min(start + chunk_rows, rows.stop))
+                read = {name: dataset[span] for name, dataset in apart.items()}
+                if inner:
+                    records = node.fields(list(dict.fromkeys(inner)))[span]
+                    read |= {name: records[name] for name in inner}
+                cells = {i: read[names[i]] for i in columns}
+                cells |= {i: np.ma.masked_array(cells[i], read[mask]) for i, mask in masks.items()}
+                yield Block(np.arange(span.start, span.stop), cells)

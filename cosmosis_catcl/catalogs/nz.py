@@ -1,0 +1,159 @@
+"""Redshift distributions from text, FITS and other tables, and from SACC files."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import CatclError
+from .cells import read_whole
+from .files import format_of, reading, single, unpacked
+from .names import choose, positions, suggest
+from .spec import TableOptions
+from .table import Table
+from .tables import open_table
+
+#: Noisy estimates dip below zero. More than this share of the whole is a wrong column.
+_MAX_NEGATIVE = 0.2
+#: Column names, in lower case and without punctuation.
+_ROLES = {
+    "centre": r"(z|redshift|bin|zbin)(mid|cent(er|re)?|mean)|zc",
+    "left": r"(z|redshift|bin|zbin)?(start|low?|lower|min|left)(edge)?",
+    "right": r"(z|redshift|bin|zbin)?(end|stop|hi|high|upper|max|right)(edge)?",
+    "z": r"z|redshift|zspec|zphot|ztrue",
+    "n": r"n|nz|nofz|dndz|pz|pdf|density",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Nz:
+    """n(z) at ascending bin centres, as the file normalises it."""
+
+    z: FloatArray
+    n: FloatArray
+    notes: tuple[str, ...] = ()
+
+
+def read_nz(
+    path: str | Path,
+    *,
+    nz_bin: str | None = None,
+    nz_z: str | None = None,
+    nz_hdu: str | None = None,
+    field: str | None = None,
+) -> Nz:
+    """One distribution of a file.
+
+    Args:
+        nz_bin: Which, if there are several: a column, a number from 1, or a SACC tracer.
+        nz_z: ``centre`` or ``left``, for what the redshifts are; by default, as the header says.
+        nz_hdu: Which table, if the file has several.
+        field: The SACC tracer to take without `nz_bin`, if the file has it.
+    """
+    path = single(path)
+    if nz_z is not None:
+        nz_z = choose(nz_z.lower().replace("center", "centre"), ("centre", "left"), "nz_z")
+    if _is_sacc(path):
+        name, z, n = _from_sacc(path, nz_bin, field)
+    else:
+        table = open_table(path, TableOptions(hdu=nz_hdu), ("z", "z_mid", "redshift"))
+        if table.alternatives:
+            raise CatclError(
+                f"{path} holds several tables; set `nz_hdu` to one of {table.alternatives}"
+            )
+        name, z, n, nz_z = _from_table(table, nz_bin, nz_z)
+    order = np.argsort(z)
+    z, n = z[order], n[order]
+    if len(z) < 2 or not np.all(np.diff(z) > 0) or not np.isfinite(n).all():
+        raise CatclError(f"{path} must have finite n(z) at two or more redshifts, none repeated")
+    if nz_z == "left":
+        z = z + np.append(np.diff(z), z[-1] - z[-2]) / 2
+    area = n * np.gradient(z)
+    if not -area[area < 0].sum() < _MAX_NEGATIVE * area[area > 0].sum():
+        raise CatclError(f"{name} in {path} is no n(z): it is zero, or more than slightly negative")
+    if np.abs(area[z < 0]).sum() > 0.05 * area.sum() or z[-2] < 0:
+        raise CatclError(f"{name} in {path} is no n(z): much of it is at negative redshift")
+    taken = "left edges" if nz_z == "left" else "centres"
+    note = f"n(z) is {name} of {path}, with z as bin {taken}: mean {area @ z / area.sum():.3f}"
+    return Nz(z[z >= 0], n[z >= 0], (note,))
+
+
+def _from_table(
+    table: Table, nz_bin: str | None, nz_z: str | None
+) -> tuple[str, FloatArray, FloatArray, str | None]:
+    roles: dict[str, int] = {}
+    for i, name in enumerate(table.names):
+        plain = re.sub(r"[\W_]|(?<=\s)[\[(].*", "", name.lower())
+        for role, pattern in _ROLES.items():
+            if re.fullmatch(pattern, plain):
+                roles.setdefault(role, i)
+    named = roles.pop("n", None)
+    if not roles:
+        roles = {"z": next(i for i, name in enumerate([*table.names, "z"]) if name and i != named)}
+        if len(table.columns) > 2 and roles["z"] == 0:
+            first, second = read_whole(table, [0, 1])
+            if np.allclose(first[1:], second[:-1]):
+                roles = {"left": 0, "right": 1}
+    others = [i for i, name in enumerate(table.names) if name and i not in roles.values()]
+    if not others or max(roles.values()) >= len(table.columns):
+        raise CatclError(f"{table.path} needs a column of z and a column of n(z)")
+    column = _pick_column(table, others, named, nz_bin)
+    name = f"column {table.names[column]!r}"
+    if "left" in roles and "right" in roles:
+        left, right, n = read_whole(table, [roles["left"], roles["right"], column])
+        return name, (left + right) / 2, n, "centre"
+    role = next((role for role in ("centre", "z", "left") if role in roles), None)
+    if role is None:
+        raise CatclError(f"{table.path} has only the upper edges of its bins; give the centres")
+    z, n = read_whole(table, [roles[role], column])
+    return name, z, n, nz_z or role
+
+
+def _pick_column(table: Table, others: list[int], named: int | None, nz_bin: str | None) -> int:
+    if nz_bin is None:
+        if named is not None or len(others) == 1:
+            return others[0] if named is None else named
+        choices = suggest("", [table.names[i] for i in others])
+        raise CatclError(f"{table.path} holds several n(z); set `nz_bin`: {choices}")
+    if not nz_bin.isdecimal():
+        return table.find(nz_bin)
+    for prefix in ("bin", "bin_"):
+        if found := positions(f"{prefix}{int(nz_bin)}", table.names):
+            return found[0]
+    if not 1 <= int(nz_bin) <= len(others) or positions("bin1", table.names):
+        choices = suggest("", [table.names[i] for i in others])
+        raise CatclError(f"no nz_bin {nz_bin} in {table.path}, counting from 1; {choices}")
+    return others[int(nz_bin) - 1]
+
+
+def _is_sacc(path: Path) -> bool:
+    form = format_of(path)
+    if form == "fits":
+        from .fits import walk
+
+        return any("SACCTYPE" in unit.header for unit in walk(path))
+    if form == "hdf5":
+        from .hdf5 import open_hdf5
+
+        with open_hdf5(path) as file:
+            return any(name.startswith(("tracer", "sacc")) for name in file)
+    return False
+
+
+def _from_sacc(
+    path: Path, nz_bin: str | None, field: str | None
+) -> tuple[str, FloatArray, FloatArray]:
+    from sacc import Sacc
+
+    load = Sacc.load_fits if format_of(path) == "fits" else Sacc.load_hdf5
+    with unpacked(path) as name, reading(path, ValueError, KeyError, TypeError):
+        tracers = {key: one for key, one in load(name).tracers.items() if hasattr(one, "nz")}
+    if not tracers:
+        raise CatclError(f"{path} has no tracer with an n(z)")
+    if nz_bin is None and len(tracers) > 1 and field not in tracers:
+        raise CatclError(f"{path} holds several n(z); set `nz_bin`: {suggest('', tracers)}")
+    default = field if field in tracers else next(iter(tracers))
+    name = choose(nz_bin or str(default), tracers, f"n(z) in {path} for the tracer")
+    return f"tracer {name!r}", np.array(tracers[name].z, float), np.array(tracers[name].nz, float)

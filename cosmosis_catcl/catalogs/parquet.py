@@ -1,0 +1,92 @@
+"""Parquet tables."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from ..errors import CatclError
+from .files import reading, unpacked
+from .numbers import to_numpy
+from .table import Block, Column, Share, Table
+
+
+def _is_list(kind: Any) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+
+
+class ParquetTable(Table):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self._open() as file:
+            self.rows = file.metadata.num_rows
+            self.columns = [
+                Column(field.name, (self._length(file, field),) if _is_list(field.type) else ())
+                for field in file.schema_arrow
+            ]
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with (
+            unpacked(self.path) as name,
+            reading(self.path, pa.ArrowException),
+            # Without a buffer of its own, Arrow holds a row group's columns whole.
+            pq.ParquetFile(name, buffer_size=1 << 20, pre_buffer=False) as file,
+        ):
+            yield file
+
+    @staticmethod
+    def _length(file: Any, field: Any) -> int:
+        """The length of a list column's cells, going by the first that are not blank."""
+        for batch in file.iter_batches(256, columns=[field.name], use_threads=False):
+            if length := pc.max(pc.list_value_length(batch.column(0))).as_py():
+                return int(length)
+        return 0
+
+    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+        rows, names = share.of(self.rows), [self.columns[i].name for i in columns]
+        with self._open() as file:
+            stop = 0
+            for group in range(file.num_row_groups):
+                start, stop = stop, stop + file.metadata.row_group(group).num_rows
+                if stop <= rows.start or start >= rows.stop:
+                    continue
+                for batch in file.iter_batches(chunk_rows, [group], names, use_threads=False):
+                    low, high = max(start, rows.start), min(start + len(batch), rows.stop)
+                    if low < high:
+                        part = batch.slice(low - start, high - low)
+                        cells = {
+                            i: self._cells(part.column(name), self.columns[i])
+                            for i, name in zip(columns, names, strict=True)
+                        }
+                        yield Block(np.arange(low, high), cells)
+                    start += len(batch)
+                    if start >= rows.stop:
+                        break
+
+    def _cells(self, array: Any, column: Column) -> Any:
+        kind = array.type
+        if pa.types.is_dictionary(kind):
+            return self._cells(array.dictionary_decode(), column)
+        if _is_list(kind):
+            lengths = to_numpy(pc.list_value_length(array).fill_null(pa.scalar(0, pa.int32())))
+            if not np.isin(lengths, (0, *column.shape)).all():
+                raise CatclError(
+                    f"the lists in column {column.name!r} of {self.path} vary in length"
+                )
+            flat = self._cells(array.flatten(), column)
+            if not isinstance(flat, np.ndarray):
+                return np.zeros((len(array), *column.shape), "V1")
+            cells = np.ma.masked_all((len(array), *column.shape), flat.dtype)
+            cells[lengths > 0] = flat.reshape(-1, *column.shape)
+            return cells
+        if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+            return to_numpy(array)
+        if pa.types.is_nested(kind):
+            return np.zeros(len(array), "V1")  # refused on use, like any other odd type
+        return array.cast(pa.string()).fill_null("")

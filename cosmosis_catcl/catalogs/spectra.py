@@ -1,0 +1,57 @@
+"""Small tables of functions of ell: beams and fiducial spectra."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import CatclError
+from .cells import read_whole
+from .files import single
+from .tables import open_table
+
+_MAX_ELL = 1_000_000
+
+
+def _at_every_ell(table: FloatArray, path: Path, below: float | None) -> FloatArray:
+    """The rows after the first, which is ell, interpolated linearly to ell = 0, 1, ..."""
+    ell, *columns = table[:, np.argsort(table[0])]
+    if not (ell[0] >= 0 and 1 < ell[-1] <= _MAX_ELL and np.all(np.diff(ell) > 0)):
+        raise CatclError(
+            f"the first column of {path} must be ell, from 0 to at most {_MAX_ELL}, none repeated"
+        )
+    every = np.arange(int(ell[-1]) + 1)
+    return np.array([np.interp(every, ell, column, left=below) for column in columns])
+
+
+def read_beam(path: str | Path) -> FloatArray:
+    """b_ell from ell = 0, out of a table of b_ell alone, or of ell and b_ell."""
+    table = open_table(path := single(path))
+    if len(table.columns) > 2:
+        raise CatclError(
+            f"{path} has {len(table.columns)} columns; a beam is b_ell alone, or ell and b_ell"
+        )
+    columns = read_whole(table, range(len(table.columns)))
+    if len(columns) == 1:
+        return columns[0]
+    if columns[0].min() > 2:
+        raise CatclError(f"{path} starts at ell = {columns[0].min():g}; a beam must start by 2")
+    return _at_every_ell(columns, path, None)[0]
+
+
+def read_fiducial_spectra(path: str | Path) -> dict[tuple[str, str], FloatArray]:
+    """C_ell from ell = 0 by pair of fields, out of a table headed ``# ell a:a a:b ...``."""
+    table = open_table(path := single(path))
+    for first, *names in table.headers:
+        pairs = [(a.strip(), b.strip()) for a, _, b in (name.partition(":") for name in names)]
+        if first.lower() in ("ell", "l", "\u2113") and pairs and all(map(all, pairs)):
+            break
+    else:
+        raise CatclError(
+            f"{path} needs a header that names each of its {len(table.columns)} columns, "
+            "as in `# ell a:a a:b`"
+        )
+    if len({frozenset(pair) for pair in pairs}) < len(pairs):
+        raise CatclError(f"{path} names a pair of fields twice")
+    spectra = _at_every_ell(read_whole(table, range(len(pairs) + 1)), path, 0)
+    return dict(zip(pairs, spectra, strict=True))

@@ -1,0 +1,79 @@
+"""Reading catalogs: each table once, for all the fields that use it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from ..errors import blame
+from ..estimator.sources import Sources
+from .cells import Cells
+from .extract import extract
+from .plan import Plan, plan_sources
+from .spec import SourceSpec
+from .subsets import Membership, Subset
+from .summary import Summary, summarize
+from .table import Block, Share, Table
+from .tally import Tally
+
+#: Larger blocks are no faster, since they leave the processor's cache.
+_BLOCK_ROWS = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some sources of the plan at `index`, not yet calibrated, and their part of its tally."""
+
+    index: int
+    sources: Sources
+    tally: Tally
+
+
+def read_sources(
+    plans: Sequence[Plan], *, rank: int = 0, size: int = 1, chunk_rows: int = _BLOCK_ROWS
+) -> Iterator[Chunk]:
+    """This rank's share of the sources of every plan. The shares of all ranks make the whole."""
+    users: dict[tuple[int, Table], dict[int, Plan]] = {}
+    for index, plan in enumerate(plans):
+        for numbered in plan.numbered.items():
+            users.setdefault(numbered, {})[index] = plan
+    for (number, table), readers in users.items():
+        # Small text files are not divided, so the rank that takes the first share rotates.
+        share = Share((rank + number) % size if table.is_text else rank, size)
+        yield from _read_table(number, table, readers, share, max(1, min(chunk_rows, _BLOCK_ROWS)))
+
+
+def _read_table(
+    number: int, table: Table, plans: dict[int, Plan], share: Share, chunk_rows: int
+) -> Iterator[Chunk]:
+    names = {r.name for plan in plans.values() for term in plan.terms for r in term.references}
+    positions = {name: table.find(name) for name in names}
+    where = next(iter(plans.values())).spec.where("catalog")
+
+    def blocks() -> Iterator[Block]:
+        with blame(where):
+            yield from table.blocks(sorted(set(positions.values())), share, chunk_rows)
+
+    with ExitStack() as stack:
+        members: dict[int, dict[Subset, Membership]] = {}
+        for index, plan in plans.items():
+            subsets = [plan.subset, *(average.subset for average in plan.averages.values())]
+            with blame(plan.spec.where("catalog")):
+                members[index] = {
+                    subset: stack.enter_context(
+                        subset.membership(table, list(plan.numbered.values()))
+                    )
+                    for subset in subsets
+                    if subset
+                }
+        for block in blocks():
+            cells = Cells(table, block, positions)
+            for index, plan in plans.items():
+                yield Chunk(index, *extract(plan, number, cells, members[index]))
+
+
+def load_sources(spec: SourceSpec) -> tuple[Sources, Summary]:
+    """All the sources of one spec, calibrated, in memory."""
+    (plan,) = plan_sources([spec])
+    chunks = list(read_sources([plan]))
+    summary = summarize(plan, sum((chunk.tally for chunk in chunks), Tally()))
+    return summary.calibrate(Sources.join([chunk.sources for chunk in chunks])), summary

@@ -1,0 +1,151 @@
+"""What a whole catalog came to: counts, warnings, the calibration and n(z)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import CatclError, blame
+from ..estimator.sources import Sources
+from .extract import BLANK, MAX_REDSHIFT
+from .plan import Plan
+from .tally import Tally
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """One set of sources, once all of it has been read.
+
+    Attributes:
+        count, read: Sources kept, and rows seen.
+        dropped: Rows by the reason for leaving them out.
+        nz: Bin centres and weight per unit redshift, normalised, if a column was histogrammed.
+        matrix, offset: Calibrated values are ``matrix @ stored - offset``.
+    """
+
+    count: int
+    read: int
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    nz: tuple[FloatArray, FloatArray] | None
+    matrix: FloatArray | None = None
+    offset: FloatArray | None = None
+
+    @property
+    def calibration(self) -> list[float]:
+        """The numbers that `calibrate` applies."""
+        parts = [part for part in (self.matrix, self.offset) if part is not None]
+        return [float(number) for part in parts for number in part.flat]
+
+    def calibrate(self, sources: Sources) -> Sources:
+        """Sources as they were streamed, with the preset's calibration applied."""
+        if self.matrix is None or self.offset is None:
+            return sources
+        return replace(sources, values=self.matrix @ sources.values - self.offset[:, None])
+
+
+def summarize(plan: Plan, tally: Tally) -> Summary:
+    """The summary, from the sum of the tallies of all chunks on all ranks."""
+    spec, dropped = plan.spec, dict(sorted(tally.dropped.items()))
+    files = str(plan.files[0]) + (f" and {len(plan.files) - 1} more" if plan.files[1:] else "")
+    if not tally.read:
+        raise CatclError(f"{spec.where('catalog')}: there are no rows in {files}")
+    if not tally.kept:
+        raise CatclError(
+            f"{spec.where('select' if 'not selected' in dropped else 'catalog')}: the selection "
+            f"is empty: no sources are left of the {tally.read} rows in {files} ({_list(dropped)})"
+        )
+    if not 0 < tally.sums["weight"] < math.inf:
+        raise CatclError(
+            f"{spec.where('weight')}: the weights of the {tally.kept} sources in {files} "
+            f"sum to {'zero' if tally.sums['weight'] == 0 else 'infinity'}"
+        )
+    warnings = (*plan.warnings, *_warnings(plan, tally, files))
+    summary = Summary(tally.kept, tally.read, dropped, (), warnings, _histogram(plan, tally))
+    if plan.calibration is None:
+        return summary
+    with blame(spec.where("preset")):
+        means = _means(tally)
+        matrix, words = plan.calibration.response(means, spec.bin)
+    mean = np.zeros(plan.stored_components)
+    if plan.calibration.subtracts_mean:
+        mean = np.array([means[f"value {i}"] for i in range(plan.stored_components)])
+        words += f"; mean subtracted from the values: {mean[0]:.4g}, {mean[1]:.4g}"
+    notes = (f"preset {spec.preset}: {words}",)
+    return replace(summary, notes=notes, matrix=matrix, offset=matrix @ mean)
+
+
+def _list(dropped: dict[str, int]) -> str:
+    return "; ".join(f"{reason}: {count}" for reason, count in sorted(dropped.items()))
+
+
+def _means(tally: Tally) -> dict[str, float]:
+    means = {}
+    for key, total in tally.sums.items():
+        if (name := key.removeprefix("sum of ")) != key:
+            if not (weight := tally.sums[f"weight of {name}"]):
+                raise CatclError(f"the selection {name}, which the calibration needs, is empty")
+            means[name] = total / weight
+    return means
+
+
+def _histogram(plan: Plan, tally: Tally) -> tuple[FloatArray, FloatArray] | None:
+    if plan.redshift is None:
+        return None
+    if not tally.histogram:
+        raise CatclError(
+            f"{plan.spec.where('nz_column')}: no source has a redshift from 0 to {MAX_REDSHIFT}"
+        )
+    step = plan.spec.nz_step
+    n = np.zeros(max(tally.histogram) + 3)
+    n[list(tally.histogram)] = list(tally.histogram.values())
+    return step * np.arange(len(n)), n / (n.sum() * step)
+
+
+def _warnings(plan: Plan, tally: Tally, files: str) -> Iterator[str]:
+    spec = plan.spec
+    if blank := {why: count for why, count in tally.dropped.items() if why.startswith(BLANK)}:
+        yield (
+            f"{spec.where('catalog')}: dropped {sum(blank.values())} of the {tally.read} rows in "
+            f"{files} for a blank, missing or non-finite value ({_list(blank)})"
+        )
+    (ra_min, ra_max), (dec_min, dec_max) = tally.ranges["ra"], tally.ranges["dec"]
+    if spec.angle_unit is None and set(plan.scales.values()) == {(1, 1)}:
+        if max(-ra_min, ra_max) <= 6.2832 and max(-dec_min, dec_max) <= 1.5708:
+            yield (
+                f"{spec.where('ra')}: the positions in {files} look like radians, and are taken "
+                "as degrees; set `angle_unit` to rad, or to deg if that is right"
+            )
+        elif 0 <= ra_min < ra_max - 12 and ra_max <= 24 and dec_max - dec_min > 48:
+            yield (
+                f"{spec.where('ra')}: right ascensions in {files} end at 24, like hours, and are "
+                "taken as degrees; set `angle_unit` to hour, or to deg if that is right"
+            )
+    if max(-ra_min, ra_max) > 720:
+        yield (
+            f"{spec.where('ra')}: right ascensions in {files} run from {ra_min:g} to {ra_max:g} "
+            "degrees, and are wrapped; check the column, `angle_unit` and `missing`"
+        )
+    for (column, value), count in sorted(tally.suspects.items()):
+        if _stands_apart(value, tally.ranges.get(f"column {column}")):
+            yield (
+                f"{spec.where('missing')}: column {column!r} of {files} holds {value:.10g} in "
+                f"{count} row(s), which looks like a sentinel and is used as a value; "
+                f"`missing = {value:.10g}` drops them"
+            )
+    if outside := int(tally.sums.get("outside n(z)", 0)):
+        yield (
+            f"{spec.where('nz_column')}: {outside} source(s) with a redshift outside 0 to "
+            f"{MAX_REDSHIFT} are in the field and not in its n(z)"
+        )
+
+
+def _stands_apart(value: float, others: tuple[float, float] | None) -> bool:
+    """Whether a value is far from the rest of its column, or alone in its sign."""
+    if others is None:
+        return True
+    low, high = others
+    return max(low - value, value - high) > (high - low) / 4 or value < 0 <= low

@@ -1,0 +1,203 @@
+"""Text tables, streamed: Arrow splits the rows, and Python takes over for untidy stretches."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from ..arrays import IntArray
+from ..errors import CatclError, blame
+from .files import compression
+from .names import positions, shorten
+from .numbers import to_numpy
+from .spec import TableOptions
+from .table import Block, Column, Share, Table
+from .text_layout import COMMENT, find_layout, split
+from .text_stream import as_utf8, find_encoding, is_utf8, pieces
+
+#: Readers take pieces in turn, so all must cut the file alike, whatever their memory.
+PIECE_BYTES = 1 << 22
+_HEAD_BYTES = 1 << 20
+_NO_ROW = re.compile(rf'\s*"?{COMMENT}|[\s,;|"]*$|[\s+|]*(?:-{{4}}|===)[\s+|=-]*$'.encode())
+_UNIT = re.compile(r"(.+?)\s*[\[(]([^\])]*)[\])]")
+
+
+def _bare(name: str) -> tuple[str, str]:
+    """A header cell such as ``RA [deg]``, as its name and its unit."""
+    found = _UNIT.fullmatch(name)
+    return (found[1], found[2]) if found else (name, "")
+
+
+class TextTable(Table):
+    is_text = True
+
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self.path = path
+        self._encoding = find_encoding(path, options.encoding)
+        with closing(pieces(path, self._encoding, _HEAD_BYTES)) as stream:
+            head = next(stream, b"\n")
+            whole = len(head) < _HEAD_BYTES // 8 or next(stream, None) is None
+            if len(head) < _HEAD_BYTES // 8:
+                head += next(stream, b"")
+        self.guessed_encoding = not is_utf8(head)
+        lines = as_utf8(head).decode().split("\n")[:-1]
+        with blame(str(path)):
+            self.layout = layout = find_layout(lines, options)
+        self.decimal = layout.decimal
+        # A row of units repeats itself, and a title has blanks: the names are the most varied.
+        names = max(
+            layout.headers or layout.commented,
+            key=lambda header: len(set(header) - {""}),
+            default=[f"col{n + 1}" for n in range(layout.width)],
+        )
+        self.columns = [Column(name, (), layout.units.get(name, _bare(name)[1])) for name in names]
+        #: The lines above the rows, which return where files have been joined end to end.
+        self.preamble = [line for line in lines[: layout.start] if line.strip()]
+        self._repeats = {text for line in self.preamble if not _NO_ROW.match(text := line.encode())}
+        self.rows = sum(not _NO_ROW.match(line.encode()) for line in lines[layout.start :])
+        self.exact = whole and b'"' not in head
+        if not whole:
+            wide = {"16": 2, "32": 4}.get((self._encoding or "")[4:6], 1)
+            packing = 2.5 if compression(path) else 1  # usual for columns of digits
+            self.rows = max(
+                self.rows, int(self.rows * path.stat().st_size * packing / wide / len(head))
+            )
+
+    @property
+    def headers(self) -> list[list[str]]:
+        return [*self.layout.headers, *self.layout.commented]
+
+    def matches(self, name: str) -> list[int]:
+        for headers in (self.layout.headers, self.layout.commented):
+            for forms in (headers, [[_bare(cell)[0] for cell in header] for header in headers]):
+                if found := {i for header in forms for i in positions(name, header)}:
+                    return sorted(found)
+        return []
+
+    def advice(self, name: str) -> str:
+        if self.headers:
+            return super().advice(name)
+        width = self.layout.width
+        above = f" ({shorten(self.preamble[-1])} does not)" if self.preamble else ""
+        return (
+            f"no line names each of its {width} columns{above}, so call them col1 to col{width}, "
+            "or set `delimiter` or `header_line`"
+        )
+
+    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+        stop = 0
+        for turn, data in enumerate(pieces(self.path, self._encoding, PIECE_BYTES)):
+            start, stop = stop, stop + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
+            if turn % share.size != share.rank or stop <= self.layout.start:
+                continue
+            if start < self.layout.start:
+                data, start = data.split(b"\n", self.layout.start - start)[-1], self.layout.start
+            rows, cells = self._split(as_utf8(data), np.arange(start, stop), columns)
+            for low in range(0, len(rows), chunk_rows):
+                span = slice(low, low + chunk_rows)
+                yield Block(rows[span], {i: column[span] for i, column in cells.items()})
+
+    def _split(
+        self, data: bytes, rows: IntArray, columns: Sequence[int]
+    ) -> tuple[IntArray, dict[int, Any]]:
+        """The lines that are rows, and their cells."""
+        if not any(mark in data for mark in (b"#", b"%", b"/", b"\\", b"=", *self._repeats)):
+            cells = self._split_tidy(data, len(rows), columns)
+            if cells is not None and not _any_row_blank(cells):
+                return rows, cells
+        lines = data.split(b"\n")[:-1]
+        if b'"' in data:
+            self._join_quoted(lines, rows)
+        no_row, repeats = _NO_ROW.match, self._repeats
+        keep = [i for i, line in enumerate(lines) if not (no_row(line) or line in repeats)]
+        lines, rows = [lines[i] for i in keep], rows[keep]
+        data = b"\n".join(lines) + b"\n"
+        remarks = self.layout.delimiter == " " and b"#" in data
+        cells = None if remarks else self._split_tidy(data, len(rows), columns)
+        if cells is None:
+            table = [self._split_row(*pair) for pair in zip(lines, rows.tolist(), strict=True)]
+            cells = {i: pa.array([row[i] for row in table], pa.string()) for i in columns}
+        return rows, cells
+
+    def _split_tidy(self, data: bytes, count: int, columns: Sequence[int]) -> dict[int, Any] | None:
+        """The cells, if each line is one row of the right width."""
+        delimiter = self.layout.delimiter
+        if delimiter == " ":
+            data = _single_spaces(data)
+        elif b'"' in data and b' "' in data:  # Arrow takes a quote after padding for text
+            return None
+        names = [str(i) for i in range(self.layout.width)]
+        wanted = [names[i] for i in columns]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(data) + 1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=delimiter),
+                pyarrow.csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    include_columns=wanted,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if len(table) != count:
+            return None
+        return {i: table[str(i)].combine_chunks() for i in columns}
+
+    def _join_quoted(self, lines: list[bytes], rows: IntArray) -> None:
+        """Move the rest of each quoted cell that spans lines onto its first, leaving them empty."""
+        mark = re.escape(self.layout.delimiter.encode())
+        opens = re.compile(rb'(?:^|%b) *"(?:[^"]|"")*$' % mark)
+        for i, line in enumerate(lines):
+            if line.count(b'"') % 2 and opens.search(line) and not _NO_ROW.match(line):
+                later = range(i + 1, min(i + 100, len(lines)))
+                end = next((j for j in later if lines[j].count(b'"') % 2), None)
+                if end is None:
+                    raise CatclError(
+                        f"{self.place(rows[i])} opens a quote that is not closed; "
+                        "is the file truncated?"
+                    )
+                lines[i : end + 1] = [b" ".join(lines[i : end + 1])] + [b""] * (end - i)
+
+    def _split_row(self, line: bytes, row: int) -> list[str]:
+        cells, width = split(line.decode(), self.layout.delimiter), self.layout.width
+        if len(cells) == width - 1 and self.layout.delimiter != " " and not self.names[-1]:
+            cells.append("")
+        if len(cells) < width or any(cells[width:]):
+            cause = (
+                "the file is truncated, or a cell is left out"
+                if len(cells) < width
+                else "a cell may hold the delimiter without quotes"
+            )
+            raise CatclError(
+                f"{self.place(row)} has {len(cells)} cells where other rows have {width}: "
+                f"{shorten(line.decode())}; {cause}"
+            )
+        return cells
+
+
+def _any_row_blank(cells: dict[int, Any]) -> bool:
+    blank = True
+    for column in cells.values():
+        blank = blank & (to_numpy(pc.binary_length(pc.ascii_trim(column, " \t-"))) == 0)
+        if not np.any(blank):
+            return False
+    return True
+
+
+def _single_spaces(data: bytes) -> bytes:
+    """Lines with one space between cells and none at either end."""
+    text = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+    space = text == 32
+    drop = space.copy()
+    drop[1:] &= space[:-1] | (text[:-1] == 10)
+    return (text[~drop] if drop.any() else text).tobytes().replace(b" \n", b"\n")
