@@ -17,6 +17,8 @@ from .lognormal import gaussian_spectrum, lognormal_spectrum
 #: A difference in a correlation coefficient that is put down to rounding or interpolation.
 SLACK = 1e-3
 CANDIDATES_AT_ONCE = 8_000_000
+#: More candidates than this would take hours.
+MOST_CANDIDATES = 3e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +156,11 @@ def clustered_positions(
     kept = [np.empty((0, 2))]
     floor, ceiling = 0.0, float(np.exp(3 * np.sqrt(variance)))
     while ceiling > floor:
+        if n * ceiling > MOST_CANDIDATES:
+            raise CatclError(
+                f"{n:.3g} sources with densities up to {ceiling:.3g} times the mean would take "
+                "hours to draw; lower their number, their clustering or lmax"
+            )
         peak = 0.0
         count = int(rng.poisson(n * (ceiling - floor)))
         for start in range(0, count, CANDIDATES_AT_ONCE):

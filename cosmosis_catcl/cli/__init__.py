@@ -1,0 +1,113 @@
+"""The `catcl` command. Each subcommand imports what it needs when it runs."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import CatclError
+from . import examples, mock_arguments
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and give its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        if arguments[:1] == ["run"]:  # every argument after it is CosmoSIS's
+            from .run import run
+
+            return run(arguments[1:])
+        _dispatch(_parser().parse_args(arguments))
+    except (CatclError, OSError, MemoryError) as error:
+        sys.stdout.flush()
+        print(f"error: {error or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _dispatch(given: argparse.Namespace) -> None:
+    if given.command == "path":
+        print(examples.shipped("modules"))
+        return
+    from ..pipeline.ini import Ini, plain_warnings
+
+    with plain_warnings():
+        if given.command == "init":
+            examples.init(given.folder, given.example)
+        elif given.command == "mock":
+            from .mock import mock
+
+            mock(given)
+        elif given.command == "report":
+            from ..report.page import write_report
+
+            output = given.output or given.sacc.with_suffix(".html")
+            write_report(given.sacc, output, given.prediction)
+            print(f"Wrote {output}")
+        elif given.command == "summary":
+            from .summary import summarize
+
+            examples.export_modules()
+            summarize(Ini.read(given.ini, dict(given.params)))
+        else:
+            from ..pipeline.measure import check, measure
+
+            examples.export_modules()
+            (check if given.command == "check" else measure)(given.ini, dict(given.params))
+
+
+def _override(text: str) -> tuple[tuple[str, str], str]:
+    name, equals, value = text.partition("=")
+    section, _, key = name.partition(".")
+    if not (section and key and equals):
+        raise argparse.ArgumentTypeError(f"'{text}' is not of the form section.option=value")
+    return (section, key), value
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
+        from importlib.metadata import version
+
+        print(version("cosmosis-catcl"))
+        parser.exit()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="catcl",
+        description="Angular power spectra from source catalogs, and their CosmoSIS posterior.",
+        epilog="To start: catcl init demo && cd demo && catcl run demo.ini",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=purpose, formatter_class=argparse.RawTextHelpFormatter
+        )
+
+    init = command("init", "write a ready pipeline to run and edit")
+    init.add_argument("folder", metavar="DIR", type=Path)
+    init.add_argument("--example", default="demo", choices=examples.names(), help="default: demo")
+    command("run", "run an ini with CosmoSIS, taking all of its arguments")
+    for name, purpose in {
+        "check": "validate an ini's measurement and print its plan",
+        "measure": "run only an ini's measurement",
+        "summary": "print the constraints of an ini's chain and save its plots",
+    }.items():
+        reader = command(name, purpose)
+        reader.add_argument("ini")
+        reader.add_argument(
+            "-p", "--params", action="extend", nargs="+", default=[], type=_override,
+            metavar="SECTION.OPTION=VALUE", help="override options of the ini",
+        )  # fmt: skip
+    report = command("report", "write one page of plots and diagnostics for a SACC file")
+    report.add_argument("sacc", type=Path)
+    report.add_argument("-o", "--output", type=Path, help="default: the same name, ending .html")
+    report.add_argument("--prediction", type=Path, help="a SACC file of predicted bandpowers")
+    mock_arguments.declare(command("mock", "write simulated catalogs"))
+    command("path", "print the folder for CATCL_MODULES")
+    return parser

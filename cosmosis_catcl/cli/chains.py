@@ -1,0 +1,126 @@
+"""A CosmoSIS chain as weighted samples of the posterior."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from cosmosis import Inifile
+from cosmosis.output import input_from_options
+
+from ..arrays import FloatArray
+from ..errors import CatclError, CatclWarning
+
+MARKOV = ("emcee", "metropolis", "zeus")
+GRIDS = ("grid", "snake")
+WEIGHTED = ("dynesty", "multinest", "nautilus", "pmc", "poco", "polychord")
+#: The samplers whose output is a posterior.
+POSTERIOR_SAMPLERS = (*MARKOV, *GRIDS, *WEIGHTED)
+#: With fewer independent samples, a mean is uncertain by over a tenth of its error bar.
+FEWEST = 100
+
+OMEGA_M, SIGMA_8, S_8 = (f"cosmological_parameters--{n}" for n in ("omega_m", "sigma_8", "s_8"))
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Samples of a posterior. Parameters are named ``section--name``.
+
+    Attributes:
+        samples: Of the `varied` parameters, then of any derived ones.
+        weight: Sums to 1.
+        best: The values file of the run, fixed at the sample with the highest posterior.
+    """
+
+    varied: tuple[str, ...]
+    samples: Mapping[str, FloatArray]
+    weight: FloatArray
+    on_grid: bool
+    best: Inifile
+
+    def moments(self, name: str) -> tuple[float, float]:
+        """Mean and standard deviation."""
+        mean = self.weight @ self.samples[name]
+        return float(mean), float(np.sqrt(self.weight @ (self.samples[name] - mean) ** 2))
+
+
+def fixed_values(values: Inifile) -> dict[str, float]:
+    """The parameters that a values file gives one number."""
+    fixed = {}
+    for (section, name), text in values:
+        with contextlib.suppress(ValueError):
+            fixed[f"{section}--{name}".lower()] = float(text)
+    return fixed
+
+
+def with_s_8(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters, and S_8 if they imply it."""
+    if S_8 in parameters or not {OMEGA_M, SIGMA_8} <= parameters.keys():
+        return dict(parameters)
+    return {**parameters, S_8: parameters[SIGMA_8] * (parameters[OMEGA_M] / 0.3) ** 0.5}
+
+
+def read_chain(output: Mapping[str, str], burn: float) -> Chain:
+    """The chain that an [output] section names. A Markov chain loses its first share, `burn`."""
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            names, runs, metadata, comments, _ = input_from_options({"format": "text", **output})
+        sampler, n_varied = metadata[0]["sampler"], int(metadata[0]["n_varied"])
+        lines = [line.strip() for line in comments[0]]
+        values = lines[lines.index("START_OF_VALUES_INI") + 1 : lines.index("END_OF_VALUES_INI")]
+    except (RuntimeError, ValueError, LookupError):
+        raise CatclError(f"found no samples in {output.get('filename')}; run the ini") from None
+    if sampler not in POSTERIOR_SAMPLERS:
+        raise CatclError(f"the {sampler} sampler gives no posterior to summarize")
+    names = [name.lower() for name in names]
+    if sampler in MARKOV:
+        walkers = int(metadata[0].get("walkers", 1))
+        runs = [
+            run[: len(run) // walkers * walkers].reshape(-1, walkers, len(names)) for run in runs
+        ]
+        runs = [run[int(burn * len(run)) :] for run in runs]
+    table = np.concatenate([run.reshape(-1, len(names)) for run in runs])
+    table = table[np.isfinite(table[:, names.index("post")])]
+    if not len(table):
+        raise CatclError(f"no sample in {output['filename']} has a finite posterior")
+    columns = dict(zip(names, table.T, strict=True))
+    logarithm = columns["post"] if sampler in GRIDS else columns.get("log_weight", 0 * table[:, 0])
+    weight = columns.get("weight", np.exp(logarithm - logarithm.max()))
+
+    varied, best = tuple(names[:n_varied]), Inifile.from_lines(values)
+    known = with_s_8(fixed_values(best) | {n: c for n, c in columns.items() if "--" in n})
+    derived = [name for name in known if name not in varied and np.ptp(known[name]) > 0]
+    for section, key in [place for place, _ in best]:
+        if (name := f"{section}--{key}".lower()) in varied:
+            best[section, key] = columns[name][columns["post"].argmax()]
+    samples = {name: known[name] for name in (*varied, *derived)}
+    chain = Chain(varied, samples, weight / weight.sum(), sampler in GRIDS, best)
+    if doubt := _doubt(chain, [run[..., :n_varied] for run in runs] if sampler in MARKOV else []):
+        warnings.warn(doubt, CatclWarning, stacklevel=2)
+    return chain
+
+
+def _doubt(chain: Chain, walks: list[FloatArray]) -> str | None:
+    """Why the samples may not stand for the posterior. `walks` are (steps, walkers, varied)."""
+    if chain.on_grid:
+        for name in chain.varied:
+            nodes = np.unique(chain.samples[name])
+            if len(nodes) < 2 or chain.moments(name)[1] < 0.7 * np.diff(nodes).max():
+                return f"the grid is too coarse for {name}; raise nsample_dimension"
+        return None
+    independent = 1 / np.sum(chain.weight**2)
+    if walks:
+        from emcee.autocorr import integrated_time
+
+        with np.errstate(all="ignore"):
+            times = [integrated_time(walk, tol=0).max() for walk in walks if len(walk)]
+        # A short chain understates its autocorrelation time, and a stuck one has none.
+        if not all(len(walk) > 15 * time > 0 for walk, time in zip(walks, times, strict=False)):
+            return "the chain is under 15 autocorrelation times long; run it for longer"
+        independent /= max(times)
+    if independent < FEWEST:
+        return f"the chain is worth about {independent:.0f} independent samples; run it for longer"
+    return None

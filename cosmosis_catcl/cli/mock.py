@@ -1,0 +1,201 @@
+"""`catcl mock`: from its command line to catalogs, their true spectra and their ini sections."""
+
+import argparse
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..catalogs.frames import frame_rotation
+from ..catalogs.maps import read_map
+from ..catalogs.nz import read_nz
+from ..catalogs.spec import SourceSpec
+from ..catalogs.spectra import read_fiducial_spectra
+from ..catalogs.stream import load_sources
+from ..errors import CatclError, blame
+from ..estimator.fields import DENSITY_KINDS, SAMPLED_KINDS
+from ..estimator.resources import Alone
+from ..estimator.results import Pair
+from ..mocks.footprints import Cap, Footprint
+from ..mocks.survey import MockField, check_memory, within_reach, write_survey, write_table
+from ..pipeline.allocation import allocate
+from ..pipeline.field_options import KINDS
+from ..pipeline.options import COUNT, NUMBER, PATH, POSITIVE, TEXT, Type, choice, number, suggest
+from ..store.atomic import replacing
+
+WITH_NZ = ("shear", "proper_motion", "dispersion_measure", "clustering")
+WITH_VALUES = (*SAMPLED_KINDS, "momentum", "map")
+#: Each key of a field, with its type and the kinds that take it.
+KEYS: dict[str, tuple[Type, Sequence[str]]] = {
+    "n": (number(whole=True, least=1), (*SAMPLED_KINDS, *DENSITY_KINDS)),
+    "on": (TEXT, (*SAMPLED_KINDS, "momentum")),
+    "noise": (number(least=0), WITH_VALUES),
+    "mean": (NUMBER, WITH_VALUES),
+    "z": (POSITIVE, WITH_NZ),
+    "width": (POSITIVE, WITH_NZ),
+    "nz": (PATH, WITH_NZ),
+    "bias": (POSITIVE, ("clustering", "dispersion_measure")),
+    "randoms": (POSITIVE, DENSITY_KINDS),
+    "spin": (COUNT, ("sampled", "momentum", "map")),
+    "nside": (number(whole=True, least=1), ("map",)),
+}
+STEMS = {"shear": "source", "clustering": "lens"}
+
+
+def mock(given: argparse.Namespace, advice: str = "choose another -o, or add --force") -> None:
+    """Write the mock that the arguments describe. `advice` is for when a file exists."""
+    with blame("--lmax"):
+        lmax = number(whole=True, least=2).parse(given.lmax)
+    with blame("--seed"):
+        rng = np.random.default_rng(COUNT.parse(given.seed))
+    positions, fields = _positions(given), list[MockField]()
+    for text in given.fields:
+        with blame(text):
+            fields.append(_field(text, fields, lmax, positions, modelled=not given.spectra))
+    allocation = allocate(Alone(), None, None)
+    check_memory(fields, lmax, allocation.memory)
+    footprint, folder = _footprint(given), given.output
+
+    paths = [path for field in fields for path in field.files(folder).values()]
+    paths += [folder / name for name in ("spectra.txt", "truth.ini", "fields.ini")]
+    if twice := [path for path in paths if paths.count(path) > 1]:
+        raise CatclError(f"two fields would write {twice[0]}; give them other names")
+    if not given.force and (taken := [path for path in paths if os.path.lexists(path)]):
+        raise CatclError(f"{taken[0]} exists already; {advice}")
+
+    print(f"Simulating {len(fields)} field(s) to l = {lmax}", flush=True)
+    spectra, values = _truth(given, fields, lmax)
+    spectra = within_reach(fields, spectra, lmax)
+    for line in write_survey(
+        folder, fields, spectra, footprint, lmax=lmax, rng=rng, threads=allocation.threads
+    ):
+        print(line, flush=True)
+    header = ["ell", *map(":".join, spectra)]
+    write_table(folder / "spectra.txt", header, [np.arange(lmax + 1.0), *spectra.values()])
+    _write_ini(folder / "truth.ini", values)
+    _write_ini(folder / "fields.ini", {field.name: field.options(folder) for field in fields})
+    print(f"Their ini sections are in {folder / 'fields.ini'}")
+
+
+def _settings(text: str, types: Mapping[str, Type]) -> dict[str, Any]:
+    """The values in ``key=value,key=value``."""
+    settings = {}
+    for item in filter(None, text.split(",")):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if key.lower() not in types:
+            raise CatclError(f"unknown key '{key}'; {suggest(key, types)}")
+        if not equals or key.lower() in settings:
+            raise CatclError(f"give {key} once, as {key}=VALUE")
+        with blame(key):
+            settings[key.lower()] = types[key.lower()].parse(value)
+    return settings
+
+
+def _field(
+    text: str, earlier: list[MockField], lmax: int, positions: FloatArray | None, modelled: bool
+) -> MockField:
+    head, _, rest = text.partition(",")
+    name, _, kind = head.rpartition(":")
+    kind = choice(*KINDS).parse(kind)
+    name = name or f"{STEMS.get(kind, kind)}_{sum(field.kind == kind for field in earlier)}"
+    if not re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII):
+        raise CatclError("a name is a letter and up to 39 letters, digits and underscores")
+    if name.lower() in (field.name.lower() for field in earlier):
+        raise CatclError(f"there is a field called {name} already")
+    keys = _settings(rest, {key: type for key, (type, kinds) in KEYS.items() if kind in kinds})
+    if not modelled and (idle := keys.keys() & {"z", "width", "bias"}):
+        raise CatclError(f"{min(idle)} has no effect with --spectra")
+
+    keys.setdefault("spin", SAMPLED_KINDS.get(kind) or 0)
+    keys.setdefault("noise", 0.26 if kind == "shear" else 0)
+    if keys["spin"] > lmax:
+        raise CatclError(f"spin {keys['spin']} is beyond --lmax")
+    if "nz" in keys or (modelled and kind in WITH_NZ):
+        keys["nz"] = _redshifts(keys.get("nz"), keys.pop("z", None), keys.pop("width", None))
+    if kind == "map":
+        nside = keys.setdefault("nside", 1 << ((lmax - 1) // 2).bit_length())
+        if nside & (nside - 1) or keys["spin"] not in (0, 2):
+            raise CatclError("a map's nside is a power of 2, and its spin 0 or 2")
+    elif "on" in keys:
+        hosts = {field.name: field.n for field in earlier if not field.nside}
+        if keys["on"] not in hosts:
+            raise CatclError(f"on: needs an earlier catalog; {suggest(keys['on'], hosts)}")
+        _fix_count(keys, hosts[keys["on"]], "on")
+    elif positions is not None and kind not in DENSITY_KINDS:
+        _fix_count(keys, len(positions), "--positions")
+        keys["positions"] = positions
+    else:
+        keys.setdefault("n", 100_000)
+    return MockField(name, kind, **keys)
+
+
+def _fix_count(keys: dict[str, Any], count: int, origin: str) -> None:
+    if "n" in keys:
+        raise CatclError(f"n cannot be chosen, since {origin} gives the sources")
+    keys["n"] = count
+
+
+def _redshifts(
+    path: Path | None, mean: float | None, width: float | None
+) -> tuple[FloatArray, FloatArray]:
+    if path is None:
+        mean, width = mean or 0.8, width or 0.2
+        z = np.linspace(max(0, mean - 5 * width), mean + 5 * width, 201)
+        return z, np.exp(-0.5 * ((z - mean) / width) ** 2)
+    if mean or width:
+        raise CatclError("give nz, or z and width, not both")
+    with blame("nz"):
+        table = read_nz(path)
+    return table.z, table.n
+
+
+def _positions(given: argparse.Namespace) -> FloatArray | None:
+    if given.positions is None:
+        if given.columns or given.select:
+            raise CatclError("--columns and --select need --positions")
+        return None
+    ra, dec = given.columns or (None, None)
+    spec = SourceSpec("--positions", (given.positions,), ra=ra, dec=dec, select=given.select)
+    return load_sources(spec)[0].loc
+
+
+def _footprint(given: argparse.Namespace) -> Footprint:
+    if given.mask is None:
+        with blame("--cap"):
+            return Cap(*given.cap)
+    with blame("--mask"):
+        file = read_map(given.mask)
+    return replace(file.sky, rotation=frame_rotation(file.frame or "equatorial", "equatorial"))
+
+
+def _truth(
+    given: argparse.Namespace, fields: list[MockField], lmax: int
+) -> tuple[Mapping[Pair, FloatArray], Mapping[str, Mapping[str, float]]]:
+    if given.spectra is None:
+        from ..mocks.truth import METHODS, true_spectra
+        from ..theory.cosmology import PARAMETERS
+
+        with blame("--cosmology"):
+            types = dict.fromkeys(PARAMETERS, NUMBER) | dict.fromkeys(METHODS, TEXT)
+            return true_spectra(fields, _settings(given.cosmology, types), lmax)
+    with blame("--spectra"):
+        spectra = read_fiducial_spectra(given.spectra)
+        for name in (field.name for field in fields):
+            if (name, name) not in spectra:
+                known = ", ".join(map(":".join, spectra))
+                raise CatclError(f"{given.spectra} has no column {name}:{name}, only {known}")
+    return spectra, {}
+
+
+def _write_ini(path: Path, sections: Mapping[str, Mapping[str, object]]) -> None:
+    blocks = (
+        f"[{name}]\n" + "".join(f"{key} = {value}\n" for key, value in options.items())
+        for name, options in sections.items()
+    )
+    with replacing(path) as temporary:
+        temporary.write_text("\n".join(blocks).replace("%", "%%"), "utf-8")

@@ -1,0 +1,56 @@
+"""The true spectra of a mock, from a cosmology."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..estimator.results import Pair
+from ..store.dataset import natural_key
+from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
+from ..theory.spectra import angular_spectra
+from ..theory.tracers import MODELS, number_probes
+from .survey import MockField
+
+FIDUCIAL = {"omega_m": 0.3, "sigma_8": 0.8, "omega_b": 0.05, "h0": 0.7, "n_s": 0.96}
+#: Keys of a cosmology that choose a method, as catcl_cosmology's options do.
+METHODS = ("transfer_function", "matter_power_spectrum")
+
+
+def true_spectra(
+    fields: Sequence[MockField], changes: Mapping[str, Any], lmax: int
+) -> tuple[dict[Pair, FloatArray], dict[str, dict[str, float]]]:
+    """Spectra in the fiducial cosmology with `changes`, and the values-file sections behind them.
+
+    A scalar map is the CMB lensing convergence. A field with no model is independent of the
+    others, with unit variance and a spectrum that falls as (l + 10)^-2.
+    """
+    parameters = dict(FIDUCIAL)
+    for alternatives in (DENSITIES, AMPLITUDES):
+        if changes.keys() & alternatives:
+            del parameters[alternatives[0]]
+    parameters |= {key: value for key, value in changes.items() if key not in METHODS}
+    values = {"cosmological_parameters": parameters}
+
+    by_name = {f.name: f for f in sorted(fields, key=lambda f: natural_key(f.name))}
+    probes = number_probes(
+        (name, "cmb_convergence" if (f.kind, f.spin) == ("map", 0) else f.kind, f.nz)
+        for name, f in by_name.items()
+    )
+    for probe in probes:
+        if "bias" in MODELS[probe.kind].parameters:
+            section, key = MODELS[probe.kind].parameters["bias"]
+            values.setdefault(section, {})[key.format(probe.index)] = by_name[probe.name].bias
+
+    ell = np.arange(lmax + 1)
+    falling = (ell > 0) / (ell + 10) ** 2
+    spectra = {(name, name): 4 * np.pi * falling / ((2 * ell + 1) @ falling) for name in by_name}
+    if not probes:
+        return spectra, {}
+    methods = {key: changes[key] for key in METHODS if key in changes}
+    modelled = angular_spectra(make_cosmology(parameters, **methods), probes, lmax, values)
+    modelled[..., 0] = 0
+    for i, j in zip(*np.triu_indices(len(probes)), strict=True):
+        spectra[probes[i].name, probes[j].name] = modelled[i, j]
+    return spectra, values
