@@ -118,6 +118,20 @@ class Ini:
             section, text={k: v for k, v in section.text.items() if k not in MODULE_KEYS}
         )
 
+    def hazards(self) -> Iterator[str]:
+        """What CosmoSIS itself would crash on, before any module could explain it."""
+        names = self.parser.sections()
+        for name in names:
+            if [other.lower() for other in names].count(name.lower()) > 1:
+                yield f"[{name}]: CosmoSIS cannot tell it from a section in another letter case"
+            try:
+                odd = [key for key, text in self.section(name).text.items() if not text.isascii()]
+            except CatclError as error:
+                yield f"{error}, or CosmoSIS will stop"
+                continue
+            for key in odd:
+                yield f"[{name}] {key}: CosmoSIS cannot run an ini with non-ASCII text in a value"
+
     def sections_of(self, file_name: str) -> list[str]:
         """The sections whose `file` is this module: those that the pipeline runs, else all."""
         named = [

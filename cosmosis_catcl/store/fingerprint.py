@@ -1,0 +1,77 @@
+"""Fingerprints of input files and of options."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from stat import S_ISREG
+from typing import Any
+
+import xxhash
+
+from ..errors import CatclError
+
+#: A larger file is known by its status alone: hashing it would cost more than reading the few
+#: columns that a measurement needs. An edit is still noticed, but a copy counts as one.
+LARGEST_HASHED = 16 * 2**30
+
+
+def fingerprint(content: Any) -> str:
+    """A hash of anything that JSON can hold."""
+    return xxhash.xxh3_128_hexdigest(json.dumps(content, sort_keys=True).encode())
+
+
+def hash_file(path: Path) -> str:
+    """A hash of a file's bytes."""
+    total, buffer = xxhash.xxh3_128(), memoryview(bytearray(2**20))
+    with open(path, "rb", buffering=0) as file:
+        while count := file.readinto(buffer):
+            total.update(buffer[:count])
+    return total.hexdigest()
+
+
+@dataclass(frozen=True)
+class FileState:
+    """A file and its status, which every edit changes.
+
+    An editor can put back the size and the mtime, but not the ctime. The device is left out: it
+    differs between the nodes of a cluster.
+    """
+
+    path: str
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    inode: int
+
+    @classmethod
+    def of(cls, path: Path) -> "FileState":
+        """The state of a file, once any further edit is sure to show in it."""
+        with _reading(path):
+            stat = os.stat(path)
+        if not S_ISREG(stat.st_mode):
+            raise CatclError(f"{path} is not an ordinary file")
+        tick = 0.02 if stat.st_ctime_ns % 10**9 else 2.0  # some file systems count whole seconds
+        if abs(age := time.time() - stat.st_ctime) < tick:
+            time.sleep(tick - age)
+        return cls(
+            os.path.realpath(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino
+        )
+
+    def digest(self) -> str:
+        """What stands for the file's content."""
+        if self.size > LARGEST_HASHED:
+            return fingerprint(astuple(self)[1:])
+        with _reading(self.path):
+            return hash_file(Path(self.path))
+
+
+@contextmanager
+def _reading(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CatclError(f"cannot read {path}: {error.strerror}") from None

@@ -1,0 +1,72 @@
+"""The lock that lets one process make an output, and the scratch folder that goes with it."""
+
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ..errors import CatclError
+from .fingerprint import fingerprint
+
+
+def _lock(output: Path) -> FileLock:
+    # The kernel releases it however its holder ends, so the file of a killed run blocks nobody.
+    output = output.resolve()
+    return FileLock(output.with_name(f".{output.name}.lock"))
+
+
+def scratch_folder(output: Path, parent: Path | None) -> Path:
+    """Where the holder of the lock on `output` keeps its scratch: in `parent`, or beside it."""
+    output = output.resolve()
+    if parent is None:
+        return output.with_name(f".{output.name}.scratch")
+    return parent.absolute() / f"catcl-scratch-{fingerprint(str(output))[:16]}"
+
+
+def require_writable(output: Path) -> None:
+    """Refuse an output whose folder can be neither written nor made. Nothing is created."""
+    folder = next(folder for folder in output.resolve().parents if os.path.lexists(folder))
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise CatclError(f"cannot write {output}: {folder} is not a folder that you may write to")
+
+
+@contextmanager
+def claimed(output: Path, scratch: Path, on_wait: Callable[[], None]) -> Iterator[None]:
+    """Hold the lock on `output`. `scratch` is removed before, in case of a killed run, and after."""
+    require_writable(output)
+    lock = _lock(output)
+    try:
+        Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            on_wait()
+            lock.acquire()
+    except OSError as error:
+        raise CatclError(f"cannot write {output}: {error.strerror}: {error.filename}") from None
+    try:
+        shutil.rmtree(scratch, ignore_errors=True)
+        yield
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        lock.release()
+
+
+def sweep(output: Path, scratch: Path) -> None:
+    """Remove the scratch of a killed run, but not that of a live one."""
+    if scratch.exists():
+        with suppress(OSError), _lock(output).acquire(blocking=False):
+            shutil.rmtree(scratch)
+
+
+@contextmanager
+def using(folder: Path) -> Iterator[None]:
+    """Work on files in `folder`, which is made if need be. A full disk is a CatclError."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise CatclError(f"cannot keep working files in {folder}: {error.strerror}") from None

@@ -1,0 +1,5 @@
+"""CosmoSIS module: measure angular power spectra from catalogs into a SACC file."""
+
+from cosmosis_catcl.pipeline.measure import execute, setup
+
+__all__ = ["execute", "setup"]

@@ -1,0 +1,178 @@
+# Written by python -m cosmosis_catcl.pipeline.reference
+name: catcl_theory
+version: 0.1.0
+purpose: Predict the bandpowers of a SACC file, through its windows
+url: ''
+interface: catcl_theory.py
+attribution:
+- The cosmosis-catcl developers
+rules: ''
+cite:
+- Wolz, Alonso & Nicola, Catalog-based pseudo-Cls, arXiv:2407.21013
+assumptions: []
+explanation: It projects the matter power spectrum of any earlier module for shear, clustering, dispersion
+  measure, proper motion and CMB lensing. Biases are required; any other nuisance parameter has no effect
+  if absent.
+params:
+  sacc_file:
+    meaning: The SACC file to predict, FITS or HDF5.
+    type: str
+    default: null
+  data_types:
+    meaning: 'SACC data types to keep. Name B-mode types to fit them too. Default: every E-mode and scalar
+      spectrum.'
+    type: str
+    default: null
+  pairs:
+    meaning: 'Pairs of fields to keep, in either order. Default: all.'
+    type: str
+    default: null
+  exclude:
+    meaning: Fields to leave out, with all their spectra.
+    type: str
+    default: null
+  ell_range:
+    meaning: '`LO HI`: keep points with LO ≤ effective ℓ ≤ HI. Default: all.'
+    type: real 1d
+    default: null
+  ell_range_A_B:
+    meaning: The same for the fields A and B, in place of `ell_range`.
+    type: real 1d
+    default: null
+  k_max:
+    meaning: 'In 1/Mpc, without h. Spectra with a clustering field keep ℓ + ½ ≤ `k_max` χ at that field''s
+      mean redshift. Default: no cut.'
+    type: real
+    default: null
+  l_limber:
+    meaning: 'Below this ℓ, every spectrum is projected without Limber''s approximation. Default: Limber
+      throughout, and never for `proper_motion`.'
+    type: int
+    default: null
+  rsd:
+    meaning: Add linear redshift-space distortions to clustering.
+    type: bool
+    default: false
+  cmb_lensing:
+    meaning: Map fields that hold the CMB lensing convergence.
+    type: str
+    default: null
+  proper_motion_distance:
+    meaning: 'What divides a transverse velocity: (1 + z) χ, as in Wolz, Alonso & Nicola, or χ.'
+    type: str
+    default: luminosity
+  block_spectra:
+    meaning: Take shear and clustering spectra from the sections `shear_cl`, `galaxy_cl` and `galaxy_shear_cl`,
+      and any B modes from `shear_cl_bb`, as they are.
+    type: bool
+    default: false
+  spectrum_A_B:
+    meaning: '`SECTION` or `SECTION/KEY`: take the E-mode or scalar spectrum of A and B from the data
+      block. The section holds `ell`, and the key defaults to `bin_1_1` or `cl`.'
+    type: str
+    default: null
+  save_spectra:
+    meaning: Write the last sample's Cℓ at every ℓ, as a table for `fiducial_spectra`.
+    type: str
+    default: null
+  save_prediction:
+    meaning: Write the last sample's prediction as a SACC file, with the windows and covariance of the
+      points kept.
+    type: str
+    default: null
+inputs:
+  cosmological_parameters:
+    h0:
+      meaning: H0 / (100 km/s/Mpc)
+      type: real
+    omega_m:
+      meaning: Matter density, with massive neutrinos
+      type: real
+    omega_b:
+      meaning: Baryon density, for dispersion measures
+      type: real
+    omega_k:
+      meaning: Curvature; 0 if absent
+      type: real
+  distances:
+    z:
+      meaning: Redshifts
+      type: real 1d
+    h:
+      meaning: H / c in 1/Mpc
+      type: real 1d
+  growth_parameters:
+    z:
+      meaning: Redshifts
+      type: real 1d
+    d_z:
+      meaning: Linear growth factor
+      type: real 1d
+    f_z:
+      meaning: Linear growth rate
+      type: real 1d
+  matter_power_lin:
+    z:
+      meaning: Redshifts
+      type: real 1d
+    k_h:
+      meaning: Wavenumbers in h/Mpc
+      type: real 1d
+    p_k:
+      meaning: Matter power spectrum in (Mpc/h)^3
+      type: real 2d
+  matter_power_nl:
+    z:
+      meaning: Redshifts
+      type: real 1d
+    k_h:
+      meaning: Wavenumbers in h/Mpc
+      type: real 1d
+    p_k:
+      meaning: Matter power spectrum in (Mpc/h)^3
+      type: real 2d
+  wl_photoz_errors:
+    bias_i:
+      meaning: 'Shift of bin i, counted from 1: n(z - bias)'
+      type: real
+    width_i:
+      meaning: Stretch of bin i about its mean; 1 leaves it alone
+      type: real
+  lens_photoz_errors:
+    bias_i:
+      meaning: 'Shift of bin i, counted from 1: n(z - bias)'
+      type: real
+    width_i:
+      meaning: Stretch of bin i about its mean; 1 leaves it alone
+      type: real
+  shear_calibration_parameters:
+    mi:
+      meaning: Multiplicative bias of shear bin i
+      type: real
+  intrinsic_alignment_parameters:
+    a:
+      meaning: Amplitude of the non-linear alignment model
+      type: real
+    alpha:
+      meaning: Its power of (1 + z) / (1 + z0)
+      type: real
+    z0:
+      meaning: Its pivot redshift; 0 if absent
+      type: real
+  bin_bias:
+    bi:
+      meaning: Linear bias of clustering bin i
+      type: real
+  mag_alpha_lens:
+    alpha_i:
+      meaning: 'Magnification: adds 2 (alpha - 1) kappa'
+      type: real
+  electron_bias:
+    bi:
+      meaning: Electron bias of dispersion-measure field i
+      type: real
+outputs:
+  data_vector:
+    catcl_theory:
+      meaning: The points kept, in the order of the file
+      type: real 1d
