@@ -6,7 +6,10 @@ import healpy
 import numpy as np
 
 from ..arrays import FloatArray
-from ..estimator.results import Measurement, Pair
+from ..estimator.results import Measurement, Pair, Spectrum
+
+#: A mask spectrum is followed until its shot noise sums to this share of the footprint's power.
+SHOT_NOISE_SHARE = 0.03
 
 
 def overlap_variance(
@@ -39,11 +42,19 @@ def overlap_variance(
         # The smaller footprint draws the edges of the region.
         smaller = min(pair, key=lambda name: fields[name].area)
         a, b = (smaller, smaller) if (smaller, smaller) in measurement.spectra else pair
-        mask = measurement[a, b].mask_spectrum
-        fine, blurred = variance(mask / (4 * np.pi * mask[0])), variance(coarse[:, place[a], place[b]])
+        fine = variance(_resolved(measurement[a, b], fields[smaller].area))
+        blurred = variance(coarse[:, place[a], place[b]])
         np.divide(fine, blurred, out=detail[:, index], where=(fine > 0) & (blurred > 0))
-    scale = np.sqrt(detail)
-    return variance(coarse[:, : len(pairs), : len(pairs)]) * scale[:, :, None] * scale[:, None, :]
+    # Two regions share only the detail of the smoother. Such a product stays positive definite.
+    shared = np.minimum(detail[:, :, None], detail[:, None, :])
+    return variance(coarse[:, : len(pairs), : len(pairs)]) * shared
+
+
+def _resolved(spectrum: Spectrum, area: float) -> FloatArray:
+    """The spectrum of masks with unit integral, on the scales where sources trace the footprint."""
+    norm = 4 * np.pi * spectrum.mask_spectrum[0]
+    noise = spectrum.mask_self_pairs / norm * np.arange(1, len(spectrum.mask_spectrum) + 1) ** 2
+    return spectrum.mask_spectrum[noise * area <= SHOT_NOISE_SHARE] / norm
 
 
 def _region(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -61,7 +72,9 @@ def _cross_spectra(maps: Sequence[FloatArray]) -> FloatArray:
     """Spectra (n_L, n_maps, n_maps) of maps scaled to unit integral. An empty map stays empty."""
     lmax = 3 * healpy.get_nside(maps[0]) - 1
     means = [4 * np.pi * values.mean() or 1 for values in maps]
-    alm = np.array([healpy.map2alm(m / mean, lmax, iter=0) for m, mean in zip(maps, means, strict=True)])
+    alm = np.array(
+        [healpy.map2alm(m / mean, lmax, iter=0) for m, mean in zip(maps, means, strict=True)]
+    )
     ell, m = healpy.Alm.getlm(lmax)
     alm[:, m > 0] *= np.sqrt(2)
     rows = [alm[:, ell == degree] for degree in range(lmax + 1)]
