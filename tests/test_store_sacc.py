@@ -25,7 +25,7 @@ MIXED = {
     "frb": "dispersion_measure",
     "pm": "proper_motion",
 }
-Z = np.linspace(0, 2, 41)
+Z = np.linspace(0, 2, 201)
 NZ = {"lens_0": (Z, np.exp(-((Z - 0.5) ** 2) / 0.02)), "source_0": (Z, Z**2 * np.exp(-4 * Z))}
 both_formats = pytest.mark.parametrize("ending", [".sacc", ".hdf5"])
 
@@ -243,6 +243,15 @@ def test_distributions_share_a_grid_and_keep_their_moments():
         width = np.average((z - mean) ** 2, weights=nz) ** 0.5
         assert width == pytest.approx(expected[name][1], rel=4e-3)
         assert nz.min() >= 0
+
+
+def test_coarse_grid_is_subdivided_through_its_own_points():
+    z = np.arange(0.025, 3, 0.05)
+    nz = np.exp(-((z - 0.9) ** 2) / (2 * 0.15**2))
+    fine, values = on_one_grid({"a": (z, nz)})["a"]
+    np.testing.assert_allclose(np.diff(fine), 0.0125)
+    np.testing.assert_allclose([fine[::4], values[::4]], [z, nz], atol=1e-14)
+    np.testing.assert_allclose(values, np.exp(-((fine - 0.9) ** 2) / (2 * 0.15**2)), atol=4e-3)
 
 
 @pytest.mark.parametrize(

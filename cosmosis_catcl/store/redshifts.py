@@ -13,20 +13,22 @@ Distribution = tuple[FloatArray, FloatArray]
 
 #: Steps of a new grid: at least this many across each distribution, at most this many in all.
 FEWEST_STEPS, MOST_STEPS = 200, 10_000
+#: pyccl integrates over the grid it is given, and is 1% off in C_l with steps of 0.05.
+WIDEST_STEP = 0.0125
 
 
 def on_one_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str, Distribution]:
-    """The distributions as given if they share a grid, else resampled on a fine, even one."""
+    """The distributions on their grid, subdivided if it is coarse, or else on a new, even one."""
     checked = {}
     for name, (z, nz) in given.items():
         with blame(f"[{name}] nz"):
             checked[name] = _checked(np.asarray(z, dtype=float), np.asarray(nz, dtype=float))
     grids = [z for z, _ in checked.values()]
     if all(np.array_equal(z, grids[0]) for z in grids):
-        return checked
+        return {name: _subdivided(z, nz) for name, (z, nz) in checked.items()}
     low, high = min(z[0] for z in grids), max(z[-1] for z in grids)
     step = min(float(np.median(np.diff(z))) for z in grids)
-    step /= np.ceil(step * FEWEST_STEPS / min(np.ptp(z) for z in grids))
+    step /= np.ceil(step / min(WIDEST_STEP, *(float(np.ptp(z)) / FEWEST_STEPS for z in grids)))
     grid = np.linspace(low, high, min(round((high - low) / step), MOST_STEPS) + 1)
     resampled = {}
     for name, (z, nz) in checked.items():
@@ -45,13 +47,25 @@ def _checked(z: FloatArray, nz: FloatArray) -> Distribution:
     return z, nz
 
 
-def _resample(z: FloatArray, nz: FloatArray, grid: FloatArray) -> FloatArray:
-    """n(z) on `grid`, zero beyond its own range, with its integral and mean unchanged."""
+def _curve(z: FloatArray, nz: FloatArray, at: FloatArray) -> FloatArray:
+    """Akima's spline, which pyccl too lays through n(z). Straight lines would widen it."""
     from scipy.interpolate import Akima1DInterpolator
 
-    # Akima's is the spline that pyccl lays through n(z); straight lines would widen it.
+    return np.maximum(Akima1DInterpolator(z, nz)(at), min(0.0, nz.min()))
+
+
+def _subdivided(z: FloatArray, nz: FloatArray) -> Distribution:
+    parts = min(int(np.ceil(np.median(np.diff(z)) / WIDEST_STEP - 1e-6)), MOST_STEPS // len(z))
+    if parts < 2:
+        return z, nz
+    grid = np.interp(np.arange(parts * (len(z) - 1) + 1) / parts, np.arange(len(z)), z)
+    return grid, _curve(z, nz, grid)
+
+
+def _resample(z: FloatArray, nz: FloatArray, grid: FloatArray) -> FloatArray:
+    """n(z) on `grid`, zero beyond its own range, with its integral and mean unchanged."""
     nearest = np.clip(grid, z[0], z[-1])
-    values = np.maximum(Akima1DInterpolator(z, nz)(nearest), min(0.0, nz.min()))
+    values = _curve(z, nz, nearest)
     values[np.abs(grid - nearest) > 1e-9] = 0
     if np.count_nonzero(values) < 3:
         raise CatclError("it is too narrow to share a grid with the other n(z); widen its bins")

@@ -31,8 +31,8 @@ def write_sacc(
 
     Args:
         path: The file is HDF5 if this ends in ``.h5``, ``.hdf`` or ``.hdf5``, else FITS.
-        nz: For the fields that have one, redshifts and n(z) at them. Distributions on different
-            grids are resampled on one, with their means unchanged.
+        nz: For the fields that have one, redshifts and n(z) at them. A coarse grid is
+            subdivided, and different grids give way to one, with the means unchanged.
         provenance: Anything that JSON can hold, to be kept with the measurement.
     """
     from sacc import Sacc
