@@ -23,6 +23,14 @@ FEEDBACK = {
     "mead2016": {"a": "HMCode_A_baryon", "eta": "HMCode_eta_baryon"},
     "mead2015": {"a": "HMCode_A_baryon", "eta": "HMCode_eta_baryon"},
 }
+#: Other programs' names for optional parameters. Taking no notice of one would go unseen.
+OTHER_NAMES = {
+    "w": ("w0", "w_0"),
+    "wa": ("w_a",),
+    "mnu": ("m_nu", "omnuh2", "omega_nu"),
+    "omega_k": ("omk", "omegak"),
+    "nnu": ("neff", "n_eff"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,6 +162,11 @@ def _present(block: DataBlock, section: str, names: Iterable[str]) -> Values:
 
 @sampled("catcl_cosmology")
 def execute(block: DataBlock, step: CosmologyStep) -> None:
+    for name, others in OTHER_NAMES.items():
+        if not block.has_value(COSMOLOGY, name):
+            for other, value in _present(block, COSMOLOGY, others):
+                if value:
+                    raise CatclError(f"[{COSMOLOGY}] {other} would have no effect; give {name}")
     halo = _present(block, HALO_MODEL, MODULE.inputs[HALO_MODEL])
     universe, derived = step(_present(block, COSMOLOGY, PARAMETERS), halo)
     write_universe(block, universe)

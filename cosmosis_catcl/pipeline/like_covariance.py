@@ -24,6 +24,14 @@ def _key(block: Block) -> tuple[tuple[str, str], ...]:
 
 def matching_rows(data: DataSet, rows: IntArray, other: DataSet) -> IntArray:
     """Where `other` has the points at the ascending `rows` of `data`."""
+    if (
+        len(
+            {file.stamp.measurement.get("decoupled") for file in (data, other) if file.stamp}
+            - {None}
+        )
+        > 1
+    ):
+        raise CatclError(f"{other.path} and {data.path} were measured with different decouple")
     theirs = {_key(block): block for block in other.blocks}
     found = np.zeros(len(data.values), int)
     for block in data.blocks:

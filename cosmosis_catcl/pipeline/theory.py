@@ -238,6 +238,9 @@ def setup(block: DataBlock) -> TheoryStep:
         print(f"  {data_type}: left out, as its {count} points are no angular power spectrum")
     if not all(part.stored.windows for part in step.kept):
         print("Where there are no windows, the theory is taken at each point's effective ell.")
+    for name in sorted({name for part in step.kept for name in part.stored.pair}):
+        if (beam := data.tracers[name].beam) and not np.allclose(beam[1], 1):
+            print(f"The beam of {name} is not applied: its spectra or windows must allow for it.")
     TheoryStep.latest = step
     return step
 

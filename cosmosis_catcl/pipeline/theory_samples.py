@@ -12,7 +12,6 @@ from cosmosis.datablock import DataBlock
 
 from ..errors import CatclError
 from ..theory.universe import SampleError
-from .ini import SetupError
 
 State = TypeVar("State")
 
@@ -31,7 +30,7 @@ def _stop(message: str) -> NoReturn:
         elif parent and parent.pid:
             os.kill(parent.pid, signal.SIGTERM)
             os._exit(1)
-    raise SetupError(message) from None
+    raise SystemExit(f"error: {message}") from None
 
 
 def sampled(

@@ -21,8 +21,8 @@ MOST_POINTS = 2**15
 
 
 def _tilt(term: Term) -> float:
-    """The real part of s: half a unit inside the strip where every l's transform converges."""
-    return 0.5 if term in (Term.DENSITY, Term.DISTORTION) else 1.5
+    """The real part of s: well inside the strip where every l's transform converges."""
+    return 0.9 if term in (Term.DENSITY, Term.DISTORTION) else 1.5
 
 
 def _mellin(term: Term, ell: FloatArray, frequency: FloatArray) -> ComplexArray:

@@ -7,6 +7,7 @@ from math import isclose
 import camb
 import numpy as np
 import pyccl
+from camb.baseconfig import CAMBFortranError
 
 from ..arrays import FloatArray
 from ..errors import CatclError
@@ -32,7 +33,7 @@ def _rejecting() -> Iterator[None]:
         yield
     except CatclError:
         raise
-    except (pyccl.CCLError, camb.CAMBError, ValueError) as error:
+    except (pyccl.CCLError, camb.CAMBError, CAMBFortranError, ValueError) as error:
         raise SampleError(" ".join(str(error).split())) from None
 
 
