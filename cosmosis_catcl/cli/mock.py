@@ -25,7 +25,18 @@ from ..mocks.footprints import Cap, Footprint
 from ..mocks.survey import MockField, check_memory, within_reach, write_survey, write_table
 from ..pipeline.allocation import allocate
 from ..pipeline.field_options import KINDS
-from ..pipeline.options import COUNT, NUMBER, PATH, POSITIVE, TEXT, Type, choice, number, suggest
+from ..pipeline.options import (
+    COUNT,
+    NUMBER,
+    PATH,
+    POSITIVE,
+    TEXT,
+    Type,
+    choice,
+    declared,
+    number,
+    suggest,
+)
 from ..store.atomic import replacing
 
 WITH_NZ = ("shear", "proper_motion", "dispersion_measure", "clustering")
@@ -178,10 +189,12 @@ def _truth(
 ) -> tuple[Mapping[Pair, FloatArray], Mapping[str, Mapping[str, float]]]:
     if given.spectra is None:
         from ..mocks.truth import METHODS, true_spectra
+        from ..pipeline.cosmology import Options
         from ..theory.cosmology import PARAMETERS
 
         with blame("--cosmology"):
-            types = dict.fromkeys(PARAMETERS, NUMBER) | dict.fromkeys(METHODS, TEXT)
+            methods = {item.name: item.type for item in declared(Options) if item.name in METHODS}
+            types = dict.fromkeys(PARAMETERS, NUMBER) | methods
             return true_spectra(fields, _settings(given.cosmology, types), lmax)
     with blame("--spectra"):
         spectra = read_fiducial_spectra(given.spectra)

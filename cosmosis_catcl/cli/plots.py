@@ -25,16 +25,13 @@ def plot_posterior(chain: Chain, truth: Mapping[str, float], path: Path) -> None
     names = chain.varied[:MOST_PARAMETERS]
     size = len(names)
     figure = Figure(figsize=(2 + 1.6 * size, 1.6 + 1.6 * size), layout="constrained")
-    grid = figure.subplots(size, size, squeeze=False)
-    panels = {(row, row): (name,) for row, name in enumerate(names)}
+    grid = figure.add_gridspec(size, size)
+    panels: dict[tuple[int, int], tuple[str, ...]] = {(i, i): names[i : i + 1] for i in range(size)}
     panels |= {(row, col): (names[col], names[row]) for row in range(size) for col in range(row)}
     if size > 1 and S_8 in chain.samples and S_8 not in names:
         panels[0, size - 1] = (S_8,)
-    for place in np.ndindex(size, size):
-        if place in panels:
-            _marginal(grid[place], chain, panels[place], truth)
-        else:
-            grid[place].remove()
+    for place, shown in panels.items():
+        _marginal(figure.add_subplot(grid[place]), chain, shown, truth)
     _save(figure, path)
 
 
@@ -71,7 +68,7 @@ def _density(chain: Chain, names: Sequence[str]) -> tuple[list[FloatArray], Floa
         density = np.zeros([len(axis) for axis in nodes])
         np.add.at(density, cells, chain.weight)
         smooth = ndimage.zoom(np.sqrt(density), 5, mode="nearest") ** 2
-        return [np.linspace(*a[[0, -1]], 5 * len(a)) for a in nodes], smooth
+        return [np.linspace(a[0], a[-1], 5 * len(a)) for a in nodes], smooth
     every = ceil(len(chain.weight) / MOST_SAMPLES)
     points, weight = points[:, ::every], chain.weight[::every]
     mean, sigma = np.array([chain.moments(name) for name in names]).T[..., None]

@@ -67,15 +67,24 @@ def _counted(function: Callable[[Any], Any], task: Any) -> tuple[Any, int, int]:
 class _Pool(process_pool.Pool):
     """CosmoSIS 3.26's own pool crashes once sampling ends, and hangs if a worker exits."""
 
+    _workers: ProcessPoolExecutor | None = None
+
     def map(self, function: Callable[[Any], Any], tasks: Iterable[Any]) -> list[Any]:
-        # OpenMP deadlocks in a forked process unless it keeps to one thread.
-        fork = multiprocessing.get_context("fork")
-        with threadpool_limits(1), ProcessPoolExecutor(self.size, fork) as workers:
-            done = list(workers.map(partial(_counted, function), tasks))
+        if self._workers is None:
+            # OpenMP deadlocks in a forked process unless it keeps to one thread.
+            fork = multiprocessing.get_context("fork")
+            self._workers = ProcessPoolExecutor(self.size, fork, threadpool_limits, (1,))
+        done = list(self._workers.map(partial(_counted, function), tasks))
         _Pipeline.running.run_count += sum(tried for _, tried, _ in done)
         _Pipeline.running.run_count_ok += sum(succeeded for *_, succeeded in done)
         _Pipeline.running.show_progress()
         return [result for result, *_ in done]
+
+    def close(self) -> None:
+        """Called after each sampler: the next one needs workers forked once it is set up."""
+        if self._workers is not None:
+            self._workers.shutdown()
+            self._workers = None
 
     def allreduce(self, data: Any) -> Any:
         return data

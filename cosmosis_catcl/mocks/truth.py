@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray
+from ..errors import CatclError
 from ..estimator.results import Pair
 from ..store.dataset import natural_key
 from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
 from ..theory.spectra import angular_spectra
 from ..theory.tracers import MODELS, number_probes
+from ..theory.universe import SampleError
 from .survey import MockField
 
 FIDUCIAL = {"omega_m": 0.3, "sigma_8": 0.8, "omega_b": 0.05, "h0": 0.7, "n_s": 0.96}
@@ -20,7 +22,7 @@ METHODS = ("transfer_function", "matter_power_spectrum")
 
 def true_spectra(
     fields: Sequence[MockField], changes: Mapping[str, Any], lmax: int
-) -> tuple[dict[Pair, FloatArray], dict[str, dict[str, float]]]:
+) -> tuple[Mapping[Pair, FloatArray], dict[str, dict[str, float]]]:
     """Spectra in the fiducial cosmology with `changes`, and the values-file sections behind them.
 
     A scalar map is the CMB lensing convergence. A field with no model is independent of the
@@ -49,7 +51,10 @@ def true_spectra(
     if not probes:
         return spectra, {}
     methods = {key: changes[key] for key in METHODS if key in changes}
-    modelled = angular_spectra(make_cosmology(parameters, **methods), probes, lmax, values)
+    try:
+        modelled = angular_spectra(make_cosmology(parameters, **methods), probes, lmax, values)
+    except SampleError as error:
+        raise CatclError(str(error)) from None
     modelled[..., 0] = 0
     for i, j in zip(*np.triu_indices(len(probes)), strict=True):
         spectra[probes[i].name, probes[j].name] = modelled[i, j]
