@@ -86,6 +86,11 @@ class DataSet:
     stamp: Stamp | None
     contents: "Sacc"
 
+    @property
+    def record(self) -> Mapping[str, Any]:
+        """Our record of the measurement; empty if another program made it."""
+        return self.stamp.measurement if self.stamp else {}
+
     def covariance_of(self, rows: IntArray) -> FloatArray:
         """The covariance of some points, checked to be symmetric and positive definite."""
         if self.covariance is None:
@@ -242,9 +247,8 @@ def write_prediction(
         contents.data.append(DataPoint(point.data_type, point.tracers, float(value), **point.tags))
     if data.covariance is not None:
         contents.add_covariance(FullCovariance(data.covariance_of(rows)))
-    record = data.stamp.measurement if data.stamp else {}
     origin = {"prediction_for": str(data.path), **(provenance or {})}
-    contents.metadata = Stamp(True, origin, record).metadata()
+    contents.metadata = Stamp(True, origin, dict(data.record)).metadata()
     save(path, contents)
 
 

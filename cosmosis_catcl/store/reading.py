@@ -31,9 +31,9 @@ class StoredMeasurement:
 def read_sacc(path: str | Path) -> StoredMeasurement:
     """Read back, whole, a file from `write_sacc` or from the measurement module."""
     data = read_data_set(path)
-    if data.stamp is None or not data.stamp.measurement:
+    if data.stamp is None or not data.record:
         raise CatclError(f"{path} holds no measurement by cosmosis-catcl; open it with sacc")
-    record = dict(data.stamp.measurement)
+    record = dict(data.record)
     bins = Bins.from_edges(record.pop("ell_edges"))
     with blame(str(path)):
         fields = field_summaries(data)
@@ -66,11 +66,11 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
 
 def field_summaries(data: DataSet) -> dict[str, FieldSummary]:
     """The fields of one of our files, in the order measured; none for another program's."""
-    if data.stamp is None or not data.stamp.measurement:
+    if not data.record:
         return {}
     footprints = carried(data.contents, layout.FOOTPRINTS)
     fields = {}
-    for index, (name, stored) in enumerate(data.stamp.measurement["fields"].items()):
+    for index, (name, stored) in enumerate(data.record["fields"].items()):
         entry = dict(stored)
         footprint = footprints[index, : entry.pop("n_pixels")].copy()
         fields[name] = FieldSummary(footprint=footprint, **entry)

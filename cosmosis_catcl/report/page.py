@@ -1,0 +1,243 @@
+"""The report's sections, in the order of the page."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import CatclError, blame
+from ..estimator.results import Pair
+from ..store import layout
+from ..store.atomic import replacing
+from ..store.dataset import DataSet, carried, read_data_set
+from ..store.reading import field_summaries
+from . import spectra, statistics, survey
+from .canvas import plain_style
+from .markup import Html, document, record, table, tag
+from .statistics import ChiSquared
+
+#: A test fails if chance alone would give so low a p-value, in any of its peers, this rarely.
+FALSE_ALARM = 0.01
+#: With more pairs than this, windows and masks are drawn for auto-spectra only.
+MOST_PAIRS = 10
+
+
+def write_report(
+    sacc_path: str | Path, output_path: str | Path, prediction_path: str | Path | None = None
+) -> None:
+    """Write one self-contained page about a SACC file, beside a prediction for it if given."""
+    output = Path(output_path)
+    if (
+        output.is_file()
+        and output.stat().st_size
+        and output.suffix.lower() not in (".html", ".htm")
+    ):
+        raise CatclError(
+            f"{output} exists and is no .html file; choose another name for the report"
+        )
+    data = read_data_set(sacc_path)
+    if not data.blocks:
+        raise CatclError(f"{sacc_path} holds no angular power spectra")
+    predicted = np.full(len(data.values), np.nan)
+    if prediction_path is not None:
+        predicted = statistics.match_prediction(data, read_data_set(prediction_path))
+    covariance, warnings = _usable_covariance(data)
+    with plain_style(), blame(str(sacc_path)):
+        nulls, failures = _null_tests(data, covariance, predicted)
+        warnings = [*(data.stamp.warnings if data.stamp else ()), *warnings, *failures]
+        sections = {
+            "Warnings": _warnings(data, warnings),
+            "Fields": _fields(data),
+            "Spectra": _spectra(data, covariance, predicted),
+            "Null tests": nulls,
+            "Windows": _windows(data),
+            "Mask spectra": _masks(data),
+            "Correlation matrix": [
+                tag("p", "There is no usable covariance.")
+                if covariance is None
+                else spectra.correlation_figure(data, covariance)
+            ],
+            "Provenance": _provenance(data),
+        }
+    anchors = {title: title.lower().replace(" ", "-") for title in sections}
+    page = document(
+        data.path.name,
+        tag("h1", data.path.name),
+        tag("p", _summary(data)),
+        tag("nav", *(tag("a", title, href=f"#{anchors[title]}") for title in sections)),
+        *(tag("section", tag("h2", t), *parts, id=anchors[t]) for t, parts in sections.items()),
+    )
+    with replacing(output) as partial:
+        partial.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _usable_covariance(data: DataSet) -> tuple[FloatArray | None, list[str]]:
+    """The covariance if tests can rest on it, and otherwise why not."""
+    rows = np.concatenate([block.rows for block in data.blocks])
+    try:
+        if not np.isfinite(data.values[rows]).all():
+            raise CatclError("some points are not finite")
+        data.covariance_of(rows)
+    except CatclError as error:
+        return None, [f"No error bars or χ² are shown: {error}."]
+    return data.covariance, []
+
+
+def _summary(data: DataSet) -> str:
+    ell = np.concatenate([block.ell for block in data.blocks])
+    used = {name for block in data.blocks for name in block.pair}
+    text = f"Fields: {len(used)}. Spectra: {len(data.blocks)}. Points: {len(ell):,}"
+    text += f", at effective ℓ from {ell.min():g} to {ell.max():g}."
+    if data.record:
+        text += f" Bandpowers are {'decoupled' if data.record['decoupled'] else 'coupled'}."
+        text += f" Covariance: {data.record['covariance_method']}."
+    if data.stamp and data.stamp.is_prediction:
+        text += " The points are a prediction, not a measurement."
+    if data.other_types:
+        text += f" Not shown: the points of {', '.join(data.other_types)}."
+    return text
+
+
+def _warnings(data: DataSet, warnings: Sequence[str]) -> list[Html]:
+    parts = [tag("p", warning, class_="warning") for warning in warnings]
+    if not data.record:
+        parts.append(tag("p", "Another program measured this: its bins and windows are unchecked."))
+    return parts or [
+        tag(
+            "p",
+            "None. The measurement checks that its bins are wide enough for the footprint, that "
+            "the coupling matrix is well conditioned, and that the windows reach far enough.",
+        )
+    ]
+
+
+def _figures(figures: Sequence[Html]) -> Html:
+    return tag("div", *figures, class_="figures")
+
+
+def _fields(data: DataSet) -> list[Html]:
+    summaries, rows = field_summaries(data), []
+    for name, tracer in data.tracers.items():
+        mean_z = "–"
+        if tracer.nz:
+            z, nz = tracer.nz
+            mean_z = f"{np.trapezoid(z * nz, z) / np.trapezoid(nz, z):.3f}"
+        rows.append([name, tracer.kind, str(tracer.spin), mean_z])
+        if field := summaries.get(name):
+            removed = ", ".join(f"{mode} = {value:.4g}" for mode, value in field.amplitudes.items())
+            area = field.area * np.degrees(1) ** 2
+            rows[-1] += [f"{field.n_sources:,}", f"{field.n_randoms:,}", f"{area:,.0f}", removed]
+    header = ["Field", "Kind", "Spin", "Mean z"]
+    if summaries:
+        header += ["Sources or pixels", "Randoms", "Effective area (deg²)", "Modes removed"]
+    redshifts = survey.redshift_figures(data)
+    return [
+        table(header, rows),
+        survey.footprint_figure(summaries)
+        if summaries
+        else tag("p", "The file has no footprints."),
+        _figures(redshifts) if redshifts else tag("p", "No field has an n(z)."),
+    ]
+
+
+def _spectra(data: DataSet, covariance: FloatArray | None, predicted: FloatArray) -> list[Html]:
+    parts = []
+    rows = np.flatnonzero(np.isfinite(predicted))
+    if len(rows):
+        parts.append(tag("p", "The line is the prediction; under each spectrum are the residuals."))
+        if covariance is not None:
+            test = ChiSquared.of("Prediction", data.values - predicted, covariance, rows)
+            parts += [_test_table([test]), tag("p", "That p-value allows for no fitted parameter.")]
+    return [*parts, _figures(spectra.spectrum_figures(data, _sigma(covariance), predicted))]
+
+
+def _sigma(covariance: FloatArray | None) -> FloatArray | None:
+    return None if covariance is None else np.sqrt(np.abs(np.diag(covariance)))
+
+
+def _test_table(tests: Sequence[ChiSquared]) -> Html:
+    rows = ([t.name, f"{t.value:.2f}", t.n_points, f"{t.p_value:.3g}"] for t in tests)
+    return table(["Test", "χ²", "Points", "p-value"], rows)
+
+
+def _null_tests(
+    data: DataSet, covariance: FloatArray | None, predicted: FloatArray
+) -> tuple[list[Html], list[str]]:
+    """The section, and a warning for each test that fails."""
+    blocks = statistics.null_blocks(data)
+    if not blocks:
+        return [tag("p", "The file has no B-mode or EB spectra.")], []
+    if covariance is None:
+        figures = spectra.null_figures(data, blocks, data.values, None)
+        return [tag("p", "Null tests need a covariance."), _figures(figures)], []
+    residuals, covariance = statistics.null_residuals(data, covariance, predicted)
+    joint, single = statistics.null_tests(data, residuals, covariance)
+    failures = [
+        f"A null test fails ({worst.name}): χ² = {worst.value:.1f} for {worst.n_points} points, "
+        f"p = {worst.p_value:.2g}. Look for systematics, or for E modes leaking into B, which a "
+        "prediction that keeps the B modes takes out."
+        for tests in ([joint, single] if len(single) > len(joint) else [single])
+        if (worst := min(tests, key=lambda t: t.p_value)).p_value < FALSE_ALARM / len(tests)
+    ]
+    against = (
+        "zero" if data.record.get("decoupled", True) else "the leakage of the measured E modes"
+    )
+    if any(np.isfinite(predicted[block.rows]).any() for block in blocks):
+        against = f"the prediction where it has them, and elsewhere {against}"
+    each = tag("summary", "Each spectrum alone"), _test_table(single)
+    return [
+        tag("p", f"Spectra with a B mode are tested against {against}. The band is ±1σ."),
+        _test_table(joint),
+        tag("details", *each, **({"open": ""} if len(single) <= MOST_PAIRS else {})),
+        _figures(spectra.null_figures(data, blocks, residuals, _sigma(covariance))),
+    ], failures
+
+
+def _drawn(pairs: Sequence[Pair]) -> list[Pair]:
+    """The pairs whose windows and masks are drawn."""
+    autos = [(a, b) for a, b in pairs if a == b]
+    return autos if len(pairs) > MOST_PAIRS and autos else list(pairs[:MOST_PAIRS])
+
+
+def _windows(data: DataSet) -> list[Html]:
+    # Reversed, so that of each pair's spectra the first, its E mode, remains.
+    blocks = {block.pair: block for block in reversed(data.blocks) if block.windows}
+    if not blocks:
+        return [tag("p", "The file has no windows.")]
+    drawn = _drawn(list(dict.fromkeys(b.pair for b in data.blocks if b.windows)))
+    reach = max(block.windows[block.component].shape[1] for block in blocks.values()) - 1
+    text = f"The windows reach ℓ′ = {reach}."
+    if len(drawn) < len(blocks):
+        text += f" They are drawn for {len(drawn)} of the {len(blocks)} pairs of fields."
+    return [tag("p", text), survey.window_figure([blocks[pair] for pair in drawn])]
+
+
+def _masks(data: DataSet) -> list[Html]:
+    if not data.record:
+        return [tag("p", "The file has no mask spectra.")]
+    entries = {tuple(entry["pair"]): entry for entry in data.record["spectra"]}
+    arrays = dict(zip(entries, carried(data.contents, layout.MASKS), strict=True))
+    masks = {
+        pair: (arrays[pair], entries[pair]["mask_self_pairs"]) for pair in _drawn(list(entries))
+    }
+    rows = (
+        [" × ".join(pair), f"{e['n_shared']:,}", f"{e['n_shared_randoms']:,}"]
+        + [f"{e['mask_self_pairs']:.4g}", f"{e['condition']:.3g}"]
+        for pair, e in entries.items()
+    )
+    header = ["Pair", "Shared sources", "Shared randoms", "Mask shot noise", "Condition number"]
+    return [
+        tag("p", f"The masks' spectra, less shot noise, reach L = {data.record['lmax_mask']}."),
+        survey.mask_figure(masks),
+        tag("details", tag("summary", "Every pair of fields"), table(header, rows)),
+    ]
+
+
+def _provenance(data: DataSet) -> list[Html]:
+    entries = data.stamp.provenance if data.stamp else data.contents.metadata
+    if not entries:
+        return [tag("p", "The file records none.")]
+    if data.stamp:
+        return [record(entries)]
+    return [tag("details", tag("summary", f"{len(entries)} metadata entries"), record(entries))]

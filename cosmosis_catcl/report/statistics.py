@@ -1,0 +1,103 @@
+"""The numbers in a report: a prediction matched to the data, and chi-squared tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError
+from ..store.dataset import Block, DataSet
+
+#: The tests of all spectra of one sort together, by their components.
+NULL_GROUPS = {"All BB": ("BB",), "All EB and BE": ("EB", "BE"), "All scalar × B": ("0B", "B0")}
+
+
+@dataclass(frozen=True)
+class ChiSquared:
+    """One test of some points against their expectation."""
+
+    name: str
+    value: float
+    n_points: int
+
+    @classmethod
+    def of(
+        cls, name: str, residuals: FloatArray, covariance: FloatArray, rows: IntArray
+    ) -> "ChiSquared":
+        """The test of the points at `rows`. Cholesky does not mind that their units differ."""
+        factor = linalg.cholesky(covariance[np.ix_(rows, rows)], lower=True, overwrite_a=True)
+        whitened = linalg.solve_triangular(factor, residuals[rows], lower=True)
+        return cls(name, float(whitened @ whitened), len(rows))
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(self.n_points, self.value))
+
+
+def match_prediction(data: DataSet, prediction: DataSet) -> FloatArray:
+    """The predicted value of each point of `data`; NaN where `prediction` has none."""
+    for key in ("ell_edges", "decoupled"):
+        if data.record and prediction.record and data.record[key] != prediction.record[key]:
+            raise CatclError(f"{prediction.path} and {data.path} differ in {key}")
+    given = {(b.pair[::-1], b.component[::-1]): b for b in prediction.blocks}
+    given |= {(b.pair, b.component): b for b in prediction.blocks}
+    predicted = np.full(len(data.values), np.nan)
+    for block in data.blocks:
+        if other := given.get((block.pair, block.component)):
+            ours, theirs = np.nonzero(np.isclose(block.ell[:, None], other.ell))
+            predicted[block.rows[ours]] = prediction.values[other.rows[theirs]]
+    if np.isnan(predicted).all():
+        raise CatclError(
+            f"{prediction.path} predicts no point of {data.path}: tracers or multipoles differ"
+        )
+    return predicted
+
+
+def null_blocks(data: DataSet) -> list[Block]:
+    return [block for block in data.blocks if "B" in block.component]
+
+
+def null_residuals(
+    data: DataSet, covariance: FloatArray, predicted: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The points less what E modes leak into them, and the covariance of that difference.
+
+    The prediction gives the leakage where it can. Otherwise that of decoupled bandpowers is taken
+    as zero, and that of coupled ones follows from the measured E modes, flat in each bin.
+    """
+    residuals = data.values - np.nan_to_num(predicted)
+    if data.record.get("decoupled", True):
+        return residuals, covariance
+    covariance = covariance.copy()
+    blocks = {(block.pair, block.component): block for block in data.blocks}
+    for block in null_blocks(data):
+        true = block.component.replace("B", "E")
+        source = blocks.get((block.pair, true))
+        if source is None or true not in block.windows:
+            continue
+        edges = data.record["ell_edges"]
+        ell = np.arange(source.windows[true].shape[1])
+        flat = np.digitize(ell, edges)[:, None] == np.digitize(source.ell, edges)
+        leak = block.windows[true] @ flat @ np.linalg.pinv(source.windows[true] @ flat)
+        leak[np.isfinite(predicted[block.rows])] = 0
+        residuals[block.rows] -= leak @ data.values[source.rows]
+        covariance[block.rows] -= leak @ covariance[source.rows]
+        covariance[:, block.rows] -= covariance[:, source.rows] @ leak.T
+    return residuals, covariance
+
+
+def null_tests(
+    data: DataSet, residuals: FloatArray, covariance: FloatArray
+) -> tuple[list[ChiSquared], list[ChiSquared]]:
+    """The joint tests of `NULL_GROUPS`, and the test of each spectrum with a B mode."""
+    blocks = null_blocks(data)
+    joint = [
+        ChiSquared.of(name, residuals, covariance, np.concatenate(rows))
+        for name, members in NULL_GROUPS.items()
+        if (rows := [block.rows for block in blocks if block.component in members])
+    ]
+    return joint, [
+        ChiSquared.of(f"{' × '.join(b.pair)}, {b.component}", residuals, covariance, b.rows)
+        for b in blocks
+    ]
