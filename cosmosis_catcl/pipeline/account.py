@@ -42,9 +42,10 @@ def plan_lines(
     )
     each = f" on each of {ranks} ranks" if ranks > 1 else ""
     disk = f"; up to {amount(plan.scratch)} on disk" if plan.scratch else ""
+    chunks = f"; chunks of {plan.chunk_size:,} sources" if plan.chunk_size < checked.rows else ""
     yield (
         f"{_count(threads, 'thread')} and up to {amount(plan.peak)} of {amount(plan.limit)} of "
-        f"memory{each}; chunks of up to {_count(plan.chunk_size, 'source')}{disk}"
+        f"memory{each}{chunks}{disk}"
     )
 
 

@@ -33,6 +33,7 @@ class Display:
     @contextmanager
     def meter(self, label: str, total: int) -> Iterator[Callable[[int], object]]:
         """Yield a function that takes steps done: a bar on a terminal, plain lines in a log."""
+        label = label[:1].upper() + label[1:]
         if sys.stderr.isatty() and not self.mute:
             from tqdm import tqdm
 
@@ -49,7 +50,8 @@ class Display:
                 last = now
                 self.say(f"{label}: {min(1, done / max(total, 1)):.0%} after {now - start:.0f} s")
 
-        self.say(f"{label} ...")
+        if total:
+            self.say(f"{label} ...")
         yield advance
 
     def progress(self, items: Sequence[T], label: str) -> Iterable[T]:

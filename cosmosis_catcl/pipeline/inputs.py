@@ -10,7 +10,7 @@ from typing import Any
 
 from ..catalogs.files import expand
 from ..errors import CatclError, blame
-from ..store.fingerprint import FileState, fingerprint
+from ..store.fingerprint import FileState, fingerprint, with_linked
 from ..store.peek import Stamp, peek
 from .job import Job
 from .options import declared
@@ -118,7 +118,7 @@ def find_inputs(
             gone.append(name)
             continue
         with blame(f"[{section}] {option}"):
-            paths = expand((name,)) if option in ("catalog", "randoms") else (path,)
+            paths = [file for match in expand([name]) for file in with_linked(match)]
             files[name] = tuple(map(FileState.of, paths))
             if os.path.realpath(job.options.sacc_file) in (state.path for state in files[name]):
                 raise CatclError(f"{name} is also sacc_file, and would be overwritten")

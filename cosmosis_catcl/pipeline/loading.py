@@ -29,6 +29,8 @@ from .inputs import Inputs
 from .memory import MemoryPlan
 from .preflight import CatalogRequest, FieldInputs, MapRequest, Preflight
 
+#: Sets the ids of randoms apart from those of sources, since both often count from 1.
+RANDOM_IDS = np.uint64(0x9E3779B97F4A7C15)
 #: Gives a map that has been read, turned into a frame.
 Atlas = Callable[[MapRequest, str], SkyMap]
 
@@ -75,7 +77,7 @@ def load(
         catalogs[wanted] = spool.catalog(
             index,
             [segment for theirs in segments for segment in theirs[index]],
-            partial(_finish, summary, wanted.spin, frame_rotation(wanted.frame, checked.frame)),
+            partial(_finish, summary, wanted, frame_rotation(wanted.frame, checked.frame)),
             fingerprint([_content(wanted, inputs), checked.frame]),
             checked.plans[wanted].tables,
         )
@@ -134,12 +136,16 @@ def _with_maps(
     return replace(sources, templates=np.stack(templates)), missed
 
 
-def _finish(summary: Summary, spin: int, rotation: FloatArray | None, sources: Sources) -> Sources:
+def _finish(
+    summary: Summary, request: CatalogRequest, rotation: FloatArray | None, sources: Sources
+) -> Sources:
     """Calibrate in the catalog's own frame, then turn into that of the measurement."""
     sources = summary.calibrate(sources)
+    if request.spec.randoms and sources.ids is not None:
+        sources = replace(sources, ids=sources.ids ^ RANDOM_IDS)
     if rotation is None or not len(sources):
         return sources
-    turn = partial(rotate_values, spin=spin, loc=sources.loc, matrix=rotation)
+    turn = partial(rotate_values, spin=request.spin, loc=sources.loc, matrix=rotation)
     return replace(
         sources,
         loc=rotate(sources.loc, rotation),

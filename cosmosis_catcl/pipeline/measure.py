@@ -28,7 +28,7 @@ from .loading import load
 from .measure_options import MeasureOptions
 from .measure_terms import FiducialCosmology, term_adder
 from .memory import MemoryPlan, plan_memory
-from .options import Module
+from .options import MODULE_FILES, Module, module_of
 from .preflight import Preflight, preflight
 from .team import on_first, team_of_chain, team_of_command, together
 
@@ -48,6 +48,7 @@ MODULE = Module(
     },
 )
 
+FILE = Path(MODULE.file).name
 Overrides = Mapping[tuple[str, str], str] | None
 
 
@@ -73,8 +74,14 @@ def measure(ini: str | Path, overrides: Overrides = None) -> None:
 
 
 def check(ini: str | Path, overrides: Overrides = None) -> None:
-    """Check the options, files and columns of an ini's measurements, and print their plans."""
+    """Check the options of all our modules, and each measurement's files, columns and plan."""
     text, display = Ini.read(ini, overrides), Display()
+    sections = {name: file for file in MODULE_FILES for name in text.sections_of(file)}
+    for name, file in sections.items():
+        text.module_section(name).parse(module_of(file).options)
+    if sections and FILE not in sections.values():
+        display.say(f"The options of {', '.join(sections)} are valid; nothing is measured")
+        return
     for job in _jobs(text, ini):
         verdict = judge(job, {}, inputs_may_be_gone=False)
         for plan in _plan(job, Alone(), display)[0].plans.values():
@@ -90,7 +97,7 @@ def check(ini: str | Path, overrides: Overrides = None) -> None:
 
 
 def _jobs(ini: Ini, path: str | Path) -> list[Job]:
-    names = ini.sections_of(Path(MODULE.file).name)
+    names = ini.sections_of(FILE)
     if not names:
         raise CatclError(f"{path} has no section with file = ${{CATCL_MODULES}}/{MODULE.file}")
     jobs = [read_job(ini, ini.module_section(name)) for name in names]

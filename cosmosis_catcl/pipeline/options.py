@@ -17,6 +17,7 @@ import shlex
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from difflib import get_close_matches
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +28,8 @@ T = TypeVar("T")
 REQUIRED: Any = MISSING
 #: What CosmoSIS itself reads from a module's section.
 MODULE_KEYS = frozenset({"file", "setup", "function", "cleanup"})
+#: The file of each CosmoSIS module, and the file of this package that declares its `MODULE`.
+MODULE_FILES = {f"catcl_{name}.py": name for name in ("measure", "cosmology", "theory", "like")}
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -229,3 +232,8 @@ class Module:
     other_sections: Mapping[str, type] = field(default_factory=dict)
     inputs: Mapping[str, Mapping[str, tuple[str, str]]] = field(default_factory=dict)
     outputs: Mapping[str, Mapping[str, tuple[str, str]]] = field(default_factory=dict)
+
+
+def module_of(file_name: str) -> Module:
+    """The declaration of one of `MODULE_FILES`."""
+    return import_module(f".{MODULE_FILES[file_name]}", __package__).MODULE

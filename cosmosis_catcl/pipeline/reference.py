@@ -4,17 +4,14 @@ Run ``python -m cosmosis_catcl.pipeline.reference`` in a checkout after changing
 """
 
 import re
-from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from .options import REQUIRED, Module, Option, declared
+from .options import MODULE_FILES, REQUIRED, Module, Option, declared, module_of
 
-#: The files of this package that declare a `MODULE`.
-DECLARING = ("measure", "cosmology", "theory", "like")
 CITATION = "Wolz, Alonso & Nicola, Catalog-based pseudo-Cls, arXiv:2407.21013"
 
 
@@ -79,7 +76,7 @@ def module_yaml(module: Module) -> str:
 
 def generated(root: Path) -> dict[Path, str]:
     """What each generated file of the checkout at `root` should hold."""
-    modules: list[Module] = [import_module(f".{name}", __package__).MODULE for name in DECLARING]
+    modules = list(map(module_of, MODULE_FILES))
     parts = []
     for module in modules:
         parts += [f"## {Path(module.file).stem}", module.explanation, _table(module.options)]

@@ -40,7 +40,7 @@ class MpiTeam:
     def sum(self, array: Any) -> Any:
         from mpi4py import MPI
 
-        total = np.require(array, requirements="CW")
+        total = np.require(array, requirements=["C", "W"])
         flat = total.reshape(-1)
         self.gather(None)
         for start in range(0, flat.size, MESSAGE_SIZE):

@@ -4,7 +4,7 @@ import json
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from stat import S_ISREG
@@ -13,6 +13,7 @@ from typing import Any
 import xxhash
 
 from ..errors import CatclError
+from .peek import HDF5_START
 
 #: A larger file is known by its status alone: hashing it would cost more than reading the few
 #: columns that a measurement needs. An edit is still noticed, but a copy counts as one.
@@ -67,6 +68,36 @@ class FileState:
             return fingerprint(astuple(self)[1:])
         with _reading(self.path):
             return hash_file(Path(self.path))
+
+
+def with_linked(path: Path) -> list[Path]:
+    """A file and, if it is HDF5, those that it takes data from by links and virtual datasets."""
+    with _reading(path):
+        if not path.is_file():
+            return [path]
+        with open(path, "rb") as start:
+            if start.read(len(HDF5_START)) != HDF5_START:
+                return [path]
+    import h5py
+
+    found = {path.resolve(): path}
+    waiting = [path]
+    while waiting:
+        holder = waiting.pop()
+        names: list[str] = []
+        # A damaged file is for its reader to report.
+        with suppress(OSError, RuntimeError), h5py.File(holder, "r") as file:
+            file.visit_links(names.append)
+            for name in names:
+                if (node := file.get(name)) is None:
+                    continue
+                sources = node.virtual_sources() if getattr(node, "is_virtual", False) else ()
+                others = [Path(node.file.filename), *(holder.parent / s.file_name for s in sources)]
+                for other in others:
+                    if other.is_file() and other.resolve() not in found:
+                        found[other.resolve()] = other
+                        waiting.append(other)
+    return list(found.values())
 
 
 @contextmanager

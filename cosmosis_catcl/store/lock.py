@@ -35,7 +35,7 @@ def require_writable(output: Path) -> None:
 
 @contextmanager
 def claimed(output: Path, scratch: Path, on_wait: Callable[[], None]) -> Iterator[None]:
-    """Hold the lock on `output`. `scratch` is removed before, in case of a killed run, and after."""
+    """Hold the lock on `output`. `scratch` goes before, after a killed run, and at the end."""
     require_writable(output)
     lock = _lock(output)
     try:
@@ -52,6 +52,8 @@ def claimed(output: Path, scratch: Path, on_wait: Callable[[], None]) -> Iterato
         yield
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+        with suppress(OSError):  # filelock makes a waiter start again if its file has gone
+            os.unlink(lock.lock_file)
         lock.release()
 
 

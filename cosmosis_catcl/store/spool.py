@@ -35,7 +35,7 @@ def _columns(sources: Sources) -> dict[str, NDArray[Any]]:
 
 def _blank(like: Sources, count: int) -> Sources:
     """Room for `count` sources with the columns of `like`."""
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.empty((count, 2)) if name == "loc" else np.empty((*a.T.shape[:-1], count), a.dtype)
         for name, a in _columns(like).items()
     }
