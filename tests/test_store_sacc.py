@@ -249,9 +249,16 @@ def test_coarse_grid_is_subdivided_through_its_own_points():
     z = np.arange(0.025, 3, 0.05)
     nz = np.exp(-((z - 0.9) ** 2) / (2 * 0.15**2))
     fine, values = on_one_grid({"a": (z, nz)})["a"]
-    np.testing.assert_allclose(np.diff(fine), 0.0125)
-    np.testing.assert_allclose([fine[::4], values[::4]], [z, nz], atol=1e-14)
+    np.testing.assert_allclose(np.diff(fine), 0.005)
+    np.testing.assert_allclose([fine[5::10], values[5::10]], [z, nz], atol=1e-14)
     np.testing.assert_allclose(values, np.exp(-((fine - 0.9) ** 2) / (2 * 0.15**2)), atol=4e-3)
+
+
+def test_histogram_keeps_its_mean_though_its_first_bin_is_not_empty():
+    z = np.arange(0.025, 3, 0.05)
+    counts = z * np.exp(-((z / 0.3) ** 2))
+    fine, values = on_one_grid({"a": (z, counts)})["a"]
+    assert np.average(fine, weights=values) == pytest.approx(0.3 * np.pi**0.5 / 2, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ Distribution = tuple[FloatArray, FloatArray]
 
 #: Steps of a new grid: at least this many across each distribution, at most this many in all.
 FEWEST_STEPS, MOST_STEPS = 200, 10_000
-#: pyccl integrates over the grid it is given, and is 1% off in C_l with steps of 0.05.
-WIDEST_STEP = 0.0125
+#: pyccl integrates over the grid it is given, and is 1% off in C_l with steps of 0.05. So a grid
+#: with steps wider than the first of these gets steps of the second.
+COARSE_STEP, FINE_STEP = 0.0125, 0.005
 
 
 def on_one_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str, Distribution]:
@@ -28,7 +29,7 @@ def on_one_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str, D
         return {name: _subdivided(z, nz) for name, (z, nz) in checked.items()}
     low, high = min(z[0] for z in grids), max(z[-1] for z in grids)
     step = min(float(np.median(np.diff(z))) for z in grids)
-    step /= np.ceil(step / min(WIDEST_STEP, *(float(np.ptp(z)) / FEWEST_STEPS for z in grids)))
+    step /= np.ceil(step / min(FINE_STEP, *(float(np.ptp(z)) / FEWEST_STEPS for z in grids)))
     grid = np.linspace(low, high, min(round((high - low) / step), MOST_STEPS) + 1)
     resampled = {}
     for name, (z, nz) in checked.items():
@@ -44,6 +45,10 @@ def _checked(z: FloatArray, nz: FloatArray) -> Distribution:
         raise CatclError("z and n(z) must be finite, and z must increase")
     if np.trapezoid(nz, z) <= 0:
         raise CatclError("n(z) must have a positive integral")
+    step = z[1] - z[0]
+    if len(z) > 4 and step > COARSE_STEP and np.isclose(z[0], step / 2, rtol=0.05):
+        # These are the centres of bins from zero: half of the first must not be lost.
+        return np.r_[0, z], np.r_[0, nz]
     return z, nz
 
 
@@ -55,10 +60,11 @@ def _curve(z: FloatArray, nz: FloatArray, at: FloatArray) -> FloatArray:
 
 
 def _subdivided(z: FloatArray, nz: FloatArray) -> Distribution:
-    parts = min(int(np.ceil(np.median(np.diff(z)) / WIDEST_STEP - 1e-6)), MOST_STEPS // len(z))
-    if parts < 2:
+    steps = np.diff(z)
+    if np.median(steps) <= COARSE_STEP:
         return z, nz
-    grid = np.interp(np.arange(parts * (len(z) - 1) + 1) / parts, np.arange(len(z)), z)
+    parts = np.ceil(steps / max(FINE_STEP, steps.sum() / MOST_STEPS) * (1 - 1e-6))
+    grid = np.interp(np.arange(parts.sum() + 1), np.r_[0, np.cumsum(parts)], z)
     return grid, _curve(z, nz, grid)
 
 
