@@ -127,7 +127,8 @@ def test_randoms_are_matched_by_id_with_randoms_only(data):
 @pytest.mark.parametrize("spool", [0, 10**9])
 def test_a_preset_is_calibrated_in_memory_and_on_disk(data, monkeypatch, spool, capsys):
     derived = {"shape_weight": data["w"], "rms_e": np.full(400, 0.4)}
-    derived |= {f"shear_bias_{k}": np.full(400, v) for k, v in dict(m=0.1, c1=0.02, c2=0.0).items()}
+    biases = {"m": 0.1, "c1": 0.02, "c2": 0.0}
+    derived |= {f"shear_bias_{k}": np.full(400, v) for k, v in biases.items()}
     shapes = {"e1": data["e1"], "e2": data["e2"]} | {f"derived_{k}": v for k, v in derived.items()}
     write_table("a.fits", data | {f"ishape_hsm_regauss_{k}": v for k, v in shapes.items()})
     planned = running.plan_memory

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..estimator.results import Measurement
-from .costs import amount
 from .job import Job
 from .loading import Loaded
 from .memory import MemoryPlan
 from .preflight import Preflight
+from .sizes import amount
 
 ROLES = ("sources", "randoms")
 

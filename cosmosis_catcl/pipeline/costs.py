@@ -1,29 +1,119 @@
-"""The bytes that each step of the estimator takes, from its arrays and from measured peaks."""
+"""The bytes that each step of a job takes, from its arrays and from measured peaks.
 
-from ..sphere.alm import alm_size
+Steps are keyed by words that tell the user which option makes them large.
+"""
 
-#: Python and the libraries that a measurement loads.
-LIBRARIES = 250_000_000
-#: For each pixel of a map: what is kept beside its values, and the peak while it is read.
+from ..catalogs.files import format_of
+from ..estimator.bandpowers import BATCH_VALUES
+from ..estimator.covariance.bands import split_bins
+from ..estimator.covariance.exact import MAX_VALUES
+from ..estimator.covariance.gaussian import map_band_limit
+from ..estimator.fields import DENSITY_KINDS
+from ..estimator.results import components
+from .job import FieldRequest, Job
+from .preflight import Preflight
+from .sizes import alm_memory, transform_memory
+
+#: Python, the libraries, and what the allocator keeps of freed arrays; and more with pyarrow.
+LIBRARIES, ARROW = 200_000_000, 100_000_000
+#: For each pixel of a map: what is kept beside its values, and what more it takes to read.
 PIXEL_KEPT, PIXEL_READ = 24, 48
-#: For each row of a chunk, beyond the sources themselves: weighted values and ducc0's sorting.
-ROW_WORK = 64
+#: Deprojection is planned for up to this multipole: the bins above it are seldom affected.
+DEPROJECTED_LMAX = 512
+#: The modes of the covariance at low l: their number, and the multipole that they reach on the
+#: whole sky and on a footprint of 2% of it.
+LOW_MODES, LEAST_REACH, GREAT_REACH = 700, 45, 200
 
 
-def amount(size: float) -> str:
-    """Bytes, for people."""
-    for unit in ("MB", "GB", "TB"):
-        scaled = size / 1000 ** (" kMGT".index(unit[0]))
-        if scaled < 999.5:
-            break
-    return f"{scaled:.3g} {unit}"
+def _modes(field: FieldRequest) -> int:
+    return len(field.templates) + field.subtract_mean * field.components
 
 
-def alm_memory(lmax: int, components: int) -> int:
-    """A set of harmonic coefficients."""
-    return 16 * components * alm_size(lmax)
+def held(job: Job, checked: Preflight) -> dict[str, int]:
+    """What stays in memory, with its copies on the way to the file."""
+    request, n_bins = job.request, len(job.request.bins)
+    spins = {field.name: field.spin for field in job.fields}
+    spectra = [
+        len(components(spins[a], spins[b])) - (a == b and spins[a] > 0) for a, b in request.pairs
+    ]
+    points, signs = n_bins * sum(spectra), sum(2 if count > 2 else 1 for count in spectra)
+    windows = 8 * signs * n_bins * (6 * (request.lmax_window + 1) + 8 * n_bins)
+    formats = {format_of(plan.files[0]) for plan in checked.plans.values()}
+    return {
+        "Python and its libraries": LIBRARIES + ARROW * bool(formats - {"fits", "hdf5"}),
+        "the maps": sum(m.info.pixels * (PIXEL_KEPT + 8 * m.components) for m in checked.maps),
+        f"the windows of {n_bins} bins to lmax_window = {request.lmax_window}": windows,
+        f"the covariance of {points} points": 40 * points**2 * (request.covariance != "none"),
+    }
 
 
-def transform_memory(lmax: int, components: int) -> int:
-    """One transform at arbitrary points: its result, and ducc0's oversampled grid."""
-    return 35 * components * (lmax + 1) ** 2
+def shelved(job: Job, checked: Preflight) -> int:
+    """All the transforms that are kept."""
+    masks, total = set(), 0
+    for one in checked.fields:
+        field = one.request
+        masks.add(one.maps.get("completeness") or (one.catalogs or [field.name])[-1])
+        total += (1 + _modes(field)) * alm_memory(job.request.bins.lmax, field.components)
+    return total + len(masks) * alm_memory(job.request.lmax_mask, 1)
+
+
+def _local_maps(job: Job) -> int:
+    """What the analytic covariance holds throughout: two maps a pair, and windows in bands."""
+    request, count = job.request, len(job.fields) * (len(job.fields) + 1)
+    rows = 8 * count * len(split_bins(request.bins)) * (request.lmax_window + 1)
+    return count * alm_memory(map_band_limit(request.bins), 1) // 2 + rows
+
+
+def steps_on_chunks(job: Job) -> dict[str, int]:
+    """The steps that also hold a chunk of sources."""
+    request, lmax = job.request, job.request.bins.lmax
+    widest = max(field.components for field in job.fields)
+    transforms = {
+        f"a mask's transform to lmax_mask = {request.lmax_mask}": (request.lmax_mask, 1),
+        f"a field's transform to lmax = {lmax}": (lmax, widest),
+    }
+    steps = {why: transform_memory(*size) + alm_memory(*size) for why, size in transforms.items()}
+    if modes := max(field.components * _modes(field) for field in job.fields):
+        low = min(lmax, DEPROJECTED_LMAX)
+        reach = min(request.lmax_window, max(2 * low, 256))
+        grids = 16 * (1 + 2 * widest**2) * (low + reach) ** 2
+        steps["the removal of means and templates"] = grids + 4 * alm_memory(reach, modes)
+    if request.covariance != "none":
+        fine = map_band_limit(request.bins)
+        grids = 18 * (len(job.fields) + 1) * fine**2
+        steps[f"the covariance's maps for {len(job.fields)} field(s)"] = (
+            _local_maps(job) + grids + transform_memory(fine, 1)
+        )
+    return steps
+
+
+def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, int]:
+    """The steps that hold no chunk. The footprint is not known yet: it is small `at_worst`."""
+    request, bins = job.request, job.request.bins
+    pairs = len(job.fields) * (len(job.fields) + 1) // 2
+    nodes = bins.lmax + request.lmax_window + request.lmax_mask
+    bands = len(bins if request.covariance == "none" else split_bins(bins))
+    batch = max(min(BATCH_VALUES, pairs * bands * nodes), bands * nodes)
+    steps = {
+        "the reading of a map": PIXEL_READ * max([0, *(m.info.pixels for m in checked.maps)]),
+        f"the coupling of {len(bins)} bins to lmax_window = {request.lmax_window}": 24 * batch,
+    }
+    if request.covariance == "none":
+        return steps
+    maps = 16 * (2 * pairs) ** 2 * (map_band_limit(bins) + bins.lmax) + 1024 * bands**2
+    low = 0
+    if request.covariance == "auto":
+        slots = sum(field.components for field in job.fields)
+        reach = min(GREAT_REACH if at_worst else LEAST_REACH, bins.lmax * 3 // 2 + 24)
+        low = 4 * LOW_MODES * ((slots + 5) * reach**2 + 2 * slots**2 * LOW_MODES)
+    steps[f"the covariance of {len(job.fields)} field(s)"] = _local_maps(job) + max(maps, low)
+    values = sum(
+        checked.plans[one.catalogs[0]].rows * one.request.components
+        if one.catalogs
+        else one.maps["map"].info.pixels
+        for one in checked.fields
+    )
+    dense = all(field.kind not in DENSITY_KINDS for field in job.fields) and values <= MAX_VALUES
+    if dense and (request.covariance == "exact" or (request.covariance == "auto" and at_worst)):
+        steps[f"the exact covariance of {values} values"] = 80 * values**2
+    return steps

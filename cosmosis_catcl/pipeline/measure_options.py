@@ -1,6 +1,5 @@
 """The options of catcl_measure's own section, and the bins that they give."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import numpy as np
 from ..errors import CatclError, blame
 from ..estimator.bins import Bins
 from ..estimator.results import Pair
-from .costs import amount, transform_memory
 from .options import (
     BOOLEAN,
     COUNT,
@@ -24,17 +22,11 @@ from .options import (
     option,
     several,
 )
+from .sizes import amount, parse_amount, transform_memory
 
 NATURAL = number(whole=True, least=1)
 #: No machine holds a transform to this multipole, and its bins are not even listed.
 ABSURD_LMAX = 10**6
-
-
-def _memory(text: str) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt]?)(i?)b?", text.strip("\"'").lower())
-    if not match or (not match[2] and float(match[1]) < 1e6) or not float(match[1]):
-        raise CatclError(f"'{text}' is not an amount of memory, such as 8GB or 500MiB")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +93,7 @@ class MeasureOptions:
         NATURAL, None, "Threads of each process, up to its cores.", shown="what the job has"
     )
     max_memory: int | None = option(
-        Type("memory", _memory),
+        Type("memory", parse_amount),
         None,
         "Memory of each process, as in `8GB` or `500MiB`.",
         shown="what the job has",
