@@ -111,7 +111,8 @@ class Cells:
                 f"column {reference.name!r} of {self.table.path} holds neither real numbers "
                 "nor text of a kind that can be read"
             )
-        return raw[(slice(None), *(reference.index or (0,) * (raw.ndim - 1)))]
+        element: Any = (slice(None), *(reference.index or (0,) * (raw.ndim - 1)))
+        return raw[element]
 
     def _convert(self, reference: Reference, missing: tuple[str, ...]) -> Values:
         raw, form = self._raw(reference), reference.form
@@ -128,7 +129,8 @@ class Cells:
             return Values(text, text == b"")
         if form == "id":
             return _text_ids(strings, missing)
-        parsed, unreadable = numbers.parse(strings, self.table.decimal, missing)
+        decimal = self.table.columns[self._positions[reference.name]].decimal
+        parsed, unreadable = numbers.parse(strings, decimal, missing)
         if form == "number" or unreadable is None or not unreadable.any():
             return Values(*_plain(parsed, missing), unreadable)
         degrees = numbers.sexagesimal(strings, hours=form == "hms")
@@ -188,7 +190,7 @@ def read_whole(table: Table, positions: Sequence[int]) -> FloatArray:
             reference = Reference(f"col{i + 1}")
             values = cells.get(reference)
             if values.absent is not None:
-                at = values.absent.argmax()
+                at = int(values.absent.argmax())
                 raise CatclError(
                     f"column {table.names[i]!r} needs a finite number in "
                     f"{table.place(block.rows[at])}, and holds {shorten(cells.text(reference, at))}"

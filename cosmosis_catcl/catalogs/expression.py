@@ -28,8 +28,12 @@ _HINTS = {"=": "compare with ==", "^": "a power is written **"}
 # Unlike in Python, & and | bind less tightly than comparisons, so `a > 1 & b < 2` is as it reads.
 _BINDING = {"or": 1, "|": 1, "and": 2, "&": 2, "<<": 5, ">>": 5, "+": 6, "-": 6, "**": 9}
 _BINDING |= dict.fromkeys(COMPARISONS, 4) | dict.fromkeys(("*", "/", "//", "%"), 7)
-_CONSTANTS = {"pi": np.float64(math.pi), "True": np.True_, "False": np.False_}
-_CONSTANTS |= {"true": np.True_, "false": np.False_}
+_TRUTHS: dict[str, Any] = {
+    "True": np.True_,
+    "true": np.True_,
+    "False": np.False_,
+    "false": np.False_,
+}
 _CONDITIONS = {*COMPARISONS, "chain", "and", "or", "not", "~", "isfinite", "isnan", "isin"}
 
 
@@ -112,12 +116,12 @@ class Expression:
         return columns[self.leaf] if self.column else self.leaf
 
 
-def parse(text: str) -> list[Expression]:
+def parse(text: str, *, pi_is_column: bool = False) -> list[Expression]:
     """The expressions in `text`, which commas separate."""
     if len(text) > MAX_LENGTH:
         raise CatclError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}")
     try:
-        expressions = _Parser(text).listed("end")
+        expressions = _Parser(text, pi_is_column).listed("end")
         for expression in expressions:
             _refuse_text(expression)
     except CatclError as error:
@@ -209,7 +213,8 @@ def _combine(operation: str, *operands: Expression) -> Expression:
 class _Parser:
     """Precedence climbing."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, pi_is_column: bool) -> None:
+        self.constants = _TRUTHS if pi_is_column else _TRUTHS | {"pi": np.float64(math.pi)}
         self.tokens = list(_tokens(text))[::-1]
         self.nesting = 0
 
@@ -275,8 +280,8 @@ class _Parser:
             return operand if kind == "+" else _combine("negative" if kind == "-" else "~", operand)
         if kind == "name" and self.next == "(":
             return self.call(word)
-        if kind == "name" and word in _CONSTANTS:
-            return Expression(leaf=_CONSTANTS[word])
+        if kind == "name" and word in self.constants:
+            return Expression(leaf=self.constants[word])
         return Expression(leaf=Reference(word, self.index()))
 
     def index(self) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ from ..arrays import BoolArray, FloatArray
 from ..errors import CatclError, blame
 from ..estimator.sources import ROW_BITS, Sources
 from ..sphere.points import locate
+from ..sphere.skymap import UNSEEN
 from .cells import Cells
 from .operations import equal, truth, whole
 from .plan import Plan, Term
@@ -16,17 +17,9 @@ from .subsets import Membership, Subset
 from .tally import Tally
 
 #: Values that catalogs commonly hold in place of none.
-SENTINELS = (99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e10, 1e20)
-SENTINELS += (
-    1e30,
-    1.6375e30,
-    float(np.finfo(np.float32).max),
-    1e99,
-    32767,
-    32768,
-    2**31 - 1,
-    2**31,
-)
+SENTINELS = [99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768]
+SENTINELS += [2**31 - 1, 2**31, 1e10, 1e20, 1e30, -UNSEEN, float(np.finfo(np.float32).max), 1e99]
+_IF_BLANK = "if that stands for no value, add it to `missing`"
 MAX_REDSHIFT = 20
 BLANK = "no value in "
 
@@ -123,9 +116,6 @@ class _Rows:
                         data = data[~found]
             if data.size:
                 self.tally.ranges[f"column {reference}"] = float(data.min()), float(data.max())
-
-
-_IF_BLANK = "if that stands for no value, add it to `missing`"
 
 
 def extract(

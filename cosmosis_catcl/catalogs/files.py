@@ -66,13 +66,14 @@ def _not_found(path: Path) -> str:
 @contextmanager
 def reading(path: Path, *also: type[Exception]) -> Iterator[None]:
     """Turn a library's failure to read `path` into an error that names it."""
+    failures = (OSError, EOFError, zlib.error, lzma.LZMAError, *also)
     try:
         yield
     except CatclError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise CatclError(f"cannot open {path}: {error.strerror or error}") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, *also) as error:
+    except failures as error:
         raise damaged(path, str(error)) from None
 
 

@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +48,21 @@ class Hdu:
         return [str(self.header.get(f"TTYPE{n}", f"col{n}")).strip() for n in numbers]
 
 
-def walk(path: Path) -> Iterator[Hdu]:
-    """Each HDU in turn. An uncompressed file is checked to hold all that its headers promise."""
-    size = math.inf if compression(path) else path.stat().st_size
+def walk(path: Path) -> tuple[Hdu, ...]:
+    """Every HDU of a file, which is checked to hold all that its headers promise."""
+    if compression(path) is None:
+        return tuple(_walk(path, path.stat().st_size))
+    status = path.stat()
+    return _walk_packed(path, (status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=256)
+def _walk_packed(path: Path, version: tuple[int, ...]) -> tuple[Hdu, ...]:
+    """Remembered, since it takes a pass through the whole file and each field asks again."""
+    return tuple(_walk(path, math.inf))
+
+
+def _walk(path: Path, size: float) -> Iterator[Hdu]:
     with open_bytes(path) as file, reading(path, ValueError, KeyError, TypeError, VerifyError):
         number = 0
         while file.peek(1)[:1] in (b"S", b"X"):  # type: ignore[attr-defined]

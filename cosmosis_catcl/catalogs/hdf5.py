@@ -78,7 +78,8 @@ class Hdf5Table(Table):
             if not members:
                 inside = list(node)[:20] if isinstance(node, h5py.Group) else "one plain array"
                 raise CatclError(f"group {name} of {path} is no table: it holds {inside}")
-            self.columns, self._lengths = [], []
+            self.columns = []
+            self._lengths: list[int] = []
             for member, dataset in members.items():
                 self._add(member, dataset)
         used = [self._lengths[i] for name in wanted for i in positions(name, self.names)]

@@ -72,7 +72,7 @@ def _open(path: Path, components: int, columns: Sequence[str]) -> "_Healpix | _H
         raise CatclError(f"this map takes {components} column(s), not {len(columns)}")
     if format_of(path) != "fits":
         raise CatclError(f"{path} is no HEALPix or HealSparse map, which are FITS files")
-    units = list(walk(path))
+    units = walk(path)
     if _word(units[0].header, "PIXTYPE") == "HEALSPARSE":
         if len(units) < 2:
             raise damaged(path, "it ends before its pixels")

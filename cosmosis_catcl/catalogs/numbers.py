@@ -13,8 +13,8 @@ from ..arrays import BoolArray, FloatArray
 from ..errors import CatclError
 
 #: Cells that mean "no value", in lower case.
-BLANKS = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", "?", ".", "...")
-BLANKS += ("-", "--", "---", "\u2013", "\u2014", "#div/0!", "#value!", "#num!")
+BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", "?", ".", "..."}
+BLANKS |= {"-", "--", "---", "\u2013", "\u2014", "#div/0!", "#value!", "#num!"}
 _TRUTHS = {"true": "1", "t": "1", "yes": "1", "false": "0", "f": "0", "no": "0"}
 _PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)"
 _GAP = "[ '\u00a0\u2009\u202f\u2019]"
@@ -79,14 +79,21 @@ def _is_blank(lower: Any, missing: tuple[str, ...]) -> BoolArray:
     return to_numpy(pc.is_in(lower, pa.array([*BLANKS, *(word.lower() for word in missing)])))
 
 
+def _may_hold(strings: Any, *marks: bytes) -> bool:
+    """False only if no cell holds any of these: one search of the bytes of all the cells."""
+    data = bytes(strings.buffers()[2] or b"")
+    return any(mark in data for mark in marks)
+
+
 def _cast(strings: Any) -> Any:
     """Plain numbers: as integers if all are, so that long ids stay exact."""
     # Arrow would take 0x10 for 16, and -00 needs a float to keep its sign.
-    if not len(strings) or re.fullmatch(r"-?\d+", (strings[0].as_py() or "0")):
-        odd = pc.any(pc.match_substring_regex(strings, "^-0+$|[xX]")).as_py()
-        for kind in () if odd else (pa.int64(), pa.uint64()):
+    if not _may_hold(strings.drop_null(), b".", b"x", b"X", b"-0"):
+        for kind in (pa.int64(), pa.uint64()):
             with suppress(pa.ArrowInvalid):
+                strings[:100].cast(kind)  # Arrow is slow to fail
                 return to_numpy(strings.cast(kind))
+    strings[:100].cast(pa.float64())
     return to_numpy(strings.cast(pa.float64()))
 
 
@@ -97,14 +104,16 @@ def parse(strings: Any, decimal: str, missing: tuple[str, ...]) -> tuple[Any, Bo
     has said so, ``commas seen`` for a file whose other cells have decimal commas, or empty.
     """
     commas = decimal.startswith("comma")
-    if not commas:
+    simple = not (commas and _may_hold(strings, b"."))
+    plain = pc.replace_substring(strings, ",", ".") if commas and simple else strings
+    if simple:
         with suppress(pa.ArrowInvalid):
-            return _cast(strings), None
+            return _cast(plain), None
     text = pc.utf8_lower(strings)
     blank = _is_blank(text, missing)
-    if not commas:
+    if simple:
         with suppress(pa.ArrowInvalid):
-            return _cast(pc.if_else(pa.array(blank), None, text)), None
+            return _cast(pc.if_else(pa.array(blank), None, plain)), None
     text, unclear = _respell(text, decimal)
     good = matching(text, _PLAIN) & ~unclear & ~blank
     if (~good & ~blank).any():
@@ -171,6 +180,9 @@ def sexagesimal(strings: Any, hours: bool) -> FloatArray:
 
 def whole_numbers(strings: Any, missing: tuple[str, ...]) -> tuple[Any, BoolArray]:
     """The 64 bits of each cell that is a whole number, masked for the others; and the blanks."""
+    with suppress(pa.ArrowInvalid):
+        if (plain := _cast(strings)).dtype.kind in "iu":
+            return plain.astype(np.uint64), np.zeros(len(plain), dtype=bool)
     ids = np.ma.masked_all(len(strings), np.uint64)
     short = matching(strings, r"-?\d{1,18}")
     ids[short] = to_numpy(strings.filter(short).cast(pa.int64())).view(np.uint64)

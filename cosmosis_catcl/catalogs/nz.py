@@ -104,11 +104,11 @@ def _from_table(
     if "left" in roles and "right" in roles:
         left, right, n = read_whole(table, [roles["left"], roles["right"], column])
         return name, (left + right) / 2, n, "centre"
-    role = next((role for role in ("centre", "z", "left") if role in roles), None)
-    if role is None:
+    offered = [role for role in ("centre", "z", "left") if role in roles]
+    if not offered:
         raise CatclError(f"{table.path} has only the upper edges of its bins; give the centres")
-    z, n = read_whole(table, [roles[role], column])
-    return name, z, n, nz_z or role
+    z, n = read_whole(table, [roles[offered[0]], column])
+    return name, z, n, nz_z or offered[0]
 
 
 def _pick_column(table: Table, others: list[int], named: int | None, nz_bin: str | None) -> int:

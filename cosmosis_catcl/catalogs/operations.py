@@ -61,18 +61,21 @@ def _check_digits(x: Any) -> None:
         raise CatclError(f"{odd[0]:g} is too large for its last digits to be known")
 
 
-def _exact(function: Callable[..., Any], bound: Callable[..., int], *operands: Any) -> Any:
-    """In integers, if `bound` of the operands' sizes shows that the result fits."""
-    if all(map(_is_whole, operands)):
-        sizes = [_size(operand) for operand in operands]
-        if max(bound(*sizes), *sizes) < 2**63:
-            return function(*map(whole, operands))
-    return function(*map(_real, operands))
+def _exact(function: Callable[..., Any], *operands: Any) -> Any:
+    """In integers, if the operands are and the result in floats shows that it fits."""
+    result = function(*map(_real, operands))
+    if all(map(_is_whole, operands)) and np.all(np.abs(result) < 2.0**63 - 2**16):
+        return function(*map(whole, operands))
+    return result
+
+
+def _power(a: Any, b: Any) -> Any:
+    return _exact(operator.pow, a, b) if np.all(b >= 0) else _real(a) ** _real(b)
 
 
 def _signed(function: Callable[..., Any], x: Any) -> Any:
     """Single precision is kept, since a change of sign loses nothing: see `_compare`."""
-    return _exact(function, abs, x) if _is_whole(x) else function(x)
+    return _exact(function, x) if _is_whole(x) else function(x)
 
 
 def _divide(function: Callable[..., Any], a: Any, b: Any) -> Any:
@@ -145,11 +148,11 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "dms": (3, partial(_degrees, 1)),
 }
 _OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": partial(_exact, operator.add, operator.add),
-    "-": partial(_exact, operator.sub, operator.add),
-    "*": partial(_exact, operator.mul, operator.mul),
+    "+": partial(_exact, operator.add),
+    "-": partial(_exact, operator.sub),
+    "*": partial(_exact, operator.mul),
     "/": partial(_in_double, operator.truediv),
-    "**": partial(_in_double, operator.pow),
+    "**": _power,
     "//": partial(_divide, operator.floordiv),
     "%": partial(_divide, operator.mod),
     "<<": partial(_shift, True),

@@ -184,7 +184,7 @@ class _Planner:
             if all(first.matches(name) and not re.fullmatch(r"[\d.]*", name) for name in names):
                 expressions = [Expression(leaf=Reference(name)) for name in names]
             else:
-                expressions = parse(text)
+                expressions = parse(text, pi_is_column=bool(first.matches("pi")))
             if len(expressions) != count:
                 needed = {1: "one expression", 2: "two expressions, with a comma between"}[count]
                 raise CatclError(

@@ -1,5 +1,6 @@
 """Small tables of functions of ell: beams and fiducial spectra."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from .files import single
 from .tables import open_table
 
 _MAX_ELL = 1_000_000
+_ELL = ("ell", "l", "\u2113", "multipole")
+_BEAM = r"beam|b_?(ell|l)"
 
 
 def _at_every_ell(table: FloatArray, path: Path, below: float | None) -> FloatArray:
@@ -27,12 +30,18 @@ def _at_every_ell(table: FloatArray, path: Path, below: float | None) -> FloatAr
 def read_beam(path: str | Path) -> FloatArray:
     """b_ell from ell = 0, out of a table of b_ell alone, or of ell and b_ell."""
     table = open_table(path := single(path))
-    if len(table.columns) > 2:
+    used = [i for i, name in enumerate(table.names) if name]
+    ell = [i for i in used if table.names[i].lower() in _ELL]
+    others = [i for i in used if i not in ell]
+    others = [i for i in others if re.fullmatch(_BEAM, table.names[i].lower())][:1] or others
+    if not ell and len(used) == 2:
+        ell, others = used[:1], used[1:]
+    if len(others) != 1 or (not ell and len(used) > 1):
         raise CatclError(
-            f"{path} has {len(table.columns)} columns; a beam is b_ell alone, or ell and b_ell"
+            f"{path} has the columns {table.names[:10]}; a beam is b_ell alone, or ell and b_ell"
         )
-    columns = read_whole(table, range(len(table.columns)))
-    if len(columns) == 1:
+    columns = read_whole(table, ell[:1] + others)
+    if not ell:
         return columns[0]
     if columns[0].min() > 2:
         raise CatclError(f"{path} starts at ell = {columns[0].min():g}; a beam must start by 2")
@@ -44,7 +53,7 @@ def read_fiducial_spectra(path: str | Path) -> dict[tuple[str, str], FloatArray]
     table = open_table(path := single(path))
     for first, *names in table.headers:
         pairs = [(a.strip(), b.strip()) for a, _, b in (name.partition(":") for name in names)]
-        if first.lower() in ("ell", "l", "\u2113") and pairs and all(map(all, pairs)):
+        if first.lower() in _ELL and pairs and all(map(all, pairs)):
             break
     else:
         raise CatclError(

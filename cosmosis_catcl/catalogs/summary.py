@@ -146,6 +146,6 @@ def _warnings(plan: Plan, tally: Tally, files: str) -> Iterator[str]:
 def _stands_apart(value: float, others: tuple[float, float] | None) -> bool:
     """Whether a value is far from the rest of its column, or alone in its sign."""
     if others is None:
-        return True
+        return value < 0
     low, high = others
     return max(low - value, value - high) > (high - low) / 4 or value < 0 <= low

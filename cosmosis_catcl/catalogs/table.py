@@ -14,11 +14,18 @@ from .names import positions, shorten, suggest
 
 @dataclass(frozen=True)
 class Column:
-    """A column's name, the shape of one of its cells, and its unit where the file gives one."""
+    """One column of a table.
+
+    Attributes:
+        shape: Of one of its cells.
+        unit: Empty where the file gives none.
+        decimal: What is known of the decimal mark of numbers held as text; see `numbers.parse`.
+    """
 
     name: str
     shape: tuple[int, ...] = ()
     unit: str = ""
+    decimal: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +59,6 @@ class Table(ABC):
     Attributes:
         part: Which of the file's tables this is; empty for formats that hold one.
         rows: How many rows it has; an estimate unless `exact`.
-        decimal: What is known of the decimal mark of numbers held as text; see `numbers.parse`.
         alternatives: Names of the file's tables, this one first, if others would have served.
         is_text: Rows are lines, and small files are not divided among readers.
         guessed_encoding: It is text in a code page that nobody has named.
@@ -63,7 +69,6 @@ class Table(ABC):
     rows: int
     part = ""
     exact = True
-    decimal = ""
     alternatives: Sequence[str] = ()
     is_text = False
     guessed_encoding = False

@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from ..arrays import IntArray
 from ..errors import CatclError, blame
-from .files import compression
+from .files import compression, open_bytes
 from .names import positions, shorten
 from .numbers import to_numpy
 from .spec import TableOptions
@@ -24,7 +24,14 @@ from .text_stream import as_utf8, find_encoding, is_utf8, pieces
 #: Readers take pieces in turn, so all must cut the file alike, whatever their memory.
 PIECE_BYTES = 1 << 22
 _HEAD_BYTES = 1 << 20
-_NO_ROW = re.compile(rf'\s*"?{COMMENT}|[\s,;|"]*$|[\s+|]*(?:-{{4}}|===)[\s+|=-]*$'.encode())
+#: To tell from them what a whole row looks like.
+_ENOUGH_ROWS = 50
+#: A comment, an empty row, a rule, or a spreadsheet's row of totals.
+_NO_ROW = re.compile(
+    rf"""\s*"?{COMMENT}|[\s,;|"]*$|[\s+|]*(?:-{{4}}|===)[\s+|=-]*$|"?(?:Total|TOTAL)"?[,;\t]""".encode()
+)
+#: Text without any of these has no line to pass over, except for blank ones.
+_UNTIDY = (b"#", b"%", b"//", b"\\", b"`", b"===", b"Total", b"TOTAL")
 _UNIT = re.compile(r"(.+?)\s*[\[(]([^\])]*)[\])]")
 
 
@@ -46,27 +53,51 @@ class TextTable(Table):
             if len(head) < _HEAD_BYTES // 8:
                 head += next(stream, b"")
         self.guessed_encoding = not is_utf8(head)
-        lines = as_utf8(head).decode().split("\n")[:-1]
+        raw = as_utf8(head).split(b"\n")[:-1]
+        if b'"' in head:
+            _join_quoted(raw, ",;\t")
+        lines = [line.decode() for line in raw]
         with blame(str(path)):
             self.layout = layout = find_layout(lines, options)
-        self.decimal = layout.decimal
         # A row of units repeats itself, and a title has blanks: the names are the most varied.
         names = max(
             layout.headers or layout.commented,
             key=lambda header: len(set(header) - {""}),
             default=[f"col{n + 1}" for n in range(layout.width)],
         )
-        self.columns = [Column(name, (), layout.units.get(name, _bare(name)[1])) for name in names]
+        self.columns = [
+            Column(name, (), layout.units.get(name, _bare(name)[1]), decimal)
+            for name, decimal in zip(names, layout.decimals, strict=True)
+        ]
         #: The lines above the rows, which return where files have been joined end to end.
         self.preamble = [line for line in lines[: layout.start] if line.strip()]
         self._repeats = {text for line in self.preamble if not _NO_ROW.match(text := line.encode())}
-        self.rows = sum(not _NO_ROW.match(line.encode()) for line in lines[layout.start :])
-        self.exact = whole and b'"' not in head
+        rows = [line for line in raw[layout.start :] if not _NO_ROW.match(line)]
+        self.rows, self.exact = len(rows), whole
+        if len(rows) > _ENOUGH_ROWS and not self._encoding and not compression(path):
+            self._check_end(rows[:-1][:1000])
         if not whole:
             wide = {"16": 2, "32": 4}.get((self._encoding or "")[4:6], 1)
             packing = 2.5 if compression(path) else 1  # usual for columns of digits
             self.rows = max(
                 self.rows, int(self.rows * path.stat().st_size * packing / wide / len(head))
+            )
+
+    def _check_end(self, rows: list[bytes]) -> None:
+        """Refuse a file that stops, with no line end, short of the digits that all `rows` have."""
+        with open_bytes(self.path) as file:
+            file.seek(max(0, self.path.stat().st_size - 256))
+            end = file.read().rpartition(b"\n")[2].rpartition(b"\r")[2]
+        if _NO_ROW.match(end) or end.rstrip() != end:
+            return
+        last, *others = (
+            len(found[0]) if (found := re.search(rb"\.[\deE+-]*$", row[-40:])) else 0
+            for row in (end, *rows)
+        )
+        if end[-1:] in b"0123456789.,;-" and last < min(others) - 2 * (len(set(others)) > 1):
+            raise CatclError(
+                f"{self.path} seems truncated: it stops within a number, at "
+                f"{end[-40:].decode(errors='replace')!r}; if it is whole, end its last line"
             )
 
     @property
@@ -107,13 +138,17 @@ class TextTable(Table):
         self, data: bytes, rows: IntArray, columns: Sequence[int]
     ) -> tuple[IntArray, dict[int, Any]]:
         """The lines that are rows, and their cells."""
-        if not any(mark in data for mark in (b"#", b"%", b"/", b"\\", b"=", *self._repeats)):
+        marks = (*_UNTIDY, *(line.strip() for line in self._repeats))
+        if not any(mark[:1] in data and mark in data for mark in marks):  # one byte is found faster
             cells = self._split_tidy(data, len(rows), columns)
             if cells is not None and not _any_row_blank(cells):
                 return rows, cells
         lines = data.split(b"\n")[:-1]
-        if b'"' in data:
-            self._join_quoted(lines, rows)
+        if b'"' in data and (unclosed := _join_quoted(lines, self.layout.delimiter)):
+            raise CatclError(
+                f"{self.place(rows[unclosed[0]])} opens a quote that is not closed; "
+                "is the file truncated?"
+            )
         no_row, repeats = _NO_ROW.match, self._repeats
         keep = [i for i, line in enumerate(lines) if not (no_row(line) or line in repeats)]
         lines, rows = [lines[i] for i in keep], rows[keep]
@@ -153,21 +188,6 @@ class TextTable(Table):
             return None
         return {i: table[str(i)].combine_chunks() for i in columns}
 
-    def _join_quoted(self, lines: list[bytes], rows: IntArray) -> None:
-        """Move the rest of each quoted cell that spans lines onto its first, leaving them empty."""
-        mark = re.escape(self.layout.delimiter.encode())
-        opens = re.compile(rb'(?:^|%b) *"(?:[^"]|"")*$' % mark)
-        for i, line in enumerate(lines):
-            if line.count(b'"') % 2 and opens.search(line) and not _NO_ROW.match(line):
-                later = range(i + 1, min(i + 100, len(lines)))
-                end = next((j for j in later if lines[j].count(b'"') % 2), None)
-                if end is None:
-                    raise CatclError(
-                        f"{self.place(rows[i])} opens a quote that is not closed; "
-                        "is the file truncated?"
-                    )
-                lines[i : end + 1] = [b" ".join(lines[i : end + 1])] + [b""] * (end - i)
-
     def _split_row(self, line: bytes, row: int) -> list[str]:
         cells, width = split(line.decode(), self.layout.delimiter), self.layout.width
         if len(cells) == width - 1 and self.layout.delimiter != " " and not self.names[-1]:
@@ -183,6 +203,24 @@ class TextTable(Table):
                 f"{shorten(line.decode())}; {cause}"
             )
         return cells
+
+
+def _join_quoted(lines: list[bytes], delimiters: str) -> list[int]:
+    """Move the rest of each quoted cell that spans lines onto its first line.
+
+    Returns the lines whose quote is never closed.
+    """
+    opens = re.compile(rf"""(?:^|[{re.escape(delimiters)}]) *"(?:[^"]|"")*$""".encode())
+    unclosed = []
+    for i, line in enumerate(lines):
+        if line.count(b'"') % 2 and opens.search(line) and not _NO_ROW.match(line):
+            later = range(i + 1, min(i + 100, len(lines)))
+            end = next((j for j in later if lines[j].count(b'"') % 2), None)
+            if end is None:
+                unclosed.append(i)
+            else:
+                lines[i : end + 1] = [b" ".join(lines[i : end + 1])] + [b""] * (end - i)
+    return unclosed
 
 
 def _any_row_blank(cells: dict[int, Any]) -> bool:

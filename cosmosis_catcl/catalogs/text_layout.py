@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 from ..errors import CatclError
 from .names import choose
@@ -12,7 +13,7 @@ from .spec import TableOptions
 
 #: In order of preference, where two fit a file equally well.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
-COMMENT = r"(?:#(?!N/A|DIV/0!|VALUE!|NUM!)|%|//|\\(?!N\b))"
+COMMENT = r"(?:#(?!N/A|DIV/0!|VALUE!|NUM!)|%|//|```|\\(?!N\b))"
 _SAMPLE_ROWS = 100
 _PROSE = {"and", "are", "by", "for", "from", "in", "is", "of", "the", "with"}
 _BRACKETED = r"\[[^\]]*\]|\([^)]*\)"
@@ -28,7 +29,7 @@ class Layout:
         start: Lines before the first row.
         headers, commented: The lines above the rows that have a name for each column, nearest
             first. A title or a row of units can be among them, so all are kept.
-        decimal: See `numbers.parse`.
+        decimals: For each column; see `numbers.parse`.
         units: From an ECSV header, by column name.
     """
 
@@ -37,7 +38,7 @@ class Layout:
     start: int
     headers: list[list[str]]
     commented: list[list[str]]
-    decimal: str
+    decimals: list[str]
     units: dict[str, str]
 
 
@@ -61,6 +62,12 @@ def _is_comment(line: str) -> bool:
 def _is_empty(line: str) -> bool:
     """Whether a line has only delimiters, or is a rule under a header."""
     return re.fullmatch(r'[\s,;|"]*|[\s,;|+:=-]*(?:---|===)[\s,;|+:=-]*', line) is not None
+
+
+def _is_pandas_header(line: str) -> bool:
+    """Whether a line is 0,1,2,..., as pandas names the columns of a plain array."""
+    cells = line.removeprefix(",").split(",")
+    return len(cells) > 2 and cells == [str(n) for n in range(len(cells))]
 
 
 def _names(line: str, delimiter: str, width: int, open_ended: bool) -> list[str] | None:
@@ -92,75 +99,95 @@ def _numbered_names(lines: list[str], width: int) -> list[list[str]]:
     return [[listed.get(n, f"col{n}") for n in range(1, width + 1)]]
 
 
-def _decimal(rows: list[list[str]], delimiter: str) -> str:
-    marked = [
-        cell for row in rows for cell in row if re.fullmatch(r"[+-]?[\d.,]+(e.*)?", cell, re.I)
-    ]
-    marked = [cell for cell in marked if looks_numeric(cell)]
-    clear = [cell for cell in marked if not is_two_way(cell)]
-    commas = any(re.search(r"^[^,]*,[^,.]*$", cell) for cell in clear)
-    points = any(re.search(r"^[^.]*\.[^,.]*$", cell) for cell in clear)
-    commas |= delimiter == ";" and any("," in cell for cell in marked)
-    return "commas seen" if commas and not points else ""
+def _decimals(rows: list[list[str]], delimiter: str) -> list[str]:
+    """What each column shows of its decimal mark, or else what the other columns show."""
+    shown = []
+    for column in zip(*rows, strict=True):
+        cells = [cell for cell in column if re.fullmatch(r"(?i)[+-]?[\d.,]+([ed][+-]?\d+)?", cell)]
+        clear = [cell for cell in cells if looks_numeric(cell) and not is_two_way(cell)]
+        last = {cell[max(cell.rfind(","), cell.rfind("."))]: cell for cell in clear}
+        marks = {mark for mark in ",." if last.get(mark, "").count(mark) == 1}
+        shown.append(marks or ({","} if delimiter == ";" and "," in "".join(cells) else set()))
+    return ["commas seen" * ((marks or set().union(*shown)) == {","}) for marks in shown]
+
+
+def _sample(lines: list[str], delimiter: str, start: int) -> dict[int, list[str]]:
+    """The first lines that hold a number, as cells."""
+    rows = {}
+    used = (
+        i for i in range(start, len(lines)) if not (_is_comment(lines[i]) or _is_empty(lines[i]))
+    )
+    for i in islice(used, 10 * _SAMPLE_ROWS):
+        if any(map(looks_numeric, cells := split(lines[i], delimiter))):
+            rows[i] = cells
+        if len(rows) == _SAMPLE_ROWS:
+            break
+    return rows
 
 
 def _try(
     lines: list[str], delimiter: str, header_line: int | None
 ) -> tuple[tuple[float, ...], Layout] | None:
     """The layout that this delimiter gives, and how well it fits."""
-    rows: dict[int, list[str]] = {}
-    numeric: dict[int, list[bool]] = {}
-    for i in range(header_line or 0, len(lines)):
-        if not (_is_empty(lines[i]) or _is_comment(lines[i])):
-            cells = split(lines[i], delimiter)
-            marks = [looks_numeric(cell) for cell in cells]
-            if any(marks):
-                rows[i], numeric[i] = cells, marks
-        if len(rows) == _SAMPLE_ROWS:
-            break
+    if header_line is None and _is_pandas_header(lines[0]):
+        header_line = 1
+    rows = _sample(lines, delimiter, header_line or 0)
     if not rows:
         return None
     # Counting numbers, not lines, keeps a title with a year in it from outvoting a short table.
     votes: Counter[int] = Counter()
-    for i in reversed(rows):
-        votes[len(rows[i])] += sum(numeric[i])
+    for cells in reversed(rows.values()):
+        votes[len(cells)] += sum(map(looks_numeric, cells))
     width, agreeing = votes.most_common(1)[0]
-    full = [i for i in rows if len(rows[i]) == width]
-    numbers = [j for j in range(width) if 2 * sum(numeric[i][j] for i in full) > len(full)]
-
-    def is_row(i: int) -> bool:
-        return all(numeric[i][j] or rows[i][j].lower() in BLANKS for j in numbers)
-
-    first = next((i for i in full if is_row(i)), full[0])
-    above = range(first) if header_line is None else range(header_line)[-1:]
-    open_ended = not any(rows[i][-1] for i in full)
-    named = {
-        i: names
-        for i in above
-        if not _is_empty(lines[i]) and (names := _names(lines[i], delimiter, width, open_ended))
-    }
-    plain = [i for i in named if not _is_comment(lines[i]) and i not in rows]
-    # A faulty first row is a row: it must be refused later, not passed over as a title.
-    suspects = [
-        i
-        for i in rows
-        if i < first
-        and ((plain and i > plain[-1]) or 2 * sum(numeric[i]) > len(numbers) + (i in named))
-    ]
-    start = min([first, *suspects])
+    full = {i: cells for i, cells in rows.items() if len(cells) == width}
+    counts = [sum(map(looks_numeric, column)) for column in zip(*full.values(), strict=True)]
+    numbers = [j for j in range(width) if 2 * counts[j] > len(full)]
+    first = next((i for i in full if all(_is_value(full[i][j]) for j in numbers)), min(full))
+    open_ended = not any(cells[-1] for cells in full.values())
+    named, faulty = {}, []
+    for i in range(max((header_line or 0) - 1, 0), first):
+        line = lines[i]
+        names = None if _is_empty(line) else _names(line, delimiter, width, open_ended)
+        if i + 1 == header_line and not names and len(split(line, delimiter)) == width:
+            names = split(line, delimiter)
+        if i + 1 == header_line and names:
+            named[i] = names
+        elif _is_comment(line) or _is_empty(line):
+            if names and header_line is None:
+                named[i] = names
+        elif _is_faulty_row(split(line, delimiter), width, numbers, below_header=bool(named)):
+            faulty.append(i)
+        elif names and header_line is None:
+            named[i], faulty = names, []  # what came before was a title
+    start = min([first, *faulty])
     kept = [i for i in reversed(named) if i < start]
     headers = [named[i] for i in kept if not _is_comment(lines[i])]
     commented = [named[i] for i in kept if _is_comment(lines[i])]
     if header_line is None:
         commented = _numbered_names(lines[:start], width) + commented
-    words = sum(
-        not (mark or cell.lower() in BLANKS)
-        for i in full
-        for mark, cell in zip(numeric[i], rows[i], strict=True)
-    )
-    fit = (width > 1, agreeing >= 0.7 * votes.total(), bool(headers), -words / len(full))
-    decimal = _decimal([rows[i] for i in full], delimiter)
-    return (*fit, bool(commented)), Layout(delimiter, width, start, headers, commented, decimal, {})
+    words = sum(not _is_value(cell) for cells in full.values() for cell in cells) / len(full)
+    if delimiter == "\t":  # tabs that only line columns up leave some empty
+        words += sum(not any(column) for column in zip(*full.values(), strict=True))
+    fit = (width > 1, agreeing >= 0.7 * votes.total(), bool(headers), -words, bool(commented))
+    decimals = _decimals(list(full.values()), delimiter)
+    return fit, Layout(delimiter, width, start, headers, commented, decimals, {})
+
+
+def _is_value(cell: str) -> bool:
+    return looks_numeric(cell) or cell.lower() in BLANKS
+
+
+def _is_faulty_row(cells: list[str], width: int, numbers: list[int], below_header: bool) -> bool:
+    """Whether a line above the first sound row is a row too, to be dropped or refused later."""
+    numeric = [cell for cell in cells if looks_numeric(cell)]
+    if len(cells) == width and numbers:
+        own = [cells[j] for j in numbers]
+        if all(map(_is_value, own)):
+            return set(own) != {"-"} and (below_header or any(own))  # dashes are a row of units
+        found = [cell for cell in own if looks_numeric(cell)]
+        if 2 * len(found) >= len(own) or not all(map(str.isdigit, found)):
+            return True
+    return 2 * len(numeric) > max(len(numbers), len(cells) - below_header)
 
 
 def _delimiters(lines: list[str], stated: str | None) -> list[str]:
@@ -185,14 +212,14 @@ def find_layout(lines: list[str], options: TableOptions) -> Layout:
     layout = max(fits, key=lambda fit: fit[0])[1] if fits else _without_numbers(lines, marks)
     if header_line and not (layout.headers or layout.commented):
         raise CatclError(f"header_line = {header_line} does not name its {layout.width} columns")
-    changes = {}
     if options.decimal is not None:
         word = {".": "point", ",": "comma"}.get(options.decimal, options.decimal)
-        changes["decimal"] = choose(word, ("point", "comma"), "decimal mark")
+        decimal = choose(word, ("point", "comma"), "decimal mark")
+        layout = replace(layout, decimals=[decimal] * layout.width)
     if lines[0].startswith("# %ECSV"):
         pattern = r"name: '?([^,'\n]+)'?[,\n#\s]+unit: '?([^,'}\n]+)"
         layout.units.update(re.findall(pattern, "\n".join(lines[: layout.start])))
-    return Layout(**vars(layout) | changes)
+    return layout
 
 
 def _without_numbers(lines: list[str], marks: list[str]) -> Layout:
@@ -205,4 +232,4 @@ def _without_numbers(lines: list[str], marks: list[str]) -> Layout:
     line = lines[i].lstrip("# ")
     delimiter = next((mark for mark in marks + [","] if mark in line), " ")
     names = split(line, delimiter)
-    return Layout(delimiter, len(names), i + 1, [names], [], "", {})
+    return Layout(delimiter, len(names), i + 1, [names], [], [""] * len(names), {})

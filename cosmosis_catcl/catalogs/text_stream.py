@@ -1,6 +1,7 @@
 """A text file in any encoding and with any line ends, as pieces of UTF-8 that end at a line."""
 
 import codecs
+import re
 from collections.abc import Generator, Iterator
 from pathlib import Path
 
@@ -32,13 +33,13 @@ def find_encoding(path: Path, stated: str | None) -> str | None:
             raise CatclError(f"encoding: {stated!r} is unknown; try utf-8 or cp1252") from None
         return stated
     zeros = tuple(start[i::4].count(0) > len(start) / 8 for i in range(4))
-    wide = {
+    wide: dict[tuple[bool, ...], str] = {
         (False, True, False, True): "utf-16-le",
         (True, False, True, False): "utf-16-be",
         (False, True, True, True): "utf-32-le",
         (True, True, True, False): "utf-32-be",
     }
-    if zeros not in wide and b"\0" in start:
+    if zeros not in wide and re.search(rb"[\x01-\x07\x0e-\x19]", start):
         raise CatclError(f"{path} is not FITS, HDF5, Parquet or text")
     return wide.get(zeros)
 
@@ -80,7 +81,9 @@ def pieces(path: Path, encoding: str | None, size: int) -> Generator[bytes, None
         held = len(data) - len(data.rstrip(b"\r")) if data.endswith(b"\r") else 0
         data = _line_feeds(data[: len(data) - held])
         if b"\0" in data:
-            raise damaged(path, "it holds zero bytes among its text")
+            if bytes(256) in data:  # a few pad a name; many are a write that never arrived
+                raise damaged(path, "part of it is filled with zero bytes")
+            data = data.replace(b"\0", b"")
         end = _line_end(data)
         rest = data[end:] + b"\r" * held
         if len(rest) > LONGEST_LINE:

@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+import sacc
+from astropy.io import fits
+from astropy.table import Table
+from catalogs_support import load, write
+from numpy.testing import assert_allclose
+
+from cosmosis_catcl.catalogs.nz import read_nz
+from cosmosis_catcl.catalogs.spectra import read_beam, read_fiducial_spectra
+from cosmosis_catcl.errors import CatclError
+
+Z, N = np.array([0.1, 0.3, 0.5]), np.array([1.0, 2.5, -0.01])
+
+
+def saved(folder, content, encoding="utf-8"):
+    (folder / "table.txt").write_text(content, encoding=encoding)
+    return folder / "table.txt"
+
+
+@pytest.mark.parametrize(
+    "content, options",
+    [
+        ("0.1 1\n0.3 2.5\n0.5 -0.01\n", {}),
+        ("0.5 -1D-2\n0.3 2.5\n0.1 1\n", {}),
+        ("Bin 4\r\nZ;N(z)\r\n0,1;1\r\n0,3;2,5\r\n0,5;-0,01\r\n", {}),
+        ("nz,error,redshift\n1,9,0.1\n2.5,9,0.3\n-0.01,9,0.5\n", {}),
+        (",z,pz\n0,0.1,1\n1,0.3,2.5\n2,0.5,-0.01\n", {}),
+        ("# # binstart, density\n0 1\n0.2 2.5\n0.4 -0.01\n", {}),
+        ("0 1\n0.2 2.5\n0.4 -0.01\n", {"nz_z": "left"}),
+        ("# binstart n\n0.1 1\n0.3 2.5\n0.5 -0.01\n", {"nz_z": "center"}),
+        ("z_min z_max count\n0 0.2 1\n0.2 0.4 2.5\n0.4 0.6 -0.01\n", {}),
+        ("0 0.2 1\n0.2 0.4 2.5\n0.4 0.6 -0.01\n", {}),
+        ("0.1 7 1\n0.3 7 2.5\n0.5 7 -0.01\n", {"nz_bin": "2"}),
+        ("z lens source\n0.1 7 1\n0.3 7 2.5\n0.5 7 -0.01\n", {"nz_bin": "SOURCE"}),
+    ],
+)
+def test_nz_from_text(tmp_path, content, options):
+    nz = read_nz(saved(tmp_path, content, "utf-16"), **options)
+    assert_allclose([nz.z, nz.n], [Z, N])
+
+
+@pytest.mark.parametrize(
+    "content, options, message",
+    [
+        ("0.1 7 1\n0.3 7 2.5\n", {}, "several n.z.; set `nz_bin`"),
+        ("0.1 7 1\n0.3 7 2.5\n", {"nz_bin": "0"}, "counting from 1"),
+        ("0.1\n0.3\n", {}, "a column of z and a column of n"),
+        ("0.1 1\n0.1 2\n", {}, "none repeated"),
+        ("0.1 1\n0.3 nan\n0.5 1\n", {}, "finite number in line 2"),
+        ("0.1 1\n0.3 -0.5\n", {}, "more than slightly negative"),
+        ("0.1 0\n0.3 0\n", {}, "it is zero"),
+        ("-0.2 1\n0 1\n0.2 1\n", {}, "negative redshift"),
+        ("0.1 1\n0.3 1\n", {"nz_z": "right"}, "no nz_z 'right'"),
+    ],
+)
+def test_what_is_no_nz_is_refused(tmp_path, content, options, message):
+    with pytest.raises(CatclError, match=message):
+        read_nz(saved(tmp_path, content), **options)
+
+
+def test_nz_from_the_fits_layout_with_a_column_a_bin(tmp_path):
+    grid = {"Z_LOW": Z - 0.1, "Z_MID": Z, "Z_HIGH": Z + 0.1}
+    tables = {"xip": {"BIN1": [1], "ANG": [2.0]}, "nz_source": grid | {"BIN2": N, "BIN1": Z}}
+    units = [fits.BinTableHDU(Table(columns), name=name) for name, columns in tables.items()]
+    units.insert(0, fits.PrimaryHDU())
+    fits.HDUList(units).writeto(path := tmp_path / "2pt.fits")
+    nz = read_nz(path, nz_bin="2")
+    assert_allclose([nz.z, nz.n], [Z, N])
+    units.append(fits.BinTableHDU(Table(grid | {"BIN1": 2 * N}), name="nz_lens"))
+    fits.HDUList(units).writeto(path, overwrite=True)
+    with pytest.raises(CatclError, match="set `nz_hdu`"):
+        read_nz(path, nz_bin="1")
+    assert_allclose(read_nz(path, nz_hdu="nz_lens").n, 2 * N)
+
+
+@pytest.mark.parametrize("writer", ["save_fits", "save_hdf5"])
+def test_nz_from_sacc(tmp_path, writer):
+    data = sacc.Sacc()
+    data.add_tracer("NZ", "lens_0", Z, Z)
+    data.add_tracer("NZ", "source_0", Z, N)
+    data.add_ell_cl("galaxy_density_cl", "lens_0", "lens_0", [10], [1.0])
+    getattr(data, writer)(path := str(tmp_path / "a.sacc"))
+    for options in ({"field": "source_0"}, {"nz_bin": "source_0", "field": "lens_0"}):
+        nz = read_nz(path, **options)
+        assert_allclose([nz.z, nz.n], [Z, N])
+    with pytest.raises(CatclError, match="set `nz_bin`: choose from 'lens_0', 'source_0'"):
+        read_nz(path, field="other")
+
+
+def test_the_histogram_of_rounded_redshifts_keeps_their_mean(tmp_path):
+    columns = {"ra": [10.0] * 4, "dec": [20.0] * 4, "z": np.float32([0.3, 0.29, 0.7, -0.5])}
+    _, summary = load(
+        write(tmp_path / "a", columns | {"w": [1, 2, 5, 1]}), weight="w", nz_column="z"
+    )
+    assert np.average(summary.nz[0], weights=summary.nz[1]) == pytest.approx(4.38 / 8)
+    assert "1 source(s) with a redshift outside" in summary.warnings[0]
+
+
+@pytest.mark.parametrize("bin, mean", list(enumerate([0.257, 0.403, 0.564, 0.792, 0.984], 1)))
+def test_real_kids_redshifts_are_left_edges(shared_data, bin, mean):
+    nz = read_nz(shared_data / f"kids1000_TOMO{bin}_Nz.asc")
+    assert np.average(nz.z, weights=nz.n) == pytest.approx(mean, abs=5e-4)
+
+
+@pytest.mark.parametrize("name", ["hsc_y1_hikage.sacc", "hsc_y1_txpipe_shear.sacc"])
+@pytest.mark.filterwarnings("ignore:You are using an older SACC")
+def test_real_sacc_files(shared_data, name):
+    table = fits.getdata(shared_data / name, "tracer:NZ:source_2")
+    nz = read_nz(shared_data / name, nz_bin="source_2")
+    assert_allclose([nz.z, nz.n], [table["z"], table["nz"]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["1\n1\n0.9\n0.8\n", "# ell b\n1 1\n3 0.8\n", "b_ell,error,L,\n1,0,0,\n1,0,1,\n0.8,0,3,\n"],
+)
+def test_beams(tmp_path, content):
+    assert_allclose(read_beam(saved(tmp_path, content)), [1, 1, 0.9, 0.8])
+
+
+@pytest.mark.parametrize("content", ["10 1\n20 0.8\n", "ell\n0\n1\n", "1 1 1\n0.9 0.9 0.9\n"])
+def test_what_is_no_beam_is_refused(tmp_path, content):
+    with pytest.raises(CatclError, match="a beam"):
+        read_beam(saved(tmp_path, content))
+
+
+def test_fiducial_spectra_start_at_zero_and_fill_gaps(tmp_path):
+    content = "# Made with care\n# ell a:a a:Lens_0\n2 4e-9 -1\n4 2e-9 -2\n"
+    spectra = read_fiducial_spectra(saved(tmp_path, content))
+    assert list(spectra) == [("a", "a"), ("a", "Lens_0")]
+    assert_allclose(list(spectra.values()), [[0, 0, 4e-9, 3e-9, 2e-9], [0, 0, -1, -1.5, -2]])
+    for header, message in [("# ell a:a", "needs a header"), ("# ell a:b b:a", "twice")]:
+        with pytest.raises(CatclError, match=message):
+            read_fiducial_spectra(saved(tmp_path, f"{header}\n2 1 1\n3 1 1\n"))
