@@ -26,10 +26,13 @@ from theory_support import (
     write_foreign,
 )
 
+from cosmosis_catcl.catalogs.spectra import read_fiducial_spectra
 from cosmosis_catcl.errors import CatclError
 from cosmosis_catcl.prediction import predict
 from cosmosis_catcl.store.dataset import read_data_set
 from cosmosis_catcl.store.writing import write_sacc
+from cosmosis_catcl.theory.spectra import angular_spectra
+from cosmosis_catcl.theory.tracers import Physics, number_probes
 
 PAIRS = list(combinations_with_replacement(NZ, 2))
 CENTRES = np.array([19.5, 49.5, 109.5, 224.5])
@@ -71,6 +74,38 @@ def test_prediction_is_pyccl_at_every_multipole_times_the_windows(foreign):
     values = prediction(pipeline(foreign, NUISANCE))
     assert error(values, spectra, windows()) < 1e-3
     np.testing.assert_allclose(predict(foreign, ccl_cosmology(), NUISANCE), values, rtol=1e-3)
+
+
+def test_our_file_of_kids_distributions_gives_plain_pyccl_the_same_answer(shared_data, tmp_path):
+    nz = {}
+    for name, tomographic in zip(NZ, (1, 5, 2, 3), strict=True):
+        left, n = np.loadtxt(shared_data / f"kids1000_TOMO{tomographic}_Nz.asc").T
+        nz[name] = left + 0.025, n
+    kinds = {name: "shear" if name.startswith("source") else "clustering" for name in NZ}
+    write_sacc(tmp_path / "kids.sacc", random_measurement(kinds), nz=nz)
+    stored = {name: read_data_set(tmp_path / "kids.sacc").tracers[name].nz for name in NZ}
+    write_foreign(tmp_path / "stored.sacc", stored, windowed=False)
+    spectra = ccl_spectra(ccl_cosmology(), stored, NUISANCE, CENTRES)
+    assert (
+        error(prediction(pipeline(tmp_path / "stored.sacc", NUISANCE)), spectra, np.eye(4)) < 1e-3
+    )
+
+
+def test_every_kind_and_model_option_reaches_the_prediction(tmp_path):
+    kinds = {"frb": "dispersion_measure", "lens_0": "clustering", "quasar": "proper_motion"}
+    nz = {"frb": gaussian(0.5, 0.1), "lens_0": NZ["lens_0"], "quasar": gaussian(0.4, 0.05)}
+    measurement, path = random_measurement(kinds), tmp_path / "mixed.sacc"
+    write_sacc(path, measurement, nz=nz)
+    nuisance = {"bin_bias": {"b1": 1.4}, "electron_bias": {"b1": 0.8}}
+    theory = {"rsd": True, "l_limber": 20, "proper_motion_distance": "comoving"}
+    probes = number_probes((name, kinds[name], nz[name]) for name in kinds)
+    spectra = angular_spectra(ccl_cosmology(), probes, 40, nuisance, Physics(**theory))
+    values = iter(prediction(pipeline(path, nuisance, theory=theory)).reshape(6, -1))
+    for block in read_data_set(path).blocks:
+        if "B" not in block.component:
+            true = {block.component: spectra[*map(list(kinds).index, block.pair)]}
+            expected = measurement[block.pair].convolve(true)[block.component]
+            np.testing.assert_allclose(next(values), expected, atol=1e-3 * np.abs(expected).max())
 
 
 @pytest.fixture(scope="module")
@@ -288,14 +323,9 @@ def test_the_last_sample_is_saved_as_a_table_and_as_a_forecast(foreign, tmp_path
     assert table.exists() and forecast.exists()
     values = prediction(chain, last)
     chain.cleanup()
-    assert table.read_text().split("\n")[0].split()[:4] == [
-        "#",
-        "ell",
-        "lens_0:lens_0",
-        "lens_0:lens_1",
-    ]
-    ell, lenses = np.loadtxt(table).T[:2]
-    np.testing.assert_array_equal(ell, np.arange(LMAX + 1))
+    spectra = read_fiducial_spectra(table)
+    assert {frozenset(pair) for pair in spectra} == {frozenset(pair) for pair in PAIRS}
+    lenses = spectra["lens_0", "lens_0"]
     np.testing.assert_allclose(windows()[1:] @ lenses, values.reshape(10, 3)[7], rtol=1e-8)
     np.testing.assert_array_equal(sacc.Sacc.load_fits(str(forecast)).mean, values)
     assert run(pipeline(forecast), last)["data_vector", "catcl_chi2"] < 1e-12
