@@ -25,25 +25,28 @@ def shear(x, y):
 TANGENTIAL = np.array(shear(-NORTH, EAST))
 
 
-def kids_file(folder):
+def kids_file(folder, z_type="f4"):
     m = np.repeat([-0.009, -0.011, -0.015, 0.002, 0.007, 0], 24)
     g1, g2 = np.tile(shear(-EAST, NORTH), 6)
     columns = {"ALPHA_J2000": np.tile(RA, 6), "DELTA_J2000": np.tile(DEC, 6)}
     columns |= {"e1": (1 + m) * g1 + 0.003, "e2": (1 + m) * g2 - 0.002}
     z = np.repeat(np.float32([0.3, 0.5, 0.7, 0.9, 1.2, 0.1]), 24)  # each on the edge of its bin
-    return write(folder / "kids.fits", columns | {"weight": np.tile(WEIGHT, 6), "Z_B": z})
+    return write(
+        folder / "kids.fits", columns | {"weight": np.tile(WEIGHT, 6), "Z_B": z.astype(z_type)}
+    )
 
 
 @pytest.mark.parametrize("bin", [1, 2, 3, 4, 5])
-def test_kids_gives_the_tangential_shear_in_every_bin(tmp_path, bin):
-    one = spec(kids_file(tmp_path), preset="kids1000", bin=bin, components=2)
+@pytest.mark.parametrize("z_type", ["f4", "f8"])
+def test_kids_gives_the_tangential_shear_in_every_bin(tmp_path, bin, z_type):
+    one = spec(kids_file(tmp_path, z_type), preset="kids1000", bin=bin, components=2)
     sources, summary = load_in_shares(one, size=2, chunk_rows=17)
     assert_allclose(sources.values, TANGENTIAL, atol=1e-14)
     assert_array_equal(sources.rows, 24 * (bin - 1) + np.arange(24))
     assert_array_equal(sources.weight, WEIGHT)
     assert "m = " in summary.notes[0] and not summary.warnings
     notes = "\n".join(plan_sources([one])[0].notes)
-    assert all(part in notes for part in ("values = -e1, e2", "< Z_B <=", "weighted mean"))
+    assert all(part in notes for part in ("values = -e1, e2", "< float32(Z_B) <=", "weighted mean"))
 
 
 def test_options_override_a_preset(tmp_path):

@@ -66,7 +66,7 @@ def _not_found(path: Path) -> str:
 @contextmanager
 def reading(path: Path, *also: type[Exception]) -> Iterator[None]:
     """Turn a library's failure to read `path` into an error that names it."""
-    failures = (OSError, EOFError, zlib.error, lzma.LZMAError, *also)
+    failures: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, lzma.LZMAError, *also)
     try:
         yield
     except CatclError:

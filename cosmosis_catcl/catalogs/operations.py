@@ -141,6 +141,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
         for name in ("arctan2", "hypot", "minimum", "maximum")
     },
     "abs": (1, partial(_signed, np.abs)),
+    "float32": (1, lambda x: np.asarray(x, dtype=np.float32)),
     "clip": (3, partial(_in_double, np.clip)),
     "where": (3, lambda condition, a, b: np.where(truth(condition), a, b)),
     "isin": (2, lambda x, *choices: reduce(operator.or_, (equal(x, one) for one in choices))),

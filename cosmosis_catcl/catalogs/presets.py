@@ -81,7 +81,8 @@ _KIDS_M = (-0.009, -0.011, -0.015, 0.002, 0.007)
 
 
 def _kids_sample(bin: int | None) -> Sample:
-    return Sample(f"{_KIDS_EDGES[bin - 1]} < Z_B <= {_KIDS_EDGES[bin]}" if bin else None)
+    # Z_B lies on a grid that includes the edges, and 0.3 widened from single precision exceeds 0.3.
+    return Sample(f"{_KIDS_EDGES[bin - 1]} < float32(Z_B) <= {_KIDS_EDGES[bin]}" if bin else None)
 
 
 def _kids_response(means: Mapping[str, float], bin: int | None) -> tuple[FloatArray, str]:

@@ -183,7 +183,8 @@ def _is_faulty_row(cells: list[str], width: int, numbers: list[int], below_heade
     if len(cells) == width and numbers:
         own = [cells[j] for j in numbers]
         if all(map(_is_value, own)):
-            return set(own) != {"-"} and (below_header or any(own))  # dashes are a row of units
+            units = set(own) - {""} == {"-"}
+            return not units and (below_header or any(own))
         found = [cell for cell in own if looks_numeric(cell)]
         if 2 * len(found) >= len(own) or not all(map(str.isdigit, found)):
             return True
