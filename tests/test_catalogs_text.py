@@ -51,6 +51,8 @@ FORMS = {
     "dashes for units": CLEAN.replace("dm\n", "dm\n,-,-,\n"),
     "code fence": "```\n" + CLEAN + "```\n",
     "padding bytes": CLEAN.replace("Café", "Café\0\0"),
+    "ipac": "\\fixlen = T\n|ra |dec |dm |\n|double|double|double|\n|null|null|null|\n" + ROWS,
+    "title, commented header": "Survey DR 2.0\n# ra dec dm\n" + ROWS,
     "empty rows": CLEAN.replace("\n", "\n\n , ,,\n   \n"),
     "comments": "ra dec dm\n" + ROWS.replace("\n", " # seen twice\n# 1 2 3\n"),
     "delimiter ends rows": CLEAN.replace("5\n", "5,\n"),

@@ -72,6 +72,8 @@ def _is_pandas_header(line: str) -> bool:
 
 def _names(line: str, delimiter: str, width: int, open_ended: bool) -> list[str] | None:
     """A name for each column, if the line has that. `open_ended` rows end in a delimiter."""
+    if delimiter == " " and line.startswith("|"):  # IPAC tables have bars in the header alone
+        line = line.replace("|", " ")
     commented = _is_comment(line)
     if commented:
         line = re.sub(r"(?i)^[ #%/\\]*(?:(?:columns|fields) *[:=])?", "", line.lstrip())
@@ -154,7 +156,7 @@ def _try(
             named[i] = names
         elif _is_comment(line) or _is_empty(line):
             if names and header_line is None:
-                named[i] = names
+                faulty, named[i] = faulty if named else [], names
         elif _is_faulty_row(split(line, delimiter), width, numbers, below_header=bool(named)):
             faulty.append(i)
         elif names and header_line is None:
