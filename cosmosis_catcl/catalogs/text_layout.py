@@ -146,7 +146,8 @@ def _try(
     numbers = [j for j in range(width) if 2 * counts[j] > len(full)]
     first = next((i for i in full if all(_is_value(full[i][j]) for j in numbers)), min(full))
     open_ended = not any(cells[-1] for cells in full.values())
-    named, faulty = {}, []
+    named: dict[int, list[str]] = {}
+    faulty: list[int] = []
     for i in range(max((header_line or 0) - 1, 0), first):
         line = lines[i]
         names = None if _is_empty(line) else _names(line, delimiter, width, open_ended)
