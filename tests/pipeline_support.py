@@ -25,6 +25,7 @@ MEASURE = {
 SHEAR = {"kind": "shear", "catalog": "a.fits", "values": "e1, e2", "weight": "w"}
 SCALAR = {"kind": "sampled", "spin": 0, "catalog": "a.fits", "values": "size"}
 LENS = {"kind": "clustering", "catalog": "a.fits", "randoms": "r.fits"}
+COSMOLOGY = {"h0": 0.7, "n_s": 0.96, "omega_b": 0.05, "omega_m": 0.3, "sigma_8": 0.8}
 COMMAND = [BIN / "catcl", "measure", "x.ini"]
 
 
@@ -108,7 +109,7 @@ def start(*command, **variables):
 def finish(process):
     """The exit status and the output of a process, which is killed if it hangs."""
     try:
-        output = process.communicate(timeout=120)[0]
+        output = process.communicate(timeout=90)[0]
     finally:
         process.kill()
     return process.returncode, output

@@ -9,6 +9,7 @@ import pytest
 from cosmosis import LikelihoodPipeline
 from pipeline_support import (
     BIN,
+    COSMOLOGY,
     LENS,
     SCALAR,
     SHEAR,
@@ -27,7 +28,6 @@ from cosmosis_catcl.pipeline.measure import check, measure
 MAP = {"kind": "map", "map": "map.fits"}
 COMPLETE = LENS | {"randoms": None, "completeness": "north.fits"}
 SPACED = {"ell_edges": None, "ell_max": 100}
-COSMOLOGY = {"h0": 0.7, "n_s": 0.96, "omega_b": 0.05, "omega_m": 0.3, "sigma_8": 0.8}
 
 #: What `catcl check` can tell: [measure] options, the field, and the message.
 IN_THE_HEADERS = [
@@ -105,10 +105,10 @@ IN_THE_ROWS = [
     ({}, SHEAR | {"dec": "dec + 30"}, r"\[a\] dec: .*90"),
     ({}, SHEAR | {"weight": "e1"}, r"\[a\] weight: .*negative"),
     ({}, SHEAR | {"dec": "dec / 1e4", "ra": "10 + ra / 1e4"}, "bins cannot be inverted"),
-    ({}, SCALAR | {"templates": "t1, 2 * t1"}, r"\[a\].* templates: degenerate"),
+    ({}, SCALAR | {"templates": "t1, 2 * t1"}, r"\[a\] templates: degenerate"),
     ({}, SCALAR | {"templates": "north.fits"}, "north.fits has no value at {south} of 400 sources"),
-    ({}, COMPLETE, r"\[a\].* completeness: {south} of 400 sources lie outside"),
-    ({}, LENS | {"random_select": "dec > 40"}, r"\[a\].* randoms: \d+ of 400 sources are far"),
+    ({}, COMPLETE, r"\[a\] completeness: {south} of 400 sources lie outside"),
+    ({}, LENS | {"random_select": "dec > 40"}, r"\[a\] randoms: \d+ of 400 sources are far"),
 ]
 
 

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pipeline_support import (
+    COSMOLOGY,
     EDGES,
     LENS,
     LIMITS,
@@ -226,6 +227,42 @@ def test_redshifts_and_dropped_rows_reach_the_file(data):
     record = file.provenance["sources"]["b"]["sources"]
     assert (record["count"], sum(record["rows_dropped"].values())) == (393, 7)
     assert file.provenance["options"]["b"]["missing"] == "-9999"
+
+
+def test_fiducial_spectra_reach_the_covariance(data):
+    ell = np.arange(41)
+    spectra = {
+        ("a", "a"): 1 / (ell + 5.0),
+        ("b", "a"): 0.5 / (ell + 5.0),
+        ("b", "b"): 0.3 + 0 * ell,
+    }
+    header = "ell " + " ".join(":".join(pair) for pair in spectra) + " c:c"
+    np.savetxt("cl.txt", np.array([ell, *spectra.values(), ell]).T, header=header)
+    with pytest.warns(catcl.CatclWarning, match="spectra of c are left out"):
+        found = run({"covariance": "analytic", "fiducial_spectra": "cl.txt"}, a=SHEAR, b=SCALAR)
+    fields = {"a": shear_of(data), "b": catcl.sampled_field(data["ra"], data["dec"], data["size"])}
+    options = LIMITS | {"covariance": "analytic", "fiducial_spectra": spectra}
+    expected = catcl.measure(fields, EDGES, threads=1, **options).covariance
+    np.testing.assert_allclose(found.covariance, expected, atol=1e-5 * expected.max())
+
+
+def test_the_super_sample_term_is_added_at_the_stated_cosmology(data):
+    from cosmosis_catcl.theory.cosmology import make_cosmology
+    from cosmosis_catcl.theory.non_gaussian import NonGaussian
+
+    z = np.linspace(0, 1.5, 301)
+    np.savetxt("nz.txt", np.c_[z, np.exp(-((z - 0.7) ** 2) / 0.02)])
+    lens, options = LENS | {"nz": "nz.txt", "bias": 1.7}, {"covariance": "analytic"}
+    gaussian = run(options, a=lens)
+    terms = {"non_gaussian": "ssc", "fiducial_cosmology": "stated"}
+    stated = COSMOLOGY | {"transfer_function": "eisenstein_hu"}
+    found = run(options | terms, {"stated": stated}, a=lens)
+    nz = catcl.read_sacc(MEASURE["sacc_file"]).nz
+    cosmology = make_cosmology(COSMOLOGY, "eisenstein_hu")
+    term = NonGaussian(["ssc"], cosmology, {"a": "clustering"}, nz, {"a": 1.7}).covariance(gaussian)
+    assert term.min() != 0
+    np.testing.assert_allclose(found.covariance - gaussian.covariance, term, rtol=1e-3)
+    assert "super-sample" in found.covariance_method
 
 
 def test_shared_files_are_read_once_and_shared_randoms_transformed_once(data, monkeypatch):

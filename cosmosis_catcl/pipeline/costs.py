@@ -6,7 +6,7 @@ Steps are keyed by words that tell the user which option makes them large.
 from ..catalogs.files import format_of
 from ..estimator.bandpowers import BATCH_VALUES
 from ..estimator.covariance.bands import split_bins
-from ..estimator.covariance.exact import MAX_VALUES
+from ..estimator.covariance.exact import HELD_VALUES, MAX_VALUES
 from ..estimator.covariance.gaussian import map_band_limit
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import components
@@ -100,13 +100,16 @@ def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, in
     }
     if request.covariance == "none":
         return steps
-    maps = 16 * (2 * pairs) ** 2 * (map_band_limit(bins) + bins.lmax) + 1024 * bands**2
+    maps = 16 * (2 * pairs) ** 2 * (map_band_limit(bins) + bins.lmax)
+    maps += 16 * min(64, 3 * pairs**2) * bands**2
     low = 0
     if request.covariance == "auto":
         slots = sum(field.components for field in job.fields)
         reach = min(GREAT_REACH if at_worst else LEAST_REACH, bins.lmax * 3 // 2 + 24)
         low = 4 * LOW_MODES * ((slots + 5) * reach**2 + 2 * slots**2 * LOW_MODES)
-    steps[f"the covariance of {len(job.fields)} field(s)"] = _local_maps(job) + max(maps, low)
+    steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = _local_maps(
+        job
+    ) + max(maps, low)
     values = sum(
         checked.plans[one.catalogs[0]].rows * one.request.components
         if one.catalogs
@@ -115,5 +118,8 @@ def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, in
     )
     dense = all(field.kind not in DENSITY_KINDS for field in job.fields) and values <= MAX_VALUES
     if dense and (request.covariance == "exact" or (request.covariance == "auto" and at_worst)):
-        steps[f"the exact covariance of {values} values"] = 80 * values**2
+        forms = 3 * len(request.pairs) * len(bins)
+        steps[f"the exact covariance of {values} values"] = 48 * values**2 + 4 * min(
+            HELD_VALUES, 2 * forms * values**2
+        )
     return steps

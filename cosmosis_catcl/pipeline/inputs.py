@@ -10,6 +10,7 @@ from typing import Any
 
 from ..catalogs.files import expand
 from ..errors import CatclError, blame
+from ..estimator.resources import Progress
 from ..store.fingerprint import FileState, fingerprint, with_linked
 from ..store.peek import Stamp, peek
 from .job import Job
@@ -77,10 +78,11 @@ class Inputs:
                 self.digests[state] = state.digest()
         return [self.digests[state] for state in self.files[str(pattern)]]
 
-    def hashed(self) -> "Inputs":
+    def hashed(self, progress: Progress) -> "Inputs":
         """These inputs, with every digest known."""
-        for pattern in self.files:
-            self.digest(pattern)
+        new = {state for states in self.files.values() for state in states} - self.digests.keys()
+        for state in progress(list(new), "fingerprints"):
+            self.digests[state] = state.digest()
         return self
 
     def fingerprint(self, job: Job) -> str:
@@ -179,7 +181,12 @@ def judge(job: Job, digests: dict[FileState, str], *, inputs_may_be_gone: bool) 
         reason = None
     if inputs.gone and (reason or not inputs_may_be_gone):
         section, option, _ = next(p for p in _patterns(job) if str(p[2]) == inputs.gone[0])
-        state = f"is out of date, since {reason}" if reason else "still serves a chain"
+        state = "still serves a chain"
+        if reason:
+            state = (
+                f"is out of date, since {reason}; to use it all the same, take {job.section} out "
+                "of the pipeline's modules"
+            )
         raise CatclError(
             f"[{section}] {option}: no file {inputs.gone[0]}. {job.options.sacc_file}, which was "
             f"measured from it, is left whole and {state}"

@@ -175,7 +175,7 @@ def _reuse(job: Job, verdict: Verdict, display: Display) -> None:
 def _measure(job: Job, verdict: Verdict, scratch: Path, team: Team, display: Display) -> None:
     start, options, request = time.monotonic(), job.options, job.request
     checked, plan, threads = _plan(job, team, display)
-    inputs = on_first(team, verdict.inputs.hashed)
+    inputs = on_first(team, lambda: verdict.inputs.hashed(display.progress))
     disk = DiskShelf(options.cache_dir or scratch, team, lasting=options.cache_dir is not None)
     with limited_to(threads):
         loaded = load(checked, inputs, plan, scratch, team, display)

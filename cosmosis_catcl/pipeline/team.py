@@ -42,7 +42,9 @@ class MpiTeam:
 
         total = np.require(array, requirements=["C", "W"])
         flat = total.reshape(-1)
-        self.gather(None)
+        form = f"{total.dtype} {total.shape}"
+        if (forms := self.gather(form)) != [form] * self.size:
+            raise RuntimeError(f"the ranks are out of step, and would add up {forms}")
         for start in range(0, flat.size, MESSAGE_SIZE):
             self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + MESSAGE_SIZE])
         return total
