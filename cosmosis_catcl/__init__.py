@@ -16,6 +16,7 @@ _HOMES = {
     "map_field": "api",
     "measure": "api",
     "momentum_field": "api",
+    "predict": "prediction",
     "proper_motion_field": "api",
     "randoms": "api",
     "read_sacc": "store.reading",

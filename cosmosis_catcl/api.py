@@ -132,11 +132,9 @@ def proper_motion_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **opti
     return replace(field, kind="proper_motion", sources=_catalog(sources))
 
 
-def randoms(
-    ra: ArrayLike, dec: ArrayLike, *, weight: ArrayLike | None = None, ids: ArrayLike | None = None
-) -> MemoryCatalog:
+def randoms(ra: ArrayLike, dec: ArrayLike, *, weight: ArrayLike | None = None) -> MemoryCatalog:
     """Unclustered points that trace a selection. One set serves any number of fields."""
-    return _catalog(_sources(ra, dec, weight, ids))
+    return _catalog(_sources(ra, dec, weight, None))
 
 
 def _with_maps(catalog: MemoryCatalog, maps: tuple[SkyMap, ...]) -> MemoryCatalog:

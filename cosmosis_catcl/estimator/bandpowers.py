@@ -26,16 +26,12 @@ NEGLIGIBLE_WINDOW = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class PairResult:
-    """A pair's result, with what its covariance needs.
+class Coupled:
+    """A pair's mask spectrum and coupled spectra (n_a, n_b, lmax + 1), less their self-pairs."""
 
-    Attributes:
-        coupled: (n_a, n_b, lmax + 1), the coupled spectra less their self-pairs.
-    """
-
-    spectrum: Spectrum
-    coupling: Coupling
-    coupled: FloatArray
+    mask: FloatArray
+    spectra: FloatArray
+    self_pairs: SelfPairs
 
 
 def share_out(
@@ -77,33 +73,42 @@ def mask_spectra(
     return {pair: raw[pair][0, 0] - self_pairs[pair].mask for pair in raw}
 
 
-def couplings(
-    masks: dict[Pair, FloatArray], request: Request, survey: Survey
-) -> dict[Pair, Coupling]:
-    """The windows and decoupling of each pair. Those with the same spins share their tables."""
-    bins, lmax_window = request.bins, request.lmax_window
-    size = max(BATCH_VALUES // (len(bins) * (bins.lmax + lmax_window + request.lmax_mask)), 1)
+def rows_of_pairs(
+    masks: dict[Pair, FloatArray], bins: Bins, lmax_window: int, survey: Survey
+) -> dict[Pair, FloatArray]:
+    """`coupling_rows` of each pair. Those with the same spins share their tables."""
 
-    def work(mine: Sequence[Pair]) -> dict[Pair, Coupling]:
+    def work(mine: Sequence[Pair]) -> dict[Pair, FloatArray]:
         groups: dict[tuple[int, ...], list[Pair]] = {}
         for pair in mine:
             groups.setdefault(tuple(sorted(survey.spins(pair))), []).append(pair)
+        size = max(BATCH_VALUES // (len(bins) * (bins.lmax + 2 * lmax_window)), 1)
         batches = [g[i : i + size] for g in groups.values() for i in range(0, len(g), size)]
-        found = {}
+        found: dict[Pair, FloatArray] = {}
         for batch in survey.resources.progress(batches, "windows"):
             spectra = np.array([masks[pair] for pair in batch])
-            all_rows = coupling_rows(spectra, survey.spins(batch[0]), bins, lmax_window)
-            for pair, rows in zip(batch, all_rows, strict=True):
-                a, b = survey.of(pair)
-                beam = a.beam(lmax_window) * b.beam(lmax_window)
-                scale = a.mask.total_weight * b.mask.total_weight / (4 * np.pi) ** 2
-                with blame(f"ell_edges, for {a.name}:{b.name}"):
-                    found[pair] = invert(
-                        rows, survey.spins(pair), bins, beam, scale=scale, decouple=request.decouple
-                    )
+            rows = coupling_rows(spectra, survey.spins(batch[0]), bins, lmax_window)
+            found.update(zip(batch, rows, strict=True))
         return found
 
     return share_out(list(masks), work, survey.resources)
+
+
+def couplings(
+    masks: dict[Pair, FloatArray], request: Request, survey: Survey
+) -> dict[Pair, Coupling]:
+    """The windows and decoupling of each pair."""
+    bins, lmax_window = request.bins, request.lmax_window
+    rows, found = rows_of_pairs(masks, bins, lmax_window, survey), {}
+    for pair in masks:
+        a, b = survey.of(pair)
+        beam = a.beam(lmax_window) * b.beam(lmax_window)
+        scale = a.mask.total_weight * b.mask.total_weight / (4 * np.pi) ** 2
+        with blame(f"ell_edges, for {a.name}:{b.name}"):
+            found[pair] = invert(
+                rows.pop(pair), (a.spin, b.spin), bins, beam, scale=scale, decouple=request.decouple
+            )
+    return found
 
 
 def _corrected_windows(
@@ -124,48 +129,66 @@ def _corrected_windows(
     return windows
 
 
-def measure_pairs(
+def measure_coupled(
     request: Request, pairs: Sequence[Pair], survey: Survey
-) -> dict[Pair, PairResult]:
-    """Measure `pairs`. Masks come first, so that bad bins are refused before the rest."""
-    resources, bins = survey.resources, request.bins
+) -> tuple[dict[Pair, Coupled], dict[Pair, Coupling]]:
+    """The coupled spectra of `pairs`, and the coupling of those among them that are requested.
+
+    Masks come first, so that bad bins are refused before the fields are transformed.
+    """
+    resources, lmax = survey.resources, request.bins.lmax
     self_pairs = {pair: survey.self_pairs(pair) for pair in pairs}
     masks = mask_spectra(self_pairs, request.lmax_mask, survey)
-    coupling = couplings(masks, request, survey)
+    coupling = couplings({pair: masks[pair] for pair in request.pairs}, request, survey)
     for field in resources.progress(list(survey.fields.values()), "fields"):
-        field.stock(bins.lmax, resources)
-    coupled = pair_spectra(pairs, lambda field: field.alm(bins.lmax, resources), survey)
-    depth = {name: affected_bins(field, bins, survey) for name, field in survey.fields.items()}
-    corrections = {}
-    for pair in resources.progress(
-        [p for p in pairs if depth[p[0]] or depth[p[1]]], "deprojection"
-    ):
-        first_bins = Bins(bins.edges[: max(depth[name] for name in pair) + 1])
-        corrections[pair] = deprojection(pair, first_bins, request.lmax_window, survey)
-
-    results = {}
+        field.stock(lmax, resources)
+    spectra = pair_spectra(pairs, lambda field: field.alm(lmax, resources), survey)
     for pair in pairs:
-        a, b = survey.of(pair)
-        shared, correction = self_pairs[pair], corrections.get(pair)
-        coupled[pair][..., max(a.spin, b.spin) :] -= shared.field[..., None]
-        binned = bins.mean(coupled[pair]).reshape(-1, len(bins))
-        if correction is not None:
-            binned[:, : correction.bias.shape[1]] -= correction.bias
-        names = components(a.spin, b.spin)
-        kept = [name for name in names if a is not b or name != "BE"]
-        bandpowers = dict(zip(names, coupling[pair].decouple(binned), strict=True))
-        terms = dict(zip(names, shared.field.ravel().tolist(), strict=True))
-        beam = a.beam(request.lmax_window) * b.beam(request.lmax_window)
-        windows = _corrected_windows(coupling[pair], correction, beam)
-        spectrum = Spectrum(
-            bandpowers={name: bandpowers[name] for name in kept},
-            windows={key: window for key, window in windows.items() if key[0] in kept},
-            mask_spectrum=masks[pair],
-            mask_self_pairs=shared.mask,
-            self_pairs={name: terms[name] for name in kept},
-            n_shared=shared.n_sources,
-            n_shared_randoms=shared.n_randoms,
-            condition=coupling[pair].condition,
-        )
-        results[pair] = PairResult(spectrum, coupling[pair], coupled[pair])
-    return results
+        spectra[pair][..., max(survey.spins(pair)) :] -= self_pairs[pair].field[..., None]
+    return {pair: Coupled(masks[pair], spectra[pair], self_pairs[pair]) for pair in pairs}, coupling
+
+
+def corrections(request: Request, survey: Survey) -> dict[Pair, Correction]:
+    """The correction for removed modes, for each pair that needs one."""
+    depth = {name: affected_bins(f, request.bins, survey) for name, f in survey.fields.items()}
+    affected = [pair for pair in request.pairs if depth[pair[0]] or depth[pair[1]]]
+    found = {}
+    for pair in survey.resources.progress(affected, "deprojection") if affected else ():
+        bins = Bins(request.bins.edges[: max(depth[name] for name in pair) + 1])
+        found[pair] = deprojection(pair, bins, request.lmax_window, survey)
+    return found
+
+
+def assemble(
+    fields: tuple[FittedField, FittedField],
+    coupled: Coupled,
+    coupling: Coupling,
+    correction: Correction | None,
+    request: Request,
+) -> Spectrum:
+    """A pair's bandpowers and windows."""
+    a, b = fields
+    binned = request.bins.mean(coupled.spectra).reshape(-1, len(request.bins))
+    if correction is not None:
+        binned[:, : correction.bias.shape[1]] -= correction.bias
+    names = components(a.spin, b.spin)
+    kept = stored_components(a, b)
+    bandpowers = dict(zip(names, coupling.decouple(binned), strict=True))
+    terms = dict(zip(names, coupled.self_pairs.field.ravel().tolist(), strict=True))
+    beam = a.beam(request.lmax_window) * b.beam(request.lmax_window)
+    windows = _corrected_windows(coupling, correction, beam)
+    return Spectrum(
+        bandpowers={name: bandpowers[name] for name in kept},
+        windows={key: window for key, window in windows.items() if key[0] in kept},
+        mask_spectrum=coupled.mask,
+        mask_self_pairs=coupled.self_pairs.mask,
+        self_pairs={name: terms[name] for name in kept},
+        n_shared=coupled.self_pairs.n_sources,
+        n_shared_randoms=coupled.self_pairs.n_randoms,
+        condition=coupling.condition,
+    )
+
+
+def stored_components(a: FittedField, b: FittedField) -> list[str]:
+    """The components that are kept: an auto-spectrum's BE is its EB."""
+    return [name for name in components(a.spin, b.spin) if a is not b or name != "BE"]

@@ -85,6 +85,11 @@ class Census:
     mask_key: str
     footprint: FloatArray
 
+    @property
+    def effective_size(self) -> float:
+        """The number of equally weighted sources that would have the same shot noise."""
+        return self.weight**2 / self.squared_weight
+
 
 def take_census(catalog: Catalog, resources: Resources) -> Census:
     """One pass over a catalog."""

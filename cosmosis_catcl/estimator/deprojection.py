@@ -13,7 +13,7 @@ In array shapes and einsum, a and b are the measured modes of the two fields, p 
 ones, k and l their templates, n a bin and L a true multipole.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,12 +25,15 @@ from ..sphere.transforms import project
 from .bins import Bins
 from .census import pages, total
 from .layers import FittedField, Layer
+from .resources import Resources
 from .results import Pair
 from .sources import Sources
 from .survey import Survey, self_pair_term
 
 #: Rows at a time in passes that hold several products of every template.
 PASS_SIZE = 2_000_000
+#: Two layers, their shared sources as each lists them, and Cov(y, y') there: (a, b, n).
+NoiseSample = tuple[Layer, Layer, Sources, Sources, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,46 @@ def _paired(first: ComplexArray, second: ComplexArray) -> FloatArray:
     return sum(map(cross_spectra, first, second), zero)
 
 
+def _add_transforms(
+    alm: ComplexArray, maps: FloatArray, spin: int, at: Sources, resources: Resources
+) -> None:
+    for target, values in zip(alm, maps, strict=True):
+        target += project(values, spin, at.loc, band_limit(alm), threads=resources.threads)
+
+
+def amplitude_noise(
+    fields: tuple[FittedField, FittedField],
+    samples: Iterable[NoiseSample],
+    lmax: int,
+    resources: Resources,
+) -> tuple[list[ComplexArray], FloatArray, FloatArray]:
+    """How noise enters the amplitudes of two fields' modes.
+
+    Returns, for each field, the covariance of its amplitudes with the other's coefficients;
+    the covariance (k, l) of the amplitudes; and the self-pair products (a, b) of the linear terms.
+    """
+    a, b = fields
+    alm = [
+        np.zeros((own.n_modes, other.n_components, alm_size(lmax)), complex)
+        for own, other in ((a, b), (b, a))
+    ]
+    amplitudes = np.zeros((a.n_modes, b.n_modes))
+    products = np.zeros((a.n_components, b.n_components))
+    for x, y, p, q, noise in samples:
+        first, second = a.modes(p), b.modes(q)
+        on_second = np.einsum("kan,abn->kbn", first, noise)
+        on_first = np.einsum("lbn,abn->lan", second, noise)
+        _add_transforms(alm[0], on_second, b.spin, q, resources)
+        _add_transforms(alm[1], on_first, a.spin, p, resources)
+        amplitudes += np.tensordot(on_second, second, axes=([1, 2], [1, 2]))
+        if x is a.carrier:
+            products -= np.einsum("kan,kbn->ab", first * x.weights(p), on_second)
+        if y is b.carrier:
+            products -= np.einsum("lan,lbn->ab", on_first, second * y.weights(q))
+    team = resources.team
+    return [team.sum(part) for part in alm], team.sum(amplitudes), team.sum(products)
+
+
 class _Deprojection:
     """The pieces of the correction for one pair of fields. Side 0 is the first field."""
 
@@ -114,13 +157,7 @@ class _Deprojection:
         for p, q in self.survey.common(x, y, PASS_SIZE):
             yield p, q, x.weights(p) * y.weights(q)
 
-    def add_transforms(self, alm: ComplexArray, maps: FloatArray, spin: int, at: Sources) -> None:
-        for target, values in zip(alm, maps, strict=True):
-            target += project(values, spin, at.loc, band_limit(alm), threads=self.resources.threads)
-
-    def noise_samples(
-        self, unit: bool
-    ) -> Iterator[tuple[Layer, Layer, Sources, Sources, FloatArray]]:
+    def noise_samples(self, unit: bool) -> Iterator[NoiseSample]:
         """Cov(y, y') at shared sources, (a, b, n): as measured, or for values of unit variance."""
         a, b = self.fields
         if unit:
@@ -133,27 +170,9 @@ class _Deprojection:
 
     def noise(self, unit: bool) -> tuple[FloatArray, FloatArray]:
         """The noise bias (a, b, n), and the change (a, b) in the self-pair products."""
-        fields, team = self.fields, self.resources.team
-        size = alm_size(self.bins.lmax)
-        alm = [
-            np.zeros((len(self.t[s]), fields[1 - s].n_components, size), complex) for s in (0, 1)
-        ]
-        amplitudes = np.zeros(self.mode_products.shape[:2])
-        products = np.zeros(self.mode_products.shape[2:])
-        for x, y, p, q, noise in self.noise_samples(unit):
-            first, second = fields[0].modes(p), fields[1].modes(q)
-            # The covariance of each field's amplitudes with the other's values.
-            on_second = np.einsum("kan,abn->kbn", first, noise)
-            on_first = np.einsum("lbn,abn->lan", second, noise)
-            self.add_transforms(alm[0], on_second, self.spins[1], q)
-            self.add_transforms(alm[1], on_first, self.spins[0], p)
-            amplitudes += np.tensordot(on_second, second, axes=([1, 2], [1, 2]))
-            if x is fields[0].carrier:
-                products -= np.einsum("kan,kbn->ab", first * x.weights(p), on_second)
-            if y is fields[1].carrier:
-                products -= np.einsum("lan,lbn->ab", on_first, second * y.weights(q))
-        alm = [team.sum(part) for part in alm]
-        amplitudes, products = team.sum(amplitudes), team.sum(products)
+        alm, amplitudes, products = amplitude_noise(
+            self.fields, self.noise_samples(unit), self.bins.lmax, self.resources
+        )
         products += np.einsum("kl,klab->ab", amplitudes, self.mode_products)
         linear = _paired(self.low_t[0], alm[0]) + _paired(alm[1], self.low_t[1])
         bias = np.einsum("kl,klabn->abn", amplitudes, self.mode_spectra) - self.bins.mean(linear)
@@ -174,8 +193,7 @@ class _Deprojection:
             ell = np.arange(high)
             binning = (ell >= low) / (2 * ell + 1) / (high - low)
             for t in truncate(self.t[side], reach):
-                probes = np.zeros((na, nb, alm_size(high - 1)), complex)
-                probes[:, 0] = filtered(truncate(t, high - 1), binning)
+                probes = filtered(truncate(t, high - 1), binning)[:, None]
                 masked = grid.analyze(mask * grid.synthesize(probes, other.spin), other.spin, reach)
                 term = _spectra(masked, t[None])[:, 0].transpose(2, 1, 3, 0)
                 term *= (2 * np.arange(reach + 1) + 1)[:, None]
@@ -189,7 +207,8 @@ class _Deprojection:
         field = self.fields[side]
         alm = np.zeros_like(self.t[side])
         for *parts, w in self.carriers():
-            self.add_transforms(alm, field.modes(parts[side]) * w, field.spin, parts[side])
+            maps = field.modes(parts[side]) * w
+            _add_transforms(alm, maps, field.spin, parts[side], self.resources)
         spectra = _paired(self.resources.team.sum(alm), self.t[side])
         multiplicity = 2 * np.arange(self.reach + 1) + 1
         return np.einsum("apL,L,bq->pqLab", spectra, multiplicity, np.eye(field.n_components))

@@ -1,26 +1,44 @@
 """The whole measurement: fields in, bandpowers, windows and covariance out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from .bandpowers import measure_pairs
+from .bandpowers import Coupled, assemble, corrections, measure_coupled
 from .bins import Bins
+from .coupling import Coupling
+from .covariance.bands import Bands, measure_bands
+from .covariance.exact import check_exact
+from .covariance.gaussian import gaussian_covariance
+from .covariance.signal import Signal, check_fiducial, fiducial_signal, measured_signal
+from .definite import require_positive_definite
+from .diagnostics import narrow_bins, poor_conditioning, repeated_positions, short_windows
 from .fields import Field
+from .footprint import footprint
 from .layers import FittedField, mode_names
 from .pixels import PixelCatalog
-from .request import check_request
+from .request import Request, check_request
 from .resources import Resources
 from .results import FieldSummary, Measurement, Pair
 from .survey import prepare
 
-__all__ = ["check_request", "measure_fields"]
+__all__ = ["check_map", "check_request", "measure_fields"]
 
 
-def _summary(field: FittedField) -> FieldSummary:
-    footprint = field.mask.scale * field.mask.census.footprint
+def check_map(name: str, nside: int, bins: Bins) -> None:
+    """Refuse bins that a map is too coarse for."""
+    if bins.lmax >= 3 * nside:
+        raise CatclError(
+            f"[{name}] map: Nside {nside} holds multipoles up to {3 * nside - 1}, and the bins "
+            f"reach {bins.lmax}"
+        )
+
+
+def _summary(field: FittedField, auto: Coupled) -> FieldSummary:
     names = mode_names(field.field, field.n_modes)
     return FieldSummary(
         kind=field.field.kind,
@@ -28,8 +46,29 @@ def _summary(field: FittedField) -> FieldSummary:
         n_sources=field.data.catalog.size,
         n_randoms=0 if field.field.randoms is None else field.field.randoms.size,
         amplitudes=dict(zip(names, field.amplitudes.tolist(), strict=True)),
-        footprint=footprint,
-        area=float(footprint.sum() ** 2 / (footprint @ footprint) * 4 * np.pi / len(footprint)),
+        footprint=field.mask.scale * field.mask.census.footprint,
+        area=4 * np.pi * footprint(auto.mask, auto.self_pairs.mask).sky_fraction,
+    )
+
+
+def _with_covariance(
+    result: Measurement,
+    request: Request,
+    couplings: dict[Pair, Coupling],
+    signal: Signal,
+    bands: Bands,
+) -> Measurement:
+    matrix, method = gaussian_covariance(request, couplings, signal, bands)
+    require_positive_definite(
+        matrix,
+        [(f"{':'.join(pair)} {name}", place) for pair, name, place in result.layout()],
+        "fields that are copies of each other, or have no variance, cause this, as do bins with "
+        "too few modes or pairs of sources; try wider ell_edges, fewer pairs, covariance = exact "
+        "or covariance = none",
+    )
+    result = replace(result, covariance=matrix, covariance_method=method)
+    return replace(
+        result, warnings=(*result.warnings, *short_windows(result, couplings, signal, bands))
     )
 
 
@@ -56,17 +95,26 @@ def measure_fields(
         covariance=covariance,
     )
     for name, field in fields.items():
-        if isinstance(field.sources, PixelCatalog) and bins.lmax >= 3 * field.sources.nside:
-            raise CatclError(
-                f"[{name}] map: Nside {field.sources.nside} holds multipoles up to "
-                f"{3 * field.sources.nside - 1}, and the bins reach {bins.lmax}"
-            )
+        if isinstance(field.sources, PixelCatalog):
+            check_map(name, field.sources.nside, bins)
+    spectra = None if fiducial is None else check_fiducial(fiducial, list(fields))
     survey = prepare(fields, max(bins.lmax, request.lmax_mask // 2), resources)
-    results = measure_pairs(request, request.pairs, survey)
-    return Measurement(
-        fields={name: _summary(field) for name, field in survey.fields.items()},
+    if covariance == "exact":
+        check_exact(request, survey)
+    needed = [
+        (a, b)
+        for a, b in combinations_with_replacement(fields, 2)
+        if a == b or (a, b) in request.pairs or covariance != "none"
+    ]
+    coupled, couplings = measure_coupled(request, needed, survey)
+    corrected = corrections(request, survey)
+    result = Measurement(
+        fields={name: _summary(f, coupled[name, name]) for name, f in survey.fields.items()},
         bins=bins,
-        spectra={pair: results[pair].spectrum for pair in request.pairs},
+        spectra={
+            p: assemble(survey.of(p), coupled[p], couplings[p], corrected.get(p), request)
+            for p in request.pairs
+        },
         decoupled=decouple,
         lmax_window=request.lmax_window,
         lmax_mask=request.lmax_mask,
@@ -74,3 +122,10 @@ def measure_fields(
         covariance_method="none",
         warnings=(),
     )
+    warnings = *repeated_positions(survey), *narrow_bins(result), *poor_conditioning(result)
+    result = replace(result, warnings=warnings)
+    if covariance == "none":
+        return result
+    bands = measure_bands(coupled, request, survey)
+    signal = measured_signal(bands) if spectra is None else fiducial_signal(spectra, bands)
+    return _with_covariance(result, request, couplings, signal, bands)

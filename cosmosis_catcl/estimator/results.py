@@ -69,7 +69,9 @@ class Spectrum:
 
     def convolve(self, spectra: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
         """Expected bandpowers for true spectra from l = 0. Absent ones, and later l, are zero."""
-        expected = {name: np.zeros(len(values)) for name, values in self.bandpowers.items()}
+        expected: dict[str, FloatArray] = {
+            name: np.zeros(len(values)) for name, values in self.bandpowers.items()
+        }
         for (measured, true), window in self.windows.items():
             if true in spectra:
                 spectrum = np.asarray(spectra[true])[: window.shape[1]]

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import IntArray
+from ..arrays import FloatArray, IntArray
 from .census import PAGE_SIZE, chunks, position_keys, scramble
 from .resources import Resources
 from .sources import ROW_BITS, Catalog, Sources
@@ -118,20 +118,40 @@ class Sharing:
             rule = _rule(first, second)
             rows = 2 * (first.size + second.size)  # the parts, and their matched copies
             for part in _my_parts(rows, self._resources.chunk_size, self._resources):
-                yield _match(
-                    *(
-                        Sources.join(list(_part(catalog, rule, *part)))
-                        for catalog in (first, second)
-                    ),
-                    rule,
-                )
+                p, q = (Sources.join(list(_part(each, rule, *part))) for each in (first, second))
+                left, right = _match(p, q, rule)
+                yield p.take(left), q.take(right)
+
+    def match(self, first: Catalog, second: Catalog) -> tuple[IntArray, IntArray]:
+        """The rows in each of the common sources of two catalogs that fit in memory."""
+        if first.label == second.label:
+            return np.arange(first.size), np.arange(first.size)
+        return _match(first.read(0, first.size), second.read(0, second.size), _rule(first, second))
+
+    def lookup(
+        self,
+        part: Sources,
+        home: Catalog,
+        other: Catalog,
+        value: Callable[[Sources], FloatArray],
+    ) -> FloatArray:
+        """For each source in `part` of `home`, `value` of its row in `other`; 0 if it has none."""
+        if home.label == other.label:
+            return value(part)
+        found = np.zeros(len(part))
+        size = self._resources.chunk_size // 2 + 1
+        for start in range(0, other.size if self.touch(home, other) else 0, size):
+            chunk = other.read(start, min(start + size, other.size))
+            left, right = _match(part, chunk, _rule(home, other))
+            found[left] = value(chunk)[right]
+        return found
 
 
-def _match(first: Sources, second: Sources, rule: Rule) -> tuple[Sources, Sources]:
+def _match(first: Sources, second: Sources, rule: Rule) -> tuple[IntArray, IntArray]:
     left, right = _join(rule(first), rule(second))
     if rule is position_keys and first.rows is not None and second.rows is not None:
         # Two rows of one table are two sources, even at one position.
         differ = first.rows[left] ^ second.rows[right]
         same = (differ == 0) | (differ >> np.uint64(ROW_BITS) != 0)
         left, right = left[same], right[same]
-    return first.take(left), second.take(right)
+    return left, right

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError, blame
-from .census import PAGE_SIZE, Census, take_census, total
+from .census import PAGE_SIZE, Census, take_census
 from .coverage import check_completeness, check_randoms, pixel_counts
 from .fields import DENSITY_KINDS, Field
 from .layers import FittedField, Layer, fit_field
 from .pixels import completeness_catalog
+from .request import ordered_pair
 from .resources import Resources
 from .results import Pair
 from .sharing import Sharing
@@ -51,11 +52,19 @@ class Survey:
     sharing: Sharing
     resources: Resources
 
+    @property
+    def all_spins(self) -> dict[str, int]:
+        return {name: field.spin for name, field in self.fields.items()}
+
     def of(self, pair: Pair) -> tuple[FittedField, FittedField]:
         return self.fields[pair[0]], self.fields[pair[1]]
 
     def spins(self, pair: Pair) -> tuple[int, int]:
         return self.fields[pair[0]].spin, self.fields[pair[1]].spin
+
+    def ordered(self, first: str, second: str) -> Pair:
+        """The pair of these fields, in the order in which it is measured."""
+        return ordered_pair((first, second), list(self.fields), "pairs")
 
     def touch(self, first: Layer, second: Layer) -> bool:
         """Whether two layers may share sources."""
@@ -87,7 +96,7 @@ class Survey:
                         sums[0] += np.einsum("n,n", x.weights(p), y.weights(q))
                     if (x is a.data) == (y is b.data):
                         sums[1 if x is a.data else 2] += len(p)
-        products, sums = (total([mine], mine.shape, self.resources) for mine in (products, sums))
+        products, sums = self.resources.team.sum(products), self.resources.team.sum(sums)
         term = self_pair_term(products, self.spins(pair))
         return SelfPairs(float(sums[0]) / (4 * np.pi), term, int(sums[1]), int(sums[2]))
 

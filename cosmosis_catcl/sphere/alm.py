@@ -47,6 +47,36 @@ def filtered(alm: ComplexArray, response: FloatArray) -> ComplexArray:
     return alm * response.astype(alm.real.dtype)[multipoles(band_limit(alm))]
 
 
+@lru_cache(maxsize=4)
+def _real_order(lmax: int) -> tuple[IntArray, FloatArray]:
+    """Where the real modes lie among the real and imaginary parts, and their norms."""
+    ell = np.repeat(multipoles(lmax), 2)
+    index = np.arange(ell.size)
+    index = index[(index >= 2 * (lmax + 1)) | (index % 2 == 0)]
+    index = index[np.argsort(ell[index], kind="stable")]
+    return index, np.where(index < 2 * (lmax + 1), 1, np.sqrt(2)).astype(np.float32)
+
+
+def to_real(alm: ComplexArray) -> FloatArray:
+    """The (lmax + 1)^2 coefficients of orthonormal real harmonics, ordered by l, single precision."""
+    index, norm = _real_order(band_limit(alm))
+    return np.ascontiguousarray(alm, np.complex64).view(np.float32).take(index, axis=-1) * norm
+
+
+def from_real(modes: FloatArray) -> ComplexArray:
+    """The inverse of `to_real`."""
+    lmax = isqrt(modes.shape[-1]) - 1
+    index, norm = _real_order(lmax)
+    parts = np.zeros((*modes.shape[:-1], 2 * alm_size(lmax)), np.float32)
+    parts[..., index] = modes / norm
+    return parts.view(np.complex64)
+
+
+def per_mode(spectrum: FloatArray) -> FloatArray:
+    """A function of l, repeated for each of the real modes."""
+    return np.repeat(spectrum, 2 * np.arange(spectrum.shape[-1]) + 1, axis=-1)
+
+
 def cross_spectra(first: ComplexArray, second: ComplexArray) -> FloatArray:
     """Spectra (n, k, lmax + 1) of coefficients (n, n_alm) with coefficients (k, n_alm)."""
     lmax = band_limit(first)

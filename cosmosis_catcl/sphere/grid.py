@@ -27,8 +27,10 @@ class Grid:
         }
 
     def synthesize(self, alm: ComplexArray, spin: int) -> FloatArray:
-        """The maps with these coefficients."""
-        return ducc0.sht.synthesis(alm=alm, spin=spin, lmax=band_limit(alm), **self._layout)
+        """The maps with these coefficients. With spin, B may be left out."""
+        mode = "GRAD_ONLY" if spin and alm.shape[-2] == 1 else "STANDARD"
+        lmax = band_limit(alm)
+        return ducc0.sht.synthesis(alm=alm, spin=spin, lmax=lmax, mode=mode, **self._layout)
 
     def analyze(self, maps: FloatArray, spin: int, lmax: int) -> ComplexArray:
         """The coefficients of these maps."""

@@ -62,6 +62,12 @@ def wigner_blocks(
         rows[:2] = rows[-2:]
 
 
+def legendre_spectra(xi: FloatArray, nodes: Quadrature, lmax: int) -> FloatArray:
+    """The inverse of `correlations`, for functions (n, n_nodes)."""
+    blocks = wigner_blocks(0, 0, nodes.theta, lmax)
+    return np.hstack([2 * np.pi * (xi * nodes.weights) @ legendre.T for _, legendre in blocks])
+
+
 def correlations(spectra: FloatArray, theta: FloatArray) -> FloatArray:
     """Sum of (2l + 1) / 4pi * C_l * P_l(cos theta), for each row of `spectra`."""
     lmax = spectra.shape[1] - 1

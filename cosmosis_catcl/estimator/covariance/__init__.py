@@ -1,0 +1,1 @@
+"""The Gaussian covariance of a whole data vector."""

@@ -1,0 +1,228 @@
+"""The Gaussian covariance of coupled spectra, in the narrow-kernel approximation.
+
+Two fields' coefficients are correlated as if their local power multiplied white noise. The product
+of two such correlations, summed over m and m', is the coupling kernel M(l, l') / (2l' + 1) of the
+two maps' cross-spectrum, which the quadrature of the windows gives band by band.
+
+Blocks have the shape (a, b, n, c, d, n'), for the modes of the pairs ab and cd and their bins.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+
+from ...arrays import FloatArray
+from ...sphere.wigner import Quadrature, correlations, wigner_blocks
+from ..coupling import binned_wigner
+from ..results import Pair
+from ..survey import self_pair_term
+from .bands import Bands
+from .local import LocalMaps
+from .noise import Noise, sampled
+from .signal import Signal
+
+#: A mask turns part of E into B, and as much of B into -E.
+TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """A map that multiplies fields of `spin`, with the factors (n_a, n_c, band) of its parts.
+
+    The first part keeps E and B, and the second, which only fields with spin have, turns them.
+    """
+
+    map: int
+    spin: int
+    factors: tuple[FloatArray, ...]
+
+
+def _along_geodesic(signed: FloatArray) -> FloatArray:
+    """Correlations (p, q, ..., theta) of the components along a geodesic and across it.
+
+    `signed` is (sign, mode, mode, ..., theta): spectra summed with d^l, and with (-1)^l d^l.
+    """
+    if len(signed) == 1:
+        return signed[0]
+    plus, minus = signed[0], signed[1][..., ::-1]
+    return (plus + minus + np.einsum("ij,jk...,lk->il...", TURN, plus - minus, TURN)) / 2
+
+
+class Analytic:
+    """Blocks of the covariance, averaged over the bands by `averaging` (n, n_bands)."""
+
+    def __init__(
+        self, signal: Signal, noise: Noise, maps: LocalMaps, bands: Bands, averaging: FloatArray
+    ) -> None:
+        self._signal, self._bands, self._maps, self._averaging = signal, bands, maps, averaging
+        self._survey = bands.survey
+        self._nodes = Quadrature.exact_to(2 * bands.bins.lmax + maps.lmax)
+        upper = np.triu_indices(len(maps.alm))
+        self._row = np.zeros((len(maps.alm),) * 2, int)
+        self._row[upper] = self._row.T[upper] = np.arange(len(upper[0]))
+        self._xi = correlations(maps.spectra()[upper], self._nodes.theta) * self._nodes.weights / 2
+        self._power: dict[tuple[str, str, str], FloatArray] = {}
+        ell = np.arange(bands.bins.lmax + 1)
+        for a, c in bands.coupled:
+            seen = bands.bins.mean(1.0 * (ell >= max(self._survey.spins((a, c)))))
+            coupled = bands.couple((a, c), signal.of((a, c))) / np.maximum(seen, 1e-9)
+            level = np.multiply.outer(noise.levels.get((a, c), 0 * coupled[..., 0]), seen * 0 + 1)
+            for kind, power in (("u", coupled), ("v", level)):
+                self._power[kind, c, a] = power.swapaxes(0, 1)
+                self._power[kind, a, c] = power
+        self._wigner = cache(lambda *spins: binned_wigner(spins, bands.bins, self._nodes.theta))
+        self._kernels = lru_cache(maxsize=64)(self._compute_kernels)
+        self._terms = cache(lambda *arguments: list(self._list_terms(*arguments)))
+        self._correlations = cache(self._compute_correlations)
+
+    def _map(self, kind: str, a: str, c: str) -> int | None:
+        return self._maps.index.get((kind, self._survey.ordered(a, c)))
+
+    def _compute_kernels(self, row: int, low: int, high: int) -> list[FloatArray]:
+        """The kernels (band, band) between the parts that keep, and those that turn."""
+        both = zip(self._wigner(low, high), (self._xi[row], self._xi[row, ::-1]), strict=False)
+        signed = [(d * xi) @ d.T for d, xi in both]
+        return signed if not low else [(signed[0] + signed[1]) / 2, (signed[0] - signed[1]) / 2]
+
+    def _list_terms(self, a: str, c: str, left: bool) -> Iterator[_Term]:
+        """The correlation of a's coefficients with c's, with the power taken at a's l or at c's."""
+        spin = self._survey.fields[c if left else a].spin
+        for kind in "uv":
+            index, power = self._map(kind, a, c), self._power[kind, a, c]
+            if index is not None and power.any():
+                formula = "ijn,jk->ikn" if left else "jkn,ij->ikn"
+                factors = (power, np.einsum(formula, power, TURN)) if spin else (power,)
+                yield _Term(index, spin, factors)
+
+    def _half(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        """The pairing (ac)(bd), with the first at l and the second at l': (a, c, n, b, d, n')."""
+        size = len(self._averaging)
+        na, nb, nc, nd = (self._survey.fields[name].n_components for name in (a, b, c, d))
+        total = np.zeros((na * nc * size, nb * nd * size))
+        for first in self._terms(a, c, True):
+            for second in self._terms(b, d, False):
+                spins = sorted((first.spin, second.spin))
+                kernels = self._kernels(self._row[first.map, second.map], *spins)
+                for kernel, *sides in zip(kernels, first.factors, second.factors, strict=False):
+                    left, right = (side[:, :, None] * self._averaging for side in sides)
+                    total += (
+                        left.reshape(len(total), -1) @ kernel @ right.reshape(-1, len(kernel)).T
+                    )
+        return total.reshape(na, nc, size, nb, nd, size)
+
+    def _compute_correlations(self, *spins: int) -> dict[Pair, FloatArray]:
+        """The signal's correlations (p, q, theta), for every ordered pair with these spins."""
+        fields = self._survey.all_spins
+        pairs = [(a, c) for a in fields for c in fields if (fields[a], fields[c]) == spins]
+        spectra = np.array([self._signal.of(pair) for pair in pairs])[
+            ..., : 2 * len(self._nodes.theta)
+        ]
+        ell = np.arange(spectra.shape[-1])
+        signs = np.array([ell * 0 + 1, (-1) ** ell][: 2 if all(spins) else 1])
+        terms = spectra[:, None] * (signs * (2 * ell + 1) / (4 * np.pi))[:, None, None]
+        signed = np.zeros((*terms.shape[:-1], len(self._nodes.theta)))
+        for ells, d in wigner_blocks(spins[0], spins[1], self._nodes.theta, ell[-1]):
+            signed += np.tensordot(terms[..., ells], d, axes=1)
+        return dict(zip(pairs, map(_along_geodesic, signed), strict=True))
+
+    def _correlation(self, a: str, c: str) -> FloatArray:
+        return self._correlations(*self._survey.spins((a, c)))[a, c]
+
+    def _sample_density(self, a: str, b: str) -> float:
+        """The masks' self-pair term, for two fields that sample their signals at shared sources."""
+        pair = self._survey.ordered(a, b)
+        if self._map("v", a, b) is None or not all(map(sampled, self._survey.of(pair))):
+            return 0.0
+        return self._bands.coupled[pair].self_pairs.mask
+
+    def _source_pairs(self, first: Pair, second: Pair) -> FloatArray | None:
+        """The quadrature weights of pairs of a source in `first` with another in `second`."""
+        density = self._sample_density(*first) * self._sample_density(*second)
+        if not density:
+            return None
+        return density * self._xi[self._row[self._map("v", *first), self._map("v", *second)]]
+
+    def _same_pair(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
+        """The pairing (ac)(bd) of a pair of sources with itself, reversed.
+
+        It rivals the shot noise where sparse sources sample a signal on scales above the bins'.
+        """
+        weights = self._source_pairs((a, d), (b, c))
+        if weights is None:
+            return 0.0
+        na, nb = (field.n_components for field in self._survey.of((a, b)))
+        rows = self._averaging @ self._wigner(*sorted(self._survey.spins((a, b))))
+        units = np.eye(na * nb).reshape(na, nb, -1)
+        forms = _along_geodesic(np.einsum("pqm,snt->spqmnt", units, rows))
+        forms = forms.transpose(2, 3, 0, 1, 4)
+        carried = np.einsum("mnpqt,prt->mnrqt", forms, self._correlation(a, c) * weights)
+        carried = np.einsum("mnrqt,sqt->mnsrt", carried, self._correlation(d, b))
+        total = np.tensordot(carried, forms, axes=([2, 3, 4], [2, 3, 4]))
+        return total.reshape(na, nb, -1, na, nb, rows.shape[1]).swapaxes(3, 4)
+
+    def _chain(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
+        """The pairing (ac)(bd) of two pairs of sources in which a and d are the same source."""
+        if not self._sample_density(a, d):
+            return 0.0
+        unit = np.eye(self._survey.fields[a].n_components)
+        first = np.einsum("pa,bqn->pqabn", unit, self._power["u", b, d] @ self._averaging.T)
+        second = np.einsum("pcn,qd->pqcdn", self._power["u", a, c] @ self._averaging.T, unit)
+        return self._bands.shot_share(a, d) * np.tensordot(
+            self._isotropic(first, a, d), second, ([0, 1], [0, 1])
+        )
+
+    def _pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        one, other = self._half(a, b, c, d), self._half(b, a, d, c)
+        local = (one.transpose(0, 3, 2, 1, 4, 5) + other.transpose(3, 0, 2, 4, 1, 5)) / 2
+        mirrored = self._chain(b, a, d, c)
+        if isinstance(mirrored, np.ndarray):
+            local += mirrored.transpose(1, 0, 2, 4, 3, 5)
+        return local + self._chain(a, b, c, d) + self._same_pair(a, b, c, d)
+
+    def block(self, first: Pair, second: Pair) -> FloatArray:
+        """The covariance of two pairs' coupled spectra."""
+        return _both_pairings(self._pairing, first, second)
+
+    def _isotropic(self, products: FloatArray, a: str, b: str) -> FloatArray:
+        """The part of the first two axes that a self-pair term has."""
+        moved = np.moveaxis(products, (0, 1), (-2, -1))
+        kept = 4 * np.pi * self_pair_term(moved, self._survey.spins((a, b)))
+        return np.moveaxis(kept, (-2, -1), (0, 1))
+
+    def _with_spectrum(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        """The signal's part in the covariance of ab's self-pairs with cd: (a, b, 1, c, d, n')."""
+        s, v = ([self._power[kind, a, c], self._power[kind, b, d]] for kind in "uv")
+        share = self._bands.shot_share(a, b) if self._sample_density(a, b) else 0
+        products = np.einsum("acn,bdn->abcdn", s[0] + v[0], s[1] + v[1])
+        products -= np.einsum("acn,bdn->abcdn", *v)
+        return share * self._isotropic(products @ self._averaging.T, a, b)[:, :, None]
+
+    def _self_pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        both = np.zeros([self._survey.fields[name].n_components for name in (a, b, c, d)])
+        first, second = self._map("v", a, c), self._map("v", b, d)
+        if first is not None and second is not None:
+            levels = self._power["v", a, c][..., 0], self._power["v", b, d][..., 0]
+            both -= (
+                np.einsum("ac,bd->abcd", *levels)
+                * self._maps.coincident[first, second]
+                / (4 * np.pi)
+            )
+        weights = self._source_pairs((a, b), (c, d))
+        if weights is not None:
+            both -= np.einsum(
+                "act,bdt,t->abcd", self._correlation(a, c), self._correlation(b, d), weights
+            )
+        both = self._isotropic(self._isotropic(both, a, b).transpose(2, 3, 0, 1), c, d)
+        reverse = self._with_spectrum(c, d, a, b).transpose(3, 4, 5, 0, 1, 2)
+        constant = both.transpose(2, 3, 0, 1)[:, :, None, :, :, None]
+        return constant - self._with_spectrum(a, b, c, d) - reverse
+
+    def self_pair_block(self, first: Pair, second: Pair) -> FloatArray:
+        """What removing the self-pairs adds to the covariance of the spectra that still have them."""
+        return _both_pairings(self._self_pairing, first, second)
+
+
+def _both_pairings(pairing: Callable[..., FloatArray], first: Pair, second: Pair) -> FloatArray:
+    return pairing(*first, *second) + pairing(*first, second[1], second[0]).swapaxes(3, 4)

@@ -1,0 +1,199 @@
+"""Where on the sky each pair's power lies.
+
+The local cross-power of two fields is S_l u(x) + V v(x). S is their coupled, self-pair-free
+signal, and V their self-pair term. u is the product of their masks, and v the variance of their
+shared sources. Both maps have mean 1 over the sphere.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...arrays import ComplexArray, FloatArray
+from ...sphere.alm import alm_size, band_limit, filtered, m_start, truncate
+from ...sphere.grid import Grid
+from ...sphere.transforms import project
+from ...sphere.wigner import Quadrature, correlations, legendre_spectra
+from ..census import PAGE_SIZE, chunks
+from ..footprint import gaussian
+from ..layers import FittedField, Layer
+from ..results import Pair
+from ..sources import Sources
+from ..survey import Survey
+from .bands import Bands
+from .noise import Noise, sampled
+
+#: A map: "u" or "v", and its pair.
+Key = tuple[str, Pair]
+Amplitude = Callable[[FittedField, Layer, Sources], FloatArray]
+
+
+@dataclass(frozen=True, eq=False)
+class LocalMaps:
+    """The maps that are not zero.
+
+    Attributes:
+        alm: (map, n_alm), in the order of `index`.
+        coincident: (map, map), the self-pair term of the spectrum of two v maps.
+        smoothing: (map, field, l), the smoothing of each mask in a u map, else zero.
+        mask_shot: (field, field), the self-pair term of two masks of mean 1.
+        mixed_shot: (field, map), that of such a mask with a v map.
+    """
+
+    index: dict[Key, int]
+    alm: ComplexArray
+    coincident: FloatArray
+    smoothing: FloatArray
+    mask_shot: FloatArray
+    mixed_shot: FloatArray
+
+    @property
+    def lmax(self) -> int:
+        return band_limit(self.alm)
+
+    def spectra(self) -> FloatArray:
+        """The cross-spectra (map, map, l) of the maps, less their self-pairs."""
+        lmax = self.lmax
+        starts = np.array([m_start(m, lmax) - m for m in range(lmax + 1)])
+        spectra = np.empty((lmax + 1, len(self.alm), len(self.alm)))
+        for ell in range(lmax + 1):
+            parts = self.alm.take(starts[: ell + 1] + ell, axis=1).astype(complex).view(float)
+            spectra[ell] = (2 * parts @ parts.T - parts[:, :2] @ parts[:, :2].T) / (2 * ell + 1)
+        smoothing = np.moveaxis(self.smoothing, -1, 0)
+        mixed = smoothing @ self.mixed_shot
+        spectra -= self.coincident + mixed + mixed.mT + smoothing @ self.mask_shot @ smoothing.mT
+        return np.moveaxis(spectra, 0, -1)
+
+
+def _aligned(
+    field: FittedField,
+    others: list[FittedField],
+    layers: Callable[[FittedField], tuple[Layer, ...]],
+    amplitude: Amplitude,
+    survey: Survey,
+) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """Positions of a field's sources, with the amplitude (others, n) of each other field there."""
+    size = survey.resources.chunk_size // (1 + len(others) // 4)
+    for n, home in enumerate(layers(field)):
+        for part in chunks(home.catalog, survey.resources, size) if home.discrete else ():
+            lookup = partial(survey.sharing.lookup, part, home.catalog)
+            found = np.zeros((len(others), len(part)))
+            for row, other in zip(found, others, strict=True):
+                for layer in layers(other):
+                    if survey.touch(home, layer):
+                        row += lookup(layer.catalog, partial(amplitude, other, layer))
+            for earlier in layers(field)[:n]:  # a source in two layers counts once
+                if survey.touch(home, earlier):
+                    found *= 1 - lookup(earlier.catalog, lambda rows: np.ones(len(rows)))
+            yield part.loc, found
+
+
+def _product_alm(
+    loc: FloatArray, first: FloatArray, second: FloatArray, lmax: int, survey: Survey
+) -> ComplexArray:
+    product = first * second
+    if not product.all():
+        loc, product = loc[product != 0], product[product != 0]
+    return project(product[None], 0, loc, lmax, threads=survey.resources.threads)[0]
+
+
+def _variance_maps(
+    noise: Noise, lmax: int, survey: Survey
+) -> Iterator[tuple[Pair, ComplexArray, dict[Pair, float]]]:
+    """Each v, not yet scaled, with its sum over sources times each other pair's v."""
+    team = survey.resources.team
+    for name, field in survey.fields.items():
+        pairs = [pair for pair in noise.levels if pair[0] == name]
+        if not pairs:
+            continue
+        names = [b for b in survey.fields if survey.shared_layers((name, b))]
+        others = [survey.fields[b] for b in names]
+        crossed = [pair for pair in noise.levels if pair[0] in names and pair[1] in names]
+        rows = np.array([[names.index(each) for each in pair] for pair in crossed])
+        own = [crossed.index(pair) for pair in pairs]
+        alm = np.zeros((len(pairs), alm_size(lmax)), complex)
+        sums = np.zeros((len(pairs), len(crossed)))
+        for loc, found in _aligned(field, others, lambda f: f.layers, noise.amplitude, survey):
+            for target, (i, j) in zip(alm, rows[own], strict=True):
+                target += _product_alm(loc, found[i], found[j], lmax, survey)
+            for start in range(0, len(loc), PAGE_SIZE):
+                page = found[:, start : start + PAGE_SIZE]
+                products = page[rows[:, 0]] * page[rows[:, 1]]
+                sums += products[own] @ products.T
+        for pair, coefficients, row in zip(pairs, team.sum(alm), team.sum(sums), strict=True):
+            yield pair, coefficients, dict(zip(crossed, row, strict=True))
+
+
+def _self_pair_part(pair: Pair, kernels: FloatArray, survey: Survey) -> ComplexArray:
+    """What the masks' shared points, each with itself, add to the product of the smoothed masks."""
+    lmax = kernels.shape[1] - 1
+    nodes = Quadrature.exact_to(3 * lmax)
+    squared = legendre_spectra(correlations(kernels, nodes.theta).prod(axis=0)[None], nodes, lmax)
+    x, y = (field.mask for field in survey.of(pair))
+    alm = np.zeros(alm_size(lmax), complex)
+    for p, q in survey.common(x, y):
+        alm += _product_alm(p.loc, x.weights(p), y.weights(q), lmax, survey)
+    return filtered(survey.resources.team.sum(alm), squared[0])
+
+
+def _mask_products(bands: Bands, lmax: int) -> Iterator[tuple[Pair, ComplexArray]]:
+    """Each u, not yet scaled, for the pairs whose masks overlap."""
+    survey, resources = bands.survey, bands.survey.resources
+    finest = min(foot.resolution for foot in bands.footprints.values())
+    lmax = min(lmax, int(6 / finest) + 1) if finest else lmax
+    grid = Grid(3 * lmax, resources.threads)
+    kernels, maps = {}, {}
+    for name, field in survey.fields.items():
+        field.mask.stock(lmax, resources)
+        foot = bands.footprints[name]
+        kernels[name] = gaussian(foot.resolution, lmax) / np.sqrt(foot.mean_square)
+        alm = filtered(field.mask.alm(lmax, resources), kernels[name])
+        maps[name] = grid.synthesize(alm.astype(np.complex64), 0)
+    for pair, coupled in bands.coupled.items():
+        both = np.array([kernels[name] for name in pair])
+        alm = grid.analyze(maps[pair[0]] * maps[pair[1]], 0, lmax)[0]
+        shot = coupled.self_pairs.mask * both.prod(axis=0) @ (2 * np.arange(lmax + 1) + 1)
+        if shot / (4 * np.pi) > 0.02:
+            alm = alm - _self_pair_part(pair, both, survey)
+        if alm[0].real / np.sqrt(4 * np.pi) > 1e-3:
+            yield pair, alm
+
+
+def local_maps(noise: Noise, bands: Bands, lmax: int) -> LocalMaps:
+    """u and v of every pair, to `lmax`. Every rank calls this."""
+    index: dict[Key, int] = {}
+    alm = np.empty((len(bands.coupled) + len(noise.levels), alm_size(lmax)), np.complex64)
+    means, sums = {}, {}
+
+    def keep(key: Key, coefficients: ComplexArray) -> None:
+        means[key] = coefficients[0].real / np.sqrt(4 * np.pi)
+        alm[index.setdefault(key, len(index))] = truncate(coefficients, lmax) / means[key]
+
+    for pair, coefficients in _mask_products(bands, lmax):
+        keep(("u", pair), coefficients)
+    for pair, coefficients, row in _variance_maps(noise, lmax, bands.survey):
+        if coefficients[0].real:
+            keep(("v", pair), coefficients)
+            sums.update({(("v", pair), ("v", other)): value for other, value in row.items()})
+    coincident = np.zeros((len(index), len(index)))
+    for (first, second), value in sums.items():
+        if second in index:
+            coincident[index[first], index[second]] = value / means[first] / means[second]
+    coincident /= 4 * np.pi
+
+    names = list(bands.survey.fields)
+    mask_shot = 4 * np.pi * np.array([[bands.shot_share(a, b) for b in names] for a in names])
+    smoothing, mixed_shot = (
+        np.zeros((len(index), len(names), lmax + 1)),
+        np.zeros((len(names), len(index))),
+    )
+    for (kind, pair), row in index.items():
+        for i in map(names.index, pair):
+            if kind == "u":
+                smoothing[row, i] += gaussian(bands.footprints[names[i]].resolution, lmax)
+            elif pair[0] == pair[1] and sampled(bands.survey.fields[pair[0]]):
+                # A field's weights stand in for its variances, which they follow closely enough.
+                mixed_shot[i] = coincident[row] * np.sqrt(mask_shot[i, i] / coincident[row, row])
+    return LocalMaps(index, alm[: len(index)], coincident, smoothing, mask_shot, mixed_shot)

@@ -1,0 +1,141 @@
+"""A basis for the few modes that a footprint leaves at low l.
+
+Vectors hold the coefficients of real harmonics, ordered by l, in single precision.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import FloatArray
+from ...sphere.alm import from_real, per_mode, to_real
+from ...sphere.grid import Grid
+from ..bins import Bins
+from .bands import Bands
+
+#: The share of a bin's power that its basis may miss.
+MISSED_POWER = 3e-3
+#: Limits for one field and for any number: on the vectors, and on the values of all masked
+#: vectors. They keep the work to seconds, and the memory under a gigabyte.
+MAX_VECTORS, MAX_VALUES, MAX_VALUES_IN_ALL = 800, 30_000_000, 120_000_000
+#: Vectors transformed at a time.
+BATCH = 16
+
+
+def signal_reach(lmax: int) -> int:
+    """The signal is coupled exactly up to here, for bins up to `lmax`."""
+    return lmax + max(lmax // 2, 24)
+
+
+def multiplied(vectors: FloatArray, spin: int, by: FloatArray, grid: Grid, lmax: int) -> FloatArray:
+    """Vectors, taken as E, times a map: (n_components, vector, mode to `lmax`)."""
+    out = np.empty((2 if spin else 1, len(vectors), (lmax + 1) ** 2), np.float32)
+    for start in range(0, len(vectors), BATCH):
+        batch = slice(start, start + BATCH)
+        maps = grid.synthesize(from_real(vectors[batch])[:, None], spin)
+        maps *= by
+        out[:, batch] = to_real(grid.analyze(maps, spin, lmax)).swapaxes(0, 1)
+    return out
+
+
+class Masks:
+    """The fields' masks over their rms `scale`, on a grid that couples `lmax` to `reach`."""
+
+    def __init__(self, lmax: int, bands: Bands) -> None:
+        resources = bands.survey.resources
+        self.lmax, self.reach = lmax, signal_reach(lmax)
+        self.grid = Grid(2 * (lmax + self.reach), resources.threads)
+        self.scale, self.maps = {}, {}
+        for name, field in bands.survey.fields.items():
+            field.mask.stock(lmax + self.reach, resources)
+            self.scale[name] = bands.footprints[name].mean_square ** 0.5
+            alm = field.mask.alm(lmax + self.reach, resources) / self.scale[name]
+            self.maps[name] = self.grid.synthesize(alm.astype(np.complex64), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Vectors Z, in `runs` for `bins`. Summing over a run averages over the bin's l and m."""
+
+    bins: Bins
+    vectors: FloatArray
+    runs: list[slice]
+
+
+def _samples(masks: Masks, bands: Bands) -> Iterator[FloatArray]:
+    """Ever more seeded white fields, times each mask in turn."""
+    rng, fields = np.random.default_rng(2407_21013), bands.survey.fields
+    count = -(-64 // sum(field.n_components for field in fields.values()))
+    found = np.zeros((0, (masks.lmax + 1) ** 2), np.float32)
+    while True:
+        parts = [found]
+        for name, field in fields.items():
+            white = rng.standard_normal((count, (masks.reach + 1) ** 2), np.float32)
+            parts += list(multiplied(white, field.spin, masks.maps[name], masks.grid, masks.lmax))
+        found = np.concatenate(parts)
+        yield found
+
+
+def _span(drawn: FloatArray) -> FloatArray:
+    """Orthonormal vectors that hold all but `MISSED_POWER` of the vectors `drawn`."""
+    wide = len(drawn) < drawn.shape[1]
+    power, vectors = np.linalg.eigh((drawn @ drawn.T if wide else drawn.T @ drawn).astype(float))
+    kept = np.cumsum(power) > MISSED_POWER * power.sum()
+    if not wide:
+        return vectors[:, kept].T
+    return (vectors[:, kept] / np.sqrt(power[kept])).T.astype(np.float32) @ drawn
+
+
+def _bin_bases(bins: Bins, budget: int, bands: Bands) -> Iterator[FloatArray]:
+    """Each bin's vectors, until the budget is spent."""
+    ell = per_mode(np.arange(bins.lmax + 1, dtype=np.float32))
+    more = _samples(Masks(bins.lmax, bands), bands)
+    samples = next(more)
+    for low, high in zip(bins.edges[:-1], bins.edges[1:], strict=True):
+        inside = slice(low**2, high**2)
+        weight = (2 * ell[inside] + 1) ** -0.5
+        vectors = _span(samples[:, inside] * weight)
+        while 0.6 * len(samples) < len(vectors) <= min(budget, 0.7 * len(weight)):
+            for _ in range(max(len(samples) // 192, 1)):
+                samples = next(more)
+            vectors = _span(samples[:, inside] * weight)
+        if len(vectors) > 0.7 * len(weight):
+            vectors = np.eye(len(weight))
+        budget -= len(vectors)
+        if budget < 0:
+            return
+        basis = np.zeros((len(vectors), len(ell)), np.float32)
+        basis[:, inside] = vectors * weight / np.sqrt(high - low)
+        yield basis
+
+
+def low_basis(bins: Bins, bands: Bands) -> Basis | None:
+    """A basis for as many of the first bins as is affordable. The last may be part of a bin."""
+    fields = bands.survey.fields
+    slots = sum(field.n_components for field in fields.values())
+    f_sky = max(foot.sky_fraction for foot in bands.footprints.values())
+    values = min(MAX_VALUES * len(fields), MAX_VALUES_IN_ALL)
+
+    def budget(edge: int) -> int:
+        return int(min(MAX_VECTORS / len(fields) ** 0.25, values / slots / signal_reach(edge) ** 2))
+
+    first, most_bins = int(bins.edges[0]), int(7000 / slots**2)
+    ends = [
+        edge
+        for edge in bands.bins.edges.tolist()
+        if first < edge <= bins.edges[min(most_bins, len(bins))]
+        and min(2 * f_sky, 1) * (edge**2 - first**2) <= budget(edge)
+    ]
+    while ends:
+        edges = bins.edges[bins.edges <= ends[-1]]
+        if len(edges) == 1 or ends[-1] > 1.5 * edges[-1]:
+            edges = np.r_[edges, ends[-1]]
+        bases = list(_bin_bases(Bins(edges), budget(edges[-1]), bands))
+        if bases:
+            kept = Bins(edges[: len(bases) + 1])
+            stops = np.cumsum([len(basis) for basis in bases]).tolist()
+            vectors = np.concatenate([basis[:, : (kept.lmax + 1) ** 2] for basis in bases])
+            return Basis(kept, vectors, list(map(slice, [0, *stops], stops)))
+        ends = [edge for edge in ends if edge - first < 0.7 * (edges[1] - first)]
+    return None

@@ -1,0 +1,248 @@
+"""The signal that a covariance assumes: a fiducial one, or the measurement, smoothed.
+
+An error bar that followed its own bandpower would be small wherever that scatters low, and bias
+the fit. So each auto-spectrum is a stiff curve, positive by construction, fitted through the
+coupling. Cross-spectra come from correlation coefficients, smoothed more broadly still.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ...arrays import FloatArray
+from ...errors import CatclError
+from ..request import ordered_pair
+from ..results import Pair
+from .bands import Bands
+
+#: Spacing of an auto-spectrum's knots in ln l, and the scatter of its slope over one e-fold.
+KNOT_SPACING, SLOPE_SCATTER = 0.2, 0.5
+#: Least modes, and least ratio of multipoles, between the knots of a correlation coefficient.
+MODES_PER_KNOT, KNOT_RATIO = 600, 1.6
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """True spectra, beams included: (parity, field, field, l). Parity 0 is scalar or E; 1 is B."""
+
+    spectra: FloatArray
+    spins: Mapping[str, int]
+
+    def of(self, pair: Pair) -> FloatArray:
+        """The spectra (n_a, n_b, l) of a pair, in either order."""
+        i, j = (list(self.spins).index(name) for name in pair)
+        na, nb = (2 if self.spins[name] else 1 for name in pair)
+        both = np.eye(na, nb)[..., None] * self.spectra[:nb, i, j]
+        both[..., : max(self.spins[name] for name in pair)] = 0
+        return both
+
+    def variance(self, pair: Pair, lmax: int | None = None) -> float:
+        """The covariance at one point of a component of two fields of equal spin."""
+        spectra = self.of(pair)[..., : None if lmax is None else lmax + 1]
+        multiplicity = 2 * np.arange(spectra.shape[-1]) + 1
+        return float(np.trace(spectra) @ multiplicity) / (4 * np.pi * len(spectra))
+
+
+def _hats(x: FloatArray, knots: FloatArray) -> FloatArray:
+    """The matrix (len(x), len(knots)) that interpolates linearly."""
+    return np.stack([np.interp(x, knots, unit) for unit in np.eye(len(knots))], axis=1)
+
+
+def _rows(bands: Bands, pair: Pair, lmax: int) -> FloatArray:
+    """(measured parity, band, true parity, l); one parity unless both fields have spin."""
+    rows = bands.rows[pair][..., : lmax + 1]
+    if len(rows) == 1:
+        return rows[:, :, None]
+    same, leak = (rows[0] + rows[1]) / 2, (rows[0] - rows[1]) / 2
+    return np.array([[same, leak], [leak, same]]).swapaxes(1, 2)
+
+
+def _usable_modes(bands: Bands, name: str) -> FloatArray:
+    """The modes in each band on a field's footprint, but for those that deprojection has hit."""
+    field = bands.survey.fields[name]
+    modes = bands.multiplicity(field.spin) * bands.footprints[name].sky_fraction
+    spared = np.cumsum(modes) - modes >= min(field.n_modes, modes.sum() / 4)
+    return modes * spared
+
+
+def _shot_noise(bands: Bands, name: str) -> FloatArray:
+    """A field's self-pair term in each band."""
+    spin = bands.survey.fields[name].spin
+    level = bands.coupled[name, name].self_pairs.field[0, 0]
+    return level * bands.bins.mean(1.0 * (np.arange(bands.bins.lmax + 1) >= spin))
+
+
+def smooth_auto(bands: Bands, name: str, known: FloatArray) -> FloatArray:
+    """The spectra (parity, l) that a field has on top of `known`, by penalised likelihood."""
+    lmax, foot = known.shape[1] - 1, bands.footprints[name]
+    rows = _rows(bands, (name, name), lmax)
+    rows = rows * (bands.survey.fields[name].beam(lmax) != 0)
+    n, modes = len(rows), _usable_modes(bands, name)
+    used = modes > 0
+    shot = _shot_noise(bands, name)
+    data = np.maximum(np.einsum("ppn->pn", bands.measured((name, name))) + shot, 0)[:, used].ravel()
+    if not data.any():
+        return np.zeros_like(known)
+    floor = (np.tensordot(rows, known[:n], axes=2) + shot)[:, used].ravel()
+    rows, modes = rows[:, used].reshape(len(data), n, -1), np.tile(modes[used], n)
+
+    x = np.log(np.arange(lmax + 1) + 1 + foot.sky_fraction**-0.5)
+    knots = np.linspace(x[0], x[-1], max(int((x[-1] - x[0]) / KNOT_SPACING), 2) + 1)
+    hats, step = _hats(x, knots), knots[1] - knots[0]
+    unit = np.eye(len(knots))
+    slope, bend = np.diff(unit, axis=0) / step, np.diff(unit, 2, axis=0) / step
+    # Where the data say nothing, the curve runs straight, with a slope near -1.
+    prior = bend.T @ bend / (SLOPE_SCATTER**2 * step) + slope.T @ slope / (2**2 * len(slope))
+    prior = np.kron(np.eye(n), prior + unit / (10**2 * len(knots)))
+    excess = np.maximum(data - floor, 0.01 * data.max() * 1e-6 + 0.01 * data).reshape(n, -1)
+    centre = x[bands.bins.ell[used].astype(int)]
+    level = np.average(
+        np.log(excess / foot.mean_square) + centre, axis=1, weights=modes[: used.sum()]
+    )
+    start = (level[:, None] - knots).ravel()
+
+    def curves(logs: FloatArray) -> FloatArray:
+        return np.exp(logs.reshape(n, -1) @ hats.T)
+
+    def model(logs: FloatArray) -> FloatArray:
+        return np.maximum(np.tensordot(rows, curves(logs), axes=2) + floor, 1e-3 * data + 1e-300)
+
+    def cost(logs: FloatArray) -> float:
+        total, offset = model(logs), logs - start
+        return float(modes @ (data / total + np.log(total)) + offset @ prior @ offset) / 2
+
+    logs, best = start, cost(start)
+    for _ in range(100):  # Fisher scoring, with the step halved until it helps
+        total = model(logs)
+        slopes = ((rows * curves(logs)) @ hats).reshape(len(data), -1) / total[:, None]
+        gradient = slopes.T @ (modes / 2 * (data / total - 1)) - prior @ (logs - start)
+        move = np.linalg.solve(slopes.T * modes / 2 @ slopes + prior, gradient)
+        move /= max(np.abs(move).max() / 2, 1)
+        while (tried := cost(logs + move)) > best and np.abs(move).max() > 1e-6:
+            move /= 2
+        logs, gain, best = logs + move, best - tried, tried
+        if gain < 1e-5:
+            break
+    found = curves(logs) * (bands.survey.fields[name].beam(lmax) != 0)
+    return np.pad(found, ((0, 2 - n), (0, 0)))
+
+
+def _broad_knots(bands: Bands, modes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Knots in ln l for the correlation coefficients, and the modes that constrain each."""
+    ell, below = bands.bins.edges[1:], np.cumsum(modes)
+    chosen = [int(np.searchsorted(below, min(MODES_PER_KNOT / 4, below[-1])))]
+    for i in range(chosen[0], len(ell)):
+        if (
+            below[i] - below[chosen[-1]] >= MODES_PER_KNOT
+            and ell[i] >= KNOT_RATIO * ell[chosen[-1]]
+        ):
+            chosen.append(i)
+    if len(chosen) > 1:
+        chosen[-1] = len(ell) - 1
+    knots = np.log(ell[chosen] + 1.0)
+    hats = _hats(np.log(bands.bins.ell + 1), knots)
+    return knots, 1 / np.diag(np.linalg.inv(hats.T * modes @ hats + np.eye(len(knots))))
+
+
+def _without_noise(total: FloatArray, noise: FloatArray, modes: FloatArray) -> FloatArray:
+    """The positive semi-definite signal in matrices (l, n, n) estimated from so many `modes`.
+
+    Whitened by the noise, eigenvalues within the Marchenko-Pastur bulk are not told apart: they
+    get their mean, which keeps the total power.
+    """
+    values, vectors = np.linalg.eigh(noise)
+    root = vectors * np.sqrt(np.maximum(values, 1e-6))[:, None]
+    inverse = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(inverse @ total @ inverse.mT)
+    bulk = values < (1 + np.sqrt(total.shape[-1] / modes))[:, None] ** 2
+    mean = np.sum(values * bulk, axis=1) / np.maximum(bulk.sum(axis=1), 1)
+    excess = np.maximum(np.where(bulk, mean[:, None], values) - 1, 0)
+    root = root @ vectors * np.sqrt(excess)[:, None]
+    return root @ root.mT
+
+
+def measured_signal(bands: Bands) -> Signal:
+    """The measurement, smoothed. It is carried on to 1.5 lmax; power beyond counts as noise."""
+    names, spins = list(bands.survey.fields), bands.survey.all_spins
+    lmax = min(bands.lmax_window, 3 * bands.bins.lmax // 2 + 16)
+    autos = np.stack([smooth_auto(bands, name, np.zeros((2, lmax + 1))) for name in names], axis=1)
+    if len(names) == 1:
+        return Signal(autos[:, None], spins)
+
+    density = np.sqrt([bands.footprints[name].mean_square for name in names])
+    noise = np.zeros((len(names), len(names)))
+    for (a, b), coupled in bands.coupled.items():
+        i, j = names.index(a), names.index(b)
+        noise[i, j] = noise[j, i] = coupled.self_pairs.field[0, 0] / (density[i] * density[j])
+    amplitude = np.sqrt(autos + np.diag(noise)[:, None])
+    modes = np.min([_usable_modes(bands, name) for name in names], axis=0)
+    knots, knot_modes = _broad_knots(bands, modes)
+    hats = _hats(np.log(np.arange(lmax + 1) + 1.0), knots)
+    expected = [
+        np.tensordot(rows, autos[: len(rows), i], axes=2)
+        for i, rows in enumerate(_rows(bands, (name, name), lmax) for name in names)
+    ]
+    totals = [
+        np.abs(power + _shot_noise(bands, a)) for power, a in zip(expected, names, strict=True)
+    ]
+
+    # The same linear smoother for every pair, so that nearly equal fields stay nearly equal.
+    scale = np.maximum(amplitude[:, :, None] * amplitude[:, None], 1e-300)
+    total = (np.eye(len(names))[..., None] * autos[:, None] + noise[..., None]) / scale
+    for i, j in combinations_with_replacement(range(len(names)), 2):
+        pair = names[i], names[j]
+        rows = _rows(bands, pair, lmax)
+        n = len(rows)
+        data = np.einsum("ppn->pn", bands.measured(pair)[:n, :n]) - (i == j) * expected[i][:n]
+        weight = np.sqrt(modes / np.maximum(totals[i][:n] * totals[j][:n], 1e-300))
+        design = (rows * scale[:n, i, j]) @ hats * weight[..., None, None]
+        design = design.reshape(data.size, -1)
+        normal = design.T @ design + np.eye(design.shape[1])
+        fit = np.linalg.solve(normal, design.T @ (data * weight).ravel())
+        total[:n, i, j] = total[:n, j, i] = total[:n, i, j] + fit.reshape(n, -1) @ hats.T
+
+    spectra = np.zeros_like(total)
+    for parity, held in enumerate((np.arange(len(names)), np.flatnonzero(list(spins.values())))):
+        if not held.size:
+            continue
+        block = np.ix_(held, held)
+        matrices = total[parity][block].transpose(2, 0, 1)
+        norm = np.sqrt(np.maximum(np.einsum("lii->li", matrices), 0.1))
+        matrices = matrices / (norm[:, :, None] * norm[:, None])
+        relative = (noise[..., None] / scale[parity])[block].transpose(2, 0, 1)
+        signal = _without_noise(matrices, relative, hats @ knot_modes)
+        spectra[parity][block] = signal.transpose(1, 2, 0) * scale[parity][block]
+    return Signal(spectra, spins)
+
+
+def check_fiducial(fiducial: Mapping[Pair, FloatArray], names: list[str]) -> FloatArray:
+    """The spectra as (field, field, l), once it is clear that some sky could have them."""
+    spectra = np.zeros((len(names), len(names), max(map(len, fiducial.values()), default=1)))
+    for pair, spectrum in fiducial.items():
+        i, j = (names.index(name) for name in ordered_pair(pair, names, "fiducial_spectra"))
+        spectra[i, j, : len(spectrum)] = spectra[j, i, : len(spectrum)] = spectrum
+    autos = np.einsum("iil->il", spectra)
+    excess = spectra**2 > 1.05 * autos[:, None] * autos
+    excess[np.diag_indices(len(names))] = autos < 0
+    for i, j, ell in np.argwhere(excess)[:1]:
+        fault = "is negative" if i == j else "exceeds what the two auto-spectra allow"
+        raise CatclError(f"fiducial_spectra: {names[i]}:{names[j]} {fault} at l = {ell}")
+    return spectra
+
+
+def fiducial_signal(spectra: FloatArray, bands: Bands) -> Signal:
+    """Fiducial spectra (field, field, l) as observed. A map's noise is measured, and added."""
+    fields = bands.survey.fields
+    lmax = max(spectra.shape[-1] - 1, bands.lmax_window)
+    beams = np.array([field.beam(lmax) for field in fields.values()])
+    both = np.zeros((2, len(fields), len(fields), lmax + 1))
+    both[0, ..., : spectra.shape[-1]] = spectra
+    both *= beams * beams[:, None]
+    reach = min(bands.lmax_window, 3 * bands.bins.lmax // 2 + 16)
+    for i, (name, field) in enumerate(fields.items()):
+        if not field.data.discrete:
+            known = both[:, i, i, : reach + 1]
+            known += smooth_auto(bands, name, known)
+    return Signal(both, bands.survey.all_spins)
