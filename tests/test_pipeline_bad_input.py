@@ -72,6 +72,7 @@ IN_THE_HEADERS = [
     ({}, SHEAR | {"kind": "sheer"}, "kind: .*did you mean 'shear'"),
     ({}, SHEAR | {"preset": "kids100"}, r"\[a\] preset: .*kids1000"),
     ({}, SHEAR | {"spin": 1}, "spin: kind = shear has spin 2"),
+    ({}, SHEAR | {"kind": "sampled"}, r"\[a\] spin: missing"),
     ({}, SHEAR | {"catalog": None}, "catalog: missing"),
     ({}, SHEAR | {"catalog": "b.fits"}, r"\[a\] catalog: .*b.fits"),
     ({}, SHEAR | {"catalog": "cut.fits"}, r"\[a\] catalog: .*cut.fits.*truncated"),

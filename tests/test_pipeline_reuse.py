@@ -283,3 +283,14 @@ def test_the_cache_repeats_only_what_changed(data, monkeypatch):
         entry.write_bytes(entry.read_bytes()[::-1])
     assert len(transforms({"sacc_file": "y.sacc"}, a=SHEAR, b=second)) == 4
     assert_same(stored("y.sacc"), from_arrays(a=shear_of(data), b=shear_of(other)))
+
+
+def test_a_cache_filled_with_other_randoms_changes_nothing(data):
+    fields = {"a": LENS | {"templates": "t1"}, "b": LENS | {"kind": "momentum", "values": "size"}}
+    options = {"covariance": "analytic"}
+    run(options | {"cache_dir": "cache"}, **fields)
+    write_table("r.fits", columns(2000, seed=2))
+    cached = run(options | {"cache_dir": "cache"}, **fields)
+    fresh = run(options | {"sacc_file": "y.sacc"}, **fields)
+    assert_same(cached, fresh)
+    np.testing.assert_allclose(np.diag(cached.covariance), np.diag(fresh.covariance), rtol=1e-4)

@@ -1,5 +1,6 @@
 """From the sections of an ini to the measurement that they ask for. No file is opened."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -196,6 +197,9 @@ def _spin(kind: str, options: FieldOptions) -> int:
     implied = 0 if kind == "clustering" else SAMPLED_KINDS.get(kind)
     if implied is not None and options.spin not in (None, implied):
         raise CatclError(f"spin: kind = {kind} has spin {implied}; use kind = sampled for another")
+    two_values = "," in re.sub(r"\(.*\)|`.*`", "", options.values or "")
+    if implied is None and options.spin is None and two_values:
+        raise CatclError(f"spin: missing; kind = {kind} needs it for two values")
     if kind == "map" and options.spin not in (None, 0, 2):
         raise CatclError(f"spin: a map has spin 0 or 2, not {options.spin}")
     return implied or options.spin or 0

@@ -51,17 +51,23 @@ def claimed(output: Path, scratch: Path, on_wait: Callable[[], None]) -> Iterato
         shutil.rmtree(scratch, ignore_errors=True)
         yield
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        with suppress(OSError):  # filelock makes a waiter start again if its file has gone
-            os.unlink(lock.lock_file)
-        lock.release()
+        _leave(lock, scratch)
 
 
 def sweep(output: Path, scratch: Path) -> None:
-    """Remove the scratch of a killed run, but not that of a live one."""
-    if scratch.exists():
-        with suppress(OSError), _lock(output).acquire(blocking=False):
-            shutil.rmtree(scratch)
+    """Remove the scratch and the lock file of a killed run, but not those of a live one."""
+    lock = _lock(output)
+    if os.path.exists(lock.lock_file):
+        with suppress(OSError):
+            lock.acquire(blocking=False)
+            _leave(lock, scratch)
+
+
+def _leave(lock: FileLock, scratch: Path) -> None:
+    shutil.rmtree(scratch, ignore_errors=True)
+    with suppress(OSError):  # filelock makes a waiter start again if its file has gone
+        os.unlink(lock.lock_file)
+    lock.release()
 
 
 @contextmanager
