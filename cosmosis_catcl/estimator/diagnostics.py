@@ -12,7 +12,7 @@ from .covariance.signal import Signal
 from .results import Measurement, Pair
 from .survey import Survey
 
-#: A bin is too narrow if less than this share of the power in it comes from its own multipoles.
+#: A bin is too narrow if less than this share of its power comes from its own multipoles.
 LEAST_PURITY = 0.4
 POOR_CONDITION = 100
 #: Error from the end of the windows, in sigma, that is worth a warning.
@@ -20,7 +20,7 @@ NOTABLE_TRUNCATION = 0.3
 
 
 def repeated_positions(survey: Survey) -> Iterator[str]:
-    """A few coincidences do no harm. Copies of rows pair with each other, and so add their noise."""
+    """A few coincidences do no harm. Copies of a row pair with each other, and add its noise."""
     for name, field in survey.fields.items():
         for what, layer in {"catalog": field.data, "randoms": field.mask}.items():
             if not layer.discrete or (what == "randoms" and layer is field.data):
@@ -135,6 +135,7 @@ def short_windows(
         reach = min(measurement.lmax_window, measurement.lmax_mask)
         yield (
             f"Cutting the windows at l = {reach} leaves an error of about {worst[0]:.2g} sigma in "
-            f"the prediction of {worst[1]}:{worst[1]} at l = {worst[2]:.0f}, if its spectrum carries"
-            f" on as a power law. Raise lmax_window, and lmax_mask with it, to {2 * reach} or more."
+            f"the prediction of {worst[1]}:{worst[1]} at l = {worst[2]:.0f}, if its spectrum "
+            "carries on as a power law. Raise lmax_window, and lmax_mask with it, to "
+            f"{2 * reach} or more."
         )

@@ -58,7 +58,7 @@ def _real_order(lmax: int) -> tuple[IntArray, FloatArray]:
 
 
 def to_real(alm: ComplexArray) -> FloatArray:
-    """The (lmax + 1)^2 coefficients of orthonormal real harmonics, ordered by l, single precision."""
+    """The (lmax + 1)^2 coefficients of orthonormal real harmonics, by l, in single precision."""
     index, norm = _real_order(band_limit(alm))
     return np.ascontiguousarray(alm, np.complex64).view(np.float32).take(index, axis=-1) * norm
 

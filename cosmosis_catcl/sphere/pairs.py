@@ -3,7 +3,7 @@
 import ducc0
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
+from ..arrays import ComplexArray, FloatArray, IntArray
 from .points import tangents, unit_vectors
 
 #: Tabulated angles per multipole. Linear interpolation then errs by under 3e-4 at the highest.
@@ -39,7 +39,7 @@ def meridian_table(spectra: FloatArray, spins: tuple[int, int], threads: int) ->
 def _bearing(start: FloatArray, end: FloatArray) -> ComplexArray:
     """(south + i east) part of each `end` seen from each `start`; its size is sin(separation)."""
     south, east = tangents(start)
-    return (south + 1j * east) @ unit_vectors(end).T
+    return np.dot(south + 1j * east, unit_vectors(end).T)
 
 
 class PairGeometry:
@@ -55,10 +55,10 @@ class PairGeometry:
             ((bearing / np.abs(bearing)) ** spin).astype(np.complex64) if spin else None
             for bearing, spin in zip((outward, inward), spins, strict=True)
         ]
-        self._nodes: tuple[int, FloatArray, FloatArray] | None = None
+        self._nodes: tuple[int, IntArray, FloatArray] | None = None
 
     def kernel(self, table: FloatArray) -> FloatArray:
-        """A `meridian_table` for every pair, in the (theta, phi) bases: (n_a, first, n_b, second)."""
+        """A `meridian_table` for each pair, in (theta, phi) bases: (n_a, first, n_b, second)."""
         size = table.shape[-1]
         if self._nodes is None or self._nodes[0] != size:
             position = self._fraction * (size - 1)

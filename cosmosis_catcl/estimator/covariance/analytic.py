@@ -200,7 +200,9 @@ class Analytic:
         return share * self._isotropic(products @ self._averaging.T, a, b)[:, :, None]
 
     def _self_pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
-        both = np.zeros([self._survey.fields[name].n_components for name in (a, b, c, d)])
+        both: FloatArray = np.zeros(
+            [self._survey.fields[name].n_components for name in (a, b, c, d)]
+        )
         first, second = self._map("v", a, c), self._map("v", b, d)
         if first is not None and second is not None:
             levels = self._power["v", a, c][..., 0], self._power["v", b, d][..., 0]
@@ -220,7 +222,7 @@ class Analytic:
         return constant - self._with_spectrum(a, b, c, d) - reverse
 
     def self_pair_block(self, first: Pair, second: Pair) -> FloatArray:
-        """What removing the self-pairs adds to the covariance of the spectra that still have them."""
+        """What removing the self-pairs adds to the covariance of spectra that have them."""
         return _both_pairings(self._self_pairing, first, second)
 
 

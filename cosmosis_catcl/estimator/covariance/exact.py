@@ -160,7 +160,7 @@ def exact_covariance(
         units.append(norm * scale[pair[0]] * scale[pair[1]])
 
     size, count = points.size, len(tables)
-    passes = []
+    passes: list[slice] = []
     while (start := passes[-1].stop if passes else 0) < size:
         width = max(min(HELD_VALUES, 25 * resources.chunk_size) // (2 * count * (size - start)), 1)
         passes.append(slice(start, min(start + width, size)))

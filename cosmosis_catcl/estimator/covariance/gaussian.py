@@ -90,7 +90,7 @@ def _decouple(
     couplings: dict[Pair, Coupling],
     survey: Survey,
 ) -> FloatArray:
-    """The covariance of the bandpowers, from that of the coupled spectra in `pieces` of the bins."""
+    """The covariance of the bandpowers, from that of coupled spectra in `pieces` of the bins."""
     operators = []
     for pair in request.pairs:
         kept = _stored(pair, survey)

@@ -173,10 +173,10 @@ def local_maps(noise: Noise, bands: Bands, lmax: int) -> LocalMaps:
 
     for pair, coefficients in _mask_products(bands, lmax):
         keep(("u", pair), coefficients)
-    for pair, coefficients, row in _variance_maps(noise, lmax, bands.survey):
+    for pair, coefficients, crossed in _variance_maps(noise, lmax, bands.survey):
         if coefficients[0].real:
             keep(("v", pair), coefficients)
-            sums.update({(("v", pair), ("v", other)): value for other, value in row.items()})
+            sums.update({(("v", pair), ("v", other)): value for other, value in crossed.items()})
     coincident = np.zeros((len(index), len(index)))
     for (first, second), value in sums.items():
         if second in index:

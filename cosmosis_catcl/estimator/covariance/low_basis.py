@@ -15,7 +15,7 @@ from ..bins import Bins
 from .bands import Bands
 
 #: The share of a bin's power that its basis may miss.
-MISSED_POWER = 3e-3
+MISSED_POWER = 2e-3
 #: Limits for one field and for any number: on the vectors, and on the values of all masked
 #: vectors. They keep the work to seconds, and the memory under a gigabyte.
 MAX_VECTORS, MAX_VALUES, MAX_VALUES_IN_ALL = 800, 30_000_000, 120_000_000

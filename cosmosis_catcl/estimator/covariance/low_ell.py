@@ -44,10 +44,14 @@ class _Projection:
             self.unit[name] = float(power + np.max(noise.levels.get((name, name), 0))) ** 0.5 or 1.0
 
     def response(self, name: str, parity: int, run: slice) -> FloatArray:
-        """K Z, less the field's modes, for a run of E or of B modes: (n_components, vector, mode)."""
+        """K Z, less the field's modes, for a run of E or B modes: (component, vector, mode)."""
         masked = self.masked[name][..., run]
         # A mask commutes with the turn (E, B) -> (-B, E), which gives the response to Z as B.
-        both = masked[::-1] if parity else masked * np.float32([1, -1])[: len(masked), None, None]
+        both = (
+            masked[::-1]
+            if parity
+            else masked * np.array([1, -1], np.float32)[: len(masked), None, None]
+        )
         if not len(self.modes[name]):
             return both
         along = self.along[name] / self.masks.scale[name]
