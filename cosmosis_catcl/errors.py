@@ -18,4 +18,4 @@ def blame(where: str) -> Iterator[None]:
     try:
         yield
     except CatclError as error:
-        raise CatclError(f"{where}: {error}") from None
+        raise CatclError(f"{where}{' ' if where.endswith(']') else ': '}{error}") from None
