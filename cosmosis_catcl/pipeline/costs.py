@@ -3,6 +3,8 @@
 Steps are keyed by words that tell the user which option makes them large.
 """
 
+from itertools import combinations_with_replacement
+
 from ..catalogs.files import format_of
 from ..estimator.bandpowers import BATCH_VALUES
 from ..estimator.covariance.bands import split_bins
@@ -29,21 +31,25 @@ def _modes(field: FieldRequest) -> int:
     return len(field.templates) + field.subtract_mean * field.components
 
 
-def held(job: Job, checked: Preflight) -> dict[str, int]:
-    """What stays in memory, with its copies on the way to the file."""
+def _results(job: Job) -> tuple[int, int]:
+    """The points in the data vector, and the bytes of the windows."""
     request, n_bins = job.request, len(job.request.bins)
     spins = {field.name: field.spin for field in job.fields}
     spectra = [
         len(components(spins[a], spins[b])) - (a == b and spins[a] > 0) for a, b in request.pairs
     ]
-    points, signs = n_bins * sum(spectra), sum(2 if count > 2 else 1 for count in spectra)
-    windows = 8 * signs * n_bins * (6 * (request.lmax_window + 1) + 8 * n_bins)
+    signs = sum(2 if count > 2 else 1 for count in spectra)
+    return n_bins * sum(spectra), 8 * signs * n_bins * (request.lmax_window + 1 + 2 * n_bins)
+
+
+def held(job: Job, checked: Preflight) -> dict[str, int]:
+    """What stays in memory through all the steps."""
+    bins, lmax_window = job.request.bins, job.request.lmax_window
     formats = {format_of(plan.files[0]) for plan in checked.plans.values()}
     return {
         "Python and its libraries": LIBRARIES + ARROW * bool(formats - {"fits", "hdf5"}),
         "the maps": sum(m.info.pixels * (PIXEL_KEPT + 8 * m.components) for m in checked.maps),
-        f"the windows of {n_bins} bins to lmax_window = {request.lmax_window}": windows,
-        f"the covariance of {points} points": 40 * points**2 * (request.covariance != "none"),
+        f"the windows of {len(bins)} bins to lmax_window = {lmax_window}": _results(job)[1],
     }
 
 
@@ -57,9 +63,15 @@ def shelved(job: Job, checked: Preflight) -> int:
     return total + len(masks) * alm_memory(job.request.lmax_mask, 1)
 
 
+def _map_count(job: Job) -> int:
+    """The analytic covariance has a map for each pair, and another if its spins are equal."""
+    spins = [field.spin for field in job.fields]
+    return sum(1 + (a == b) for a, b in combinations_with_replacement(spins, 2))
+
+
 def _local_maps(job: Job) -> int:
-    """What the analytic covariance holds throughout: two maps a pair, and windows in bands."""
-    request, count = job.request, len(job.fields) * (len(job.fields) + 1)
+    """What that covariance holds throughout: its maps, and the windows in narrow bands."""
+    request, count = job.request, _map_count(job)
     rows = 8 * count * len(split_bins(request.bins)) * (request.lmax_window + 1)
     return count * alm_memory(map_band_limit(request.bins), 1) // 2 + rows
 
@@ -94,13 +106,18 @@ def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, in
     nodes = bins.lmax + request.lmax_window + request.lmax_mask
     bands = len(bins if request.covariance == "none" else split_bins(bins))
     batch = max(min(BATCH_VALUES, pairs * bands * nodes), bands * nodes)
+    points, windows = _results(job)
     steps = {
+        f"the writing of windows in {len(bins)} bins": 3 * windows,
         "the reading of a map": PIXEL_READ * max([0, *(m.info.pixels for m in checked.maps)]),
         f"the coupling of {len(bins)} bins to lmax_window = {request.lmax_window}": 24 * batch,
     }
     if request.covariance == "none":
         return steps
-    maps = 16 * (2 * pairs) ** 2 * (map_band_limit(bins) + bins.lmax)
+    steps[f"the covariance of {points} points"] = 32 * points**2 + max(
+        3 * windows, _local_maps(job)
+    )
+    maps = 16 * _map_count(job) ** 2 * (map_band_limit(bins) + bins.lmax)
     maps += 16 * min(64, 3 * pairs**2) * bands**2
     low = 0
     if request.covariance == "auto":

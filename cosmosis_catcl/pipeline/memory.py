@@ -79,6 +79,9 @@ def plan_memory(job: Job, checked: Preflight, limit: int, ranks: int) -> MemoryP
     # the rows of a text file are only estimated.
     spool = 0 if ranks > 1 else min(spare - kept, (limit - held) // 3, sources * 5 // 4)
     chunk_size = max((free - kept - spool) // row, min(longest, SMALLEST_CHUNK))
+    if chunk_size < longest:
+        # Once a chunk is as large as its transform, a larger one saves little time.
+        chunk_size = min(chunk_size, max(max(transform, limit // 4) // row, SMALLEST_CHUNK))
     read_row = READ_WORK + row
     read_rows = min(READ_ROWS, max((limit - held - spool) // read_row // 2, 10_000))
     in_memory = min(spool, sources)
