@@ -1,0 +1,43 @@
+"""A file of format version 1, as first released, must open whole for ever.
+
+It holds a measurement of three small random catalogs. Its provenance keeps `checksums` of the
+measurement as it was in memory, before it was written.
+"""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cosmosis_catcl.store.peek import peek
+from cosmosis_catcl.store.reading import read_sacc
+
+
+def checksums(measurement):
+    """For each array, a sum that changes if its elements change places or signs."""
+    arrays = {"covariance": measurement.covariance, "data": measurement.data_vector}
+    for name, field in measurement.fields.items():
+        arrays[name] = np.r_[field.footprint, field.area, list(field.amplitudes.values())]
+    for (a, b), spectrum in measurement.spectra.items():
+        levels = [spectrum.mask_self_pairs, *spectrum.self_pairs.values(), spectrum.condition]
+        arrays[f"{a}:{b}"] = np.r_[spectrum.mask_spectrum, levels, spectrum.n_shared]
+        arrays |= {f"{a}:{b} {m} from {t}": w for (m, t), w in spectrum.windows.items()}
+    return {name: a.ravel() @ np.sin(np.arange(1, a.size + 1)) for name, a in arrays.items()}
+
+
+def test_first_format_opens_whole(tmp_path):
+    packed, path = Path(__file__).parent / "data" / "format_1.sacc.gz", tmp_path / "a.sacc"
+    path.write_bytes(gzip.decompress(packed.read_bytes()))
+    stored = read_sacc(path)
+    measurement = stored.measurement
+    assert checksums(measurement) == pytest.approx(stored.provenance["checksums"], rel=1e-9, abs=0)
+    assert [(name, f.kind, f.spin, f.n_sources) for name, f in measurement.fields.items()] == [
+        ("lens_0", "clustering", 0, 300),
+        ("source_0", "shear", 2, 400),
+        ("frb", "dispersion_measure", 0, 200),
+    ]
+    assert list(measurement.bins.edges) == [2, 5, 22] and measurement.lmax_window == 30
+    assert measurement.decoupled and measurement.warnings == peek(path).warnings != ()
+    assert list(stored.nz) == ["lens_0", "source_0"]
+    assert np.average(stored.nz["lens_0"][0], weights=stored.nz["lens_0"][1]) == pytest.approx(0.5)
