@@ -81,7 +81,8 @@ def test_null_tests_and_residuals_give_chi_squared_and_p_values(tmp_path):
         (block,) = (b for b in data.blocks if (b.pair, b.component) == (("b", "b"), "BB"))
         return block.rows[1:], np.ones(2)
 
-    page = report(tmp_path, measurement, ones_for_the_last_of_bb)
+    provenance = {"input_warnings": ["3 rows dropped"]}
+    page = report(tmp_path, measurement, ones_for_the_last_of_bb, provenance=provenance)
     residuals, covariance = measurement.data_vector, measurement.covariance
     residuals[-2:] -= 1
     assert page.test("Prediction") == chi_squared(residuals[-2:], covariance[-2:, -2:])
@@ -93,7 +94,7 @@ def test_null_tests_and_residuals_give_chi_squared_and_p_values(tmp_path):
     }.items():
         rows = np.r_[tuple(rows for *key, rows in measurement.layout() if wanted(*key))]
         assert page.test(name) == chi_squared(residuals[rows], covariance[np.ix_(rows, rows)])
-    assert page.warnings == list(measurement.warnings)
+    assert page.warnings == ["3 rows dropped", *measurement.warnings]
 
 
 @pytest.mark.parametrize("decoupled", [True, False])

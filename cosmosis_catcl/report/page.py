@@ -45,9 +45,11 @@ def write_report(
     covariance, warnings = _usable_covariance(data)
     with plain_style(), blame(str(sacc_path)):
         nulls, failures = _null_tests(data, covariance, predicted)
-        warnings = [*(data.stamp.warnings if data.stamp else ()), *warnings, *failures]
+        if data.stamp:
+            about_inputs = data.stamp.provenance.get("input_warnings", ())
+            warnings = [*about_inputs, *data.stamp.warnings, *warnings]
         sections = {
-            "Warnings": _warnings(data, warnings),
+            "Warnings": _warnings(data, [*warnings, *failures]),
             "Fields": _fields(data),
             "Spectra": _spectra(data, covariance, predicted),
             "Null tests": nulls,
