@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage, stats
 
 from ..arrays import FloatArray
+from ..report.canvas import label_decades
 from ..store.atomic import replacing
 from ..store.dataset import DataSet
 from .chains import OMEGA_M, S_8, SIGMA_8, Chain
@@ -76,7 +77,7 @@ def _density(chain: Chain, names: Sequence[str]) -> tuple[list[FloatArray], Floa
     width = (np.sum(weight) ** 2 / np.sum(weight**2)) ** (-1 / (4 + len(names)))
     kernel = stats.gaussian_kde(mean + (points - mean) / np.hypot(1, width), width, weight)
     ends = np.clip(mean + [-4, 4] * sigma, points.min(1)[:, None], points.max(1)[:, None])
-    axes = [np.linspace(low, high, 50) for low, high in ends]
+    axes = [np.linspace(low, high, 200 // len(names) ** 2) for low, high in ends]
     mesh = np.array(np.meshgrid(*axes, indexing="ij"))
     return axes, kernel(mesh.reshape(len(names), -1)).reshape(mesh.shape[1:])
 
@@ -97,6 +98,7 @@ def plot_fit(data: DataSet, prediction: DataSet, path: Path) -> None:
         axes.plot(fit.ell, fit.ell * prediction.values[fit.rows], color=TRUE, label="best fit")
         axes.axhline(0, color="0.7", linewidth=0.6)
         axes.set(xscale="log", xlabel=r"$\ell$", ylabel=r"$\ell\,C_\ell$")
+        label_decades(axes.xaxis, np.ptp(np.log10(axes.get_xlim())))
         title = f"{fit.pair[0]} × {fit.pair[1]}, {fit.component}"
         axes.set_title(title, fontsize=9, loc="right", parse_math=False)
     figure.axes[0].legend(fontsize=8)

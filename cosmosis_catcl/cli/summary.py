@@ -1,13 +1,12 @@
 """`catcl summary`: the constraints of a chain, its best fit, and their plots."""
 
-import contextlib
-import io
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import floor, log10
 from pathlib import Path
 
 from cosmosis import Inifile, LikelihoodPipeline
+from cosmosis.utils import stdout_redirected
 
 from ..errors import CatclError, blame
 from ..pipeline.ini import Ini
@@ -77,7 +76,7 @@ def _predict(ini: Ini, theory: str, chain: Chain, path: Path) -> None:
     parser["pipeline", "fast_slow"] = "F"
     parser[theory, "save_prediction"] = str(path).replace("%", "%%")
     parser[theory, "save_spectra"] = ""
-    with contextlib.redirect_stdout(io.StringIO()):
+    with stdout_redirected():
         pipeline = LikelihoodPipeline(parser, values=chain.best)
         block = pipeline.run_parameters([])
         pipeline.cleanup()
