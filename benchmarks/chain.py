@@ -18,6 +18,7 @@ import numpy as np
 import pyccl
 import sacc
 from cosmosis import Inifile, LikelihoodPipeline
+from cosmosis.runtime import logs
 
 MODULES = Path(__file__).resolve().parents[1] / "modules"
 Z = np.linspace(0, 3, 301)
@@ -63,7 +64,7 @@ def make_pipeline(path: Path, transfer_function: str) -> LikelihoodPipeline:
         "mag_alpha_lens": per_bin("alpha_{}", 2),
     }
     ini = {
-        "runtime": {"sampler": "emcee", "verbosity": "quiet"},
+        "runtime": {"sampler": "emcee"},
         "pipeline": {"modules": "cosmology theory like", "values": "unused.ini"},
         "cosmology": {
             "file": f"{MODULES}/cosmology/catcl_cosmology.py",
@@ -72,6 +73,7 @@ def make_pipeline(path: Path, transfer_function: str) -> LikelihoodPipeline:
         "theory": {"file": f"{MODULES}/theory/catcl_theory.py", "sacc_file": str(path)},
         "like": {"file": f"{MODULES}/likelihood/catcl_like.py"},
     }
+    logs.set_verbosity("muted")
     with contextlib.redirect_stdout(io.StringIO()):
         return LikelihoodPipeline(Inifile(ini), values=Inifile(values))
 

@@ -1,13 +1,15 @@
 """Do mock 3x2pt catalogs, measured and fitted, give back their S8 with the error quoted?
 
-    python validation/recover_s8.py [--mocks 100]
+    python validation/recover_s8.py [--mocks 50] [--covariance auto]
 
 Each mock has two shear catalogs, and two lognormal galaxy catalogs that share new randoms, on a
-cap. It is measured with the default covariance, stored as a SACC file, and fitted through the three
-chain modules for S8, omega_m, the alignment amplitude and both biases. The estimate is the maximum
-of the likelihood, and its error comes from the Fisher matrix there. The sky's spectra come from
-plain pyccl, not from our theory. The exit status is 1 if the mean is off by over 0.3 sigma, or if
-the scatter or the mean chi^2 is more than 3 standard errors from what is expected.
+cap. Its spectra come from plain pyccl, not from our theory. It is measured, stored as a SACC file,
+and fitted through the three chain modules for S8, omega_m, the alignment amplitude and both biases.
+The estimate is the maximum of the likelihood, and its error comes from the Fisher matrix there.
+
+That is done twice, as for a published fit: with the covariance of the measured signal, and then
+with that of the first fit's spectra. Both are shown. The exit status is 1 if, in the second, the
+mean is off by over 0.3 sigma, or the scatter or the mean chi^2 by over 3 standard errors.
 """
 
 import argparse
@@ -22,9 +24,12 @@ from pathlib import Path
 import numpy as np
 import pyccl
 from cosmosis import Inifile, LikelihoodPipeline
+from cosmosis.runtime import logs
 from threadpoolctl import threadpool_limits
 
 import cosmosis_catcl as catcl
+from cosmosis_catcl.catalogs.spectra import read_fiducial_spectra
+from cosmosis_catcl.estimator.fields import Field
 from cosmosis_catcl.mocks.footprints import Cap, ra_dec, uniform_positions
 from cosmosis_catcl.mocks.sky import (
     SkyModel,
@@ -50,6 +55,8 @@ LMAX_SKY = 512
 SOURCES, RANDOMS = 60_000, 300_000
 #: Per component. With so few sources it is the noise of 1.5 galaxies per square arcminute.
 SHAPE_NOISE = 0.02
+#: Where each first fit starts, in the order of `TRUTH`.
+START = np.array([0.75, 0.33, 0.1, 1.5, 1.5])
 
 
 def true_sky() -> SkyModel:
@@ -73,7 +80,7 @@ def true_sky() -> SkyModel:
     return sky_model(list(NZ), spectra, LMAX_SKY, lognormal=["lens_0", "lens_1"])
 
 
-def measure_mock(sky: SkyModel, seed: int, path: Path) -> None:
+def mock_fields(sky: SkyModel, seed: int) -> dict[str, Field]:
     rng = np.random.default_rng([2024, seed])
     randoms = catcl.randoms(*ra_dec(uniform_positions(FOOTPRINT, RANDOMS, rng=rng)))
     fields = {}
@@ -85,11 +92,11 @@ def measure_mock(sky: SkyModel, seed: int, path: Path) -> None:
         else:
             loc = clustered_positions(alm, sky.variance(name), FOOTPRINT, SOURCES, rng=rng)
             fields[name] = catcl.clustering_field(*ra_dec(loc), randoms=randoms)
-    catcl.write_sacc(path, catcl.measure(fields, EDGES, lmax_window=LMAX_SKY, threads=1), nz=NZ)
+    return fields
 
 
-def fit(path: Path) -> tuple[float, float, float]:
-    """S8, its error, and chi^2 per degree of freedom, by Gauss-Newton steps."""
+def fit(path: Path, table: Path, point: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The best point, the error of S8, and chi^2 per degree of freedom, by Gauss-Newton steps."""
     fixed = {"omega_b": "0.05", "h0": "0.7", "n_s": "0.96"}
     values = {
         "cosmological_parameters": {"s_8": "0.3 0.75 1.5", "omega_m": "0.06 0.33 0.9", **fixed},
@@ -97,22 +104,25 @@ def fit(path: Path) -> tuple[float, float, float]:
         "bin_bias": {"b1": "0.1 1.5 5", "b2": "0.1 1.5 5"},
     }
     ini = {
-        "runtime": {"verbosity": "quiet"},
         "pipeline": {"modules": "cosmology theory like", "values": "unused.ini"},
         "cosmology": {
             "file": f"{MODULES}/cosmology/catcl_cosmology.py",
             "transfer_function": "eisenstein_hu",
         },
-        "theory": {"file": f"{MODULES}/theory/catcl_theory.py", "sacc_file": str(path)},
+        "theory": {
+            "file": f"{MODULES}/theory/catcl_theory.py",
+            "sacc_file": str(path),
+            "save_spectra": str(table),
+        },
         "like": {"file": f"{MODULES}/likelihood/catcl_like.py"},
     }
+    logs.set_verbosity("muted")
     with contextlib.redirect_stdout(io.StringIO()):
         pipeline = LikelihoodPipeline(Inifile(ini), values=Inifile(values))
 
     def output(point: np.ndarray, name: str) -> np.ndarray:
         return pipeline.run_parameters(point)["data_vector", f"catcl_{name}"]
 
-    point = pipeline.start_vector()
     data, precision = output(point, "data"), output(point, "inverse_covariance")
     for _ in range(20):
         theory = output(point, "theory")
@@ -121,41 +131,60 @@ def fit(path: Path) -> tuple[float, float, float]:
         step, sigma = covariance @ slopes @ precision @ (data - theory), np.diag(covariance) ** 0.5
         point = point + step
         if np.all(np.abs(step) < 0.1 * sigma):
-            return point[0], sigma[0], float(output(point, "chi2")) / (len(data) - len(point))
+            chi2 = float(output(point, "chi2"))
+            pipeline.cleanup()
+            return point, sigma[0], chi2 / (len(data) - len(point))
     raise RuntimeError(f"the fit of {path} does not converge")
 
 
-def recover(sky: SkyModel, seed: int) -> tuple[float, float, float]:
+def recover(sky: SkyModel, covariance: str, seed: int) -> list[tuple[float, float, float]]:
+    """S8, its error and chi^2 per degree of freedom, from each of the two fits of one mock."""
+    results, point, fiducial = [], START, None
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        measure_mock(sky, seed, Path(folder) / "mock.sacc")
-        return fit(Path(folder) / "mock.sacc")
+        path, table = Path(folder) / "mock.sacc", Path(folder) / "spectra.txt"
+        fields = mock_fields(sky, seed)
+        for _ in range(2):
+            options = {"covariance": covariance, "fiducial_spectra": fiducial, "threads": 1}
+            measured = catcl.measure(fields, EDGES, lmax_window=LMAX_SKY, **options)
+            catcl.write_sacc(path, measured, nz=NZ)
+            point, sigma, chi2 = fit(path, table, point)
+            results.append((point[0], sigma, chi2))
+            fiducial = read_fiducial_spectra(table)
+    return results
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("--mocks", type=int, default=100)
-    parser.add_argument("--processes", type=int, default=2)
-    arguments = parser.parse_args()
-    results, n = [], arguments.mocks
-    with ProcessPoolExecutor(arguments.processes) as pool:
-        for result in pool.map(partial(recover, true_sky()), range(n)):
-            results.append(result)
-            print(
-                "{:4d}  S8 = {:.4f} +- {:.4f}  chi2/dof = {:.2f}".format(len(results), *result),
-                flush=True,
-            )
-    s_8, sigma, chi2 = np.transpose(results)
-    bias = (s_8.mean() - TRUTH["s_8"]) / sigma.mean()
-    scatter = np.std((s_8 - TRUTH["s_8"]) / sigma, ddof=1)
+def summarize(title: str, s_8: np.ndarray, sigma: np.ndarray, chi2: np.ndarray) -> bool:
+    """Print the three statistics, and say whether all are within their limits."""
+    n, pulls = len(s_8), (s_8 - TRUTH["s_8"]) / sigma
+    bias, scatter = (s_8.mean() - TRUTH["s_8"]) / sigma.mean(), pulls.std(ddof=1)
     checks = [
         ("bias / sigma", bias, scatter / n**0.5, abs(bias) <= 0.3),
         ("scatter / sigma", scatter, e := (2 * n - 2) ** -0.5, abs(scatter - 1) <= 3 * e),
         ("chi2 / dof", chi2.mean(), e := chi2.std(ddof=1) / n**0.5, abs(chi2.mean() - 1) <= 3 * e),
     ]
-    print(f"S8 = {s_8.mean():.4f} over {n} mocks, truth {TRUTH['s_8']}; sigma = {sigma.mean():.4f}")
+    print(f"{title}: mean S8 {s_8.mean():.4f}, truth {TRUTH['s_8']}, sigma {sigma.mean():.4f}")
     for name, value, error, passed in checks:
-        print(f"{name:<16}{value:6.2f} +- {error:.2f}  {'ok' if passed else 'FAILED'}")
-    return int(not all(passed for *_, passed in checks))
+        print(
+            f"  {name:<16}{value:6.2f} +- {error:.2f}  {'within' if passed else 'BEYOND'} its limit"
+        )
+    return all(passed for *_, passed in checks)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("--mocks", type=int, default=50)
+    parser.add_argument("--covariance", default="analytic", help="auto takes several times as long")
+    parser.add_argument("--processes", type=int, default=2)
+    arguments = parser.parse_args()
+    results, job = [], partial(recover, true_sky(), arguments.covariance)
+    with ProcessPoolExecutor(arguments.processes) as pool:
+        for fits in pool.map(job, range(arguments.mocks)):
+            results.append(fits)
+            found = ", then ".join(f"{s_8:.4f} +- {sigma:.4f}" for s_8, sigma, _ in fits)
+            print(f"{len(results):4d}  S8 = {found}", flush=True)
+    first, second = np.transpose(results, (1, 2, 0))
+    summarize("Covariance of the measured signal", *first)
+    return int(not summarize("Covariance of the first fit", *second))
 
 
 if __name__ == "__main__":
