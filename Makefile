@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 .PHONY: demo test bench validate install
 
 demo: install
-	@test -f output/demo/demo.ini || "$(BIN)/catcl" init output/demo
+	@test -f output/demo/demo.ini || { rm -rf output/demo/mock && "$(BIN)/catcl" init output/demo; }
 	cd output/demo && "$(BIN)/catcl" run demo.ini
 
 test: install

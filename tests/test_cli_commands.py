@@ -102,6 +102,7 @@ def test_run_fails_when_every_sample_does(toy, sampler):
         ("run toy.ini -p sampler=test", "section.option=value"),
         ("run toy.ini -p runtime.sampler=emcea", "did you mean 'emcee'"),
         ("run toy.ini -p pipeline.values=absent.ini", "[pipeline] values"),
+        ("run toy.ini --smp 2 -p runtime.sampler=test", "cannot run under --smp"),
         ("run toy.ini -p toy.file=absent.py", "absent.py"),
         ("run toy.ini -p summary.brun=0.1", "did you mean 'burn'"),
         ("run toy.ini -p summary.burn=100", "below 1"),
@@ -122,6 +123,14 @@ def test_smp_finishes_counts_its_samples_and_does_not_hang_on_an_exit(toy):
     command += ["-v", "cosmological_parameters.fault=2"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stderr.strip()) == (1, "error: misconfigured")
+
+
+def test_under_mpi_one_rank_gives_the_summary(toy):
+    command = [CATCL.with_name("mpiexec"), "-n", "2", CATCL, "run", "toy.ini", "--mpi"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Mean and standard deviation, from 441 samples") == 1
+    assert constraint("omega_m", done.stdout)[:2] == [0.3, 0.01]
 
 
 @pytest.mark.parametrize("name", ["demo.ini", "demo_values.ini", "mock/source_1.fits"])

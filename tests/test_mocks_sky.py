@@ -6,7 +6,13 @@ from scipy.special import eval_legendre, roots_legendre
 from cosmosis_catcl.errors import CatclError, CatclWarning
 from cosmosis_catcl.mocks.footprints import Cap, coverage, ra_dec, uniform_positions
 from cosmosis_catcl.mocks.lognormal import gaussian_spectrum
-from cosmosis_catcl.mocks.sky import clustered_positions, draw_alms, sample_field, sky_model
+from cosmosis_catcl.mocks.sky import (
+    clustered_positions,
+    draw_alms,
+    nearest_possible,
+    sample_field,
+    sky_model,
+)
 from cosmosis_catcl.sphere.skymap import SkyMap
 from cosmosis_catcl.sphere.transforms import project
 
@@ -89,6 +95,13 @@ def test_impossible_spectra_are_refused(auto, cross):
     spectra = {("a", "a"): auto * ones, ("a", "b"): cross * ones, ("b", "b"): ones}
     with pytest.raises(CatclError, match="no fields have these spectra: a:"):
         sky_model(["a", "b"], spectra, 8)
+
+
+def test_a_model_s_excess_correlation_is_cut_to_one_and_its_auto_spectra_stay():
+    spectra = np.array([[[4.0, 7], [7, 9]], [[4, -1], [-1, 9]]])
+    with pytest.warns(CatclWarning, match="a:b is 7 at l = 0"):
+        possible = nearest_possible(["a", "b"], spectra)
+    assert np.allclose(possible, [[[4, 6], [6, 9]], spectra[1]])
 
 
 def test_a_spectrum_that_no_lognormal_field_has_gets_a_warning():

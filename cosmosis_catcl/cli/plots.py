@@ -70,13 +70,18 @@ def _density(chain: Chain, names: Sequence[str]) -> tuple[list[FloatArray], Floa
         np.add.at(density, cells, chain.weight)
         smooth = ndimage.zoom(np.sqrt(density), 5, mode="nearest") ** 2
         return [np.linspace(a[0], a[-1], 5 * len(a)) for a in nodes], smooth
+    if len(names) == 1 and not chain.on_grid:  # unlike a kernel, true at the edge of a prior
+        mean, sigma = chain.moments(names[0])
+        span = np.clip([mean - 4 * sigma, mean + 4 * sigma], points.min(), points.max())
+        counts, edges = np.histogram(points[0], 20, tuple(span), weights=chain.weight)
+        return [np.repeat(edges, 2)[1:-1]], np.repeat(counts, 2)
     every = ceil(len(chain.weight) / MOST_SAMPLES)
     points, weight = points[:, ::every], chain.weight[::every]
-    mean, sigma = np.array([chain.moments(name) for name in names]).T[..., None]
+    means, sigmas = np.array([chain.moments(name) for name in names]).T[..., None]
     # Drawing the samples towards their mean makes up for the width that the kernel adds.
-    width = (np.sum(weight) ** 2 / np.sum(weight**2)) ** (-1 / (4 + len(names)))
-    kernel = stats.gaussian_kde(mean + (points - mean) / np.hypot(1, width), width, weight)
-    ends = np.clip(mean + [-4, 4] * sigma, points.min(1)[:, None], points.max(1)[:, None])
+    width = 1.5 * (np.sum(weight) ** 2 / np.sum(weight**2)) ** (-1 / (4 + len(names)))
+    kernel = stats.gaussian_kde(means + (points - means) / np.hypot(1, width), width, weight)
+    ends = np.clip(means + [-4, 4] * sigmas, points.min(1)[:, None], points.max(1)[:, None])
     axes = [np.linspace(low, high, 200 // len(names) ** 2) for low, high in ends]
     mesh = np.array(np.meshgrid(*axes, indexing="ij"))
     return axes, kernel(mesh.reshape(len(names), -1)).reshape(mesh.shape[1:])
@@ -88,7 +93,7 @@ def plot_fit(data: DataSet, prediction: DataSet, path: Path) -> None:
     count = len(prediction.blocks)
     columns = min(count, max(3, ceil(count**0.5)))
     rows = ceil(count / columns)
-    figure = Figure(figsize=(0.6 + 3 * columns, 0.6 + 2.4 * rows), layout="constrained")
+    figure = Figure(figsize=(0.6 + 3 * columns, 0.9 + 2.4 * rows), layout="constrained")
     for index, fit in enumerate(prediction.blocks):
         axes, block = figure.add_subplot(rows, columns, index + 1), measured[fit.label]
         error = None if data.covariance is None else data.covariance[block.rows, block.rows] ** 0.5
@@ -101,7 +106,7 @@ def plot_fit(data: DataSet, prediction: DataSet, path: Path) -> None:
         label_decades(axes.xaxis, np.ptp(np.log10(axes.get_xlim())))
         title = f"{fit.pair[0]} × {fit.pair[1]}, {fit.component}"
         axes.set_title(title, fontsize=9, loc="right", parse_math=False)
-    figure.axes[0].legend(fontsize=8)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     _save(figure, path)
 
 

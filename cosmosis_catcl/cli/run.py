@@ -17,9 +17,11 @@ from cosmosis.runtime import module, process_pool
 from cosmosis.samplers import Sampler
 from threadpoolctl import threadpool_limits
 
-from ..errors import CatclError, blame
+from ..errors import CatclError
+from ..estimator.resources import Alone, Team
 from ..pipeline.ini import Ini, plain_warnings
 from ..pipeline.options import suggest
+from ..pipeline.team import MpiTeam, on_first, together
 from .chains import POSTERIOR_SAMPLERS
 from .examples import export_modules
 from .summary import summarize, summary_options
@@ -99,7 +101,7 @@ def run(arguments: list[str]) -> int:
     except ValueError:
         raise CatclError("-p and -v take words of the form section.option=value") from None
     ini = Ini.read(given.inifile, given.params)
-    samplers = _prepare(ini)
+    samplers = _prepare(ini, bool(given.mpi or given.smp))
     _Pipeline.counter = None if given.mpi else os.getpid()
     try:
         with (
@@ -113,23 +115,22 @@ def run(arguments: list[str]) -> int:
     if status or given.graph:
         return status
 
-    rank, counts = 0, [(_Pipeline.running.run_count, _Pipeline.running.run_count_ok)]
+    team: Team = Alone()
     if given.mpi:
         from mpi4py.MPI import COMM_WORLD
 
-        rank, counts = COMM_WORLD.rank, COMM_WORLD.allgather(counts[0])
-    tried, succeeded = map(sum, zip(*counts, strict=True))
-    if tried and not succeeded:
-        raise CatclError(
-            f"the pipeline failed in all of its {tried} run(s); see the messages above"
-        )
-    if ini.parser.has_section("summary") and rank == 0 and samplers[-1] in POSTERIOR_SAMPLERS:
-        with plain_warnings():
-            summarize(ini)
+        team = MpiTeam(COMM_WORLD)
+    tried = sum(team.gather(_Pipeline.running.run_count))
+    if tried and not any(team.gather(_Pipeline.running.run_count_ok)):
+        raise CatclError(f"the pipeline failed in all of its {tried} run(s); see above for why")
+    if ini.parser.has_section("summary") and samplers[-1] in POSTERIOR_SAMPLERS:
+        # The other ranks wait, since mpiexec may end the first once they have left.
+        with together(team), plain_warnings():
+            on_first(team, partial(summarize, ini))
     return 0
 
 
-def _prepare(ini: Ini) -> list[str]:
+def _prepare(ini: Ini, parallel: bool) -> list[str]:
     """Refuse now what would fail only after the measurement, make folders, and list samplers."""
     samplers = ini.parser.get("runtime", "sampler", fallback="").split() or ["test"]
     if not ini.parser.has_option("runtime", "import_samplers"):
@@ -139,10 +140,11 @@ def _prepare(ini: Ini) -> list[str]:
                 raise CatclError(f"[runtime] sampler: unknown sampler '{name}'; {hint}")
             if Sampler.registry[name].needs_output and not ini.parser.has_section("output"):
                 raise CatclError(f"[output] filename: missing. The {name} sampler writes there.")
-    with blame("[pipeline] values"):
-        values = ini.parser.get("pipeline", "values", fallback="")
-        if not os.path.exists(values):
-            raise CatclError(f"no file '{values}' as seen from {Path.cwd()}; it may be empty")
+        if parallel and not any(Sampler.registry[name].is_parallel_sampler for name in samplers):
+            raise CatclError(f"the {samplers[0]} sampler cannot run under --smp or --mpi")
+    values = ini.parser.get("pipeline", "values", fallback="")
+    if not os.path.exists(values):
+        raise CatclError(f"[pipeline] values: no file '{values}', as seen from {Path.cwd()}")
     summary_options(ini)
     for section, option in OUTPUTS:
         Path(ini.parser.get(section, option, fallback="")).parent.mkdir(parents=True, exist_ok=True)

@@ -76,6 +76,21 @@ def _square_root(spectra: FloatArray) -> FloatArray:
     return sigma[:, :, None] * root
 
 
+def nearest_possible(names: Sequence[str], spectra: FloatArray) -> FloatArray:
+    """Spectra (lmax + 1, n, n) with the same auto-spectra, and cross-spectra that fields can have.
+
+    A model that takes Limber's approximation for some pairs only can be inconsistent at low l.
+    """
+    factor = _square_root(spectra)
+    norm = np.linalg.norm(factor, axis=2)
+    sigma = np.sqrt(np.abs(np.diagonal(spectra, axis1=1, axis2=2)))
+    factor *= np.divide(sigma, norm, out=np.zeros_like(norm), where=norm > 0)[:, :, None]
+    if miss := _first_miss(names, factor @ factor.mT, spectra):
+        message = f"the model's spectra are not consistent: {miss}, which the mock takes"
+        warnings.warn(message, CatclWarning, stacklevel=2)
+    return factor @ factor.mT
+
+
 def _first_miss(names: Sequence[str], reached: FloatArray, target: FloatArray) -> str | None:
     """Where the spectra that were `reached` first differ from the `target`, if they do."""
     sigma = np.sqrt(np.abs(np.diagonal(target, axis1=1, axis2=2)))

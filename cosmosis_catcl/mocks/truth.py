@@ -13,6 +13,7 @@ from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
 from ..theory.spectra import angular_spectra
 from ..theory.tracers import MODELS, number_probes
 from ..theory.universe import SampleError
+from .sky import nearest_possible
 from .survey import MockField
 
 FIDUCIAL = {"omega_m": 0.3, "sigma_8": 0.8, "omega_b": 0.05, "h0": 0.7, "n_s": 0.96}
@@ -56,6 +57,7 @@ def true_spectra(
     except SampleError as error:
         raise CatclError(str(error)) from None
     modelled[..., 0] = 0
+    modelled = nearest_possible([probe.name for probe in probes], modelled.T).T
     for i, j in zip(*np.triu_indices(len(probes)), strict=True):
         spectra[probes[i].name, probes[j].name] = modelled[i, j]
     return spectra, values
