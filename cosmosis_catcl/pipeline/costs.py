@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 
 from ..catalogs.files import format_of
 from ..estimator.bandpowers import BATCH_VALUES
+from ..estimator.covariance import low_basis
 from ..estimator.covariance.bands import split_bins
 from ..estimator.covariance.exact import HELD_VALUES, MAX_VALUES
 from ..estimator.covariance.gaussian import map_band_limit
@@ -22,9 +23,8 @@ LIBRARIES, ARROW = 200_000_000, 100_000_000
 PIXEL_KEPT, PIXEL_READ = 24, 48
 #: Deprojection is planned for up to this multipole: the bins above it are seldom affected.
 DEPROJECTED_LMAX = 512
-#: The modes of the covariance at low l: their number, and the multipole that they reach on the
-#: whole sky and on a footprint of 2% of it.
-LOW_MODES, LEAST_REACH, GREAT_REACH = 700, 45, 200
+#: The multipole that the dense part of the covariance reaches on the whole sky.
+LEAST_REACH = 50
 
 
 def _modes(field: FieldRequest) -> int:
@@ -76,6 +76,18 @@ def _local_maps(job: Job) -> int:
     return count * alm_memory(map_band_limit(request.bins), 1) // 2 + rows
 
 
+def _low_ell(job: Job, at_worst: bool) -> int:
+    """The dense part of the covariance: its basis, masked by each field, and their products."""
+    count, slots = len(job.fields), sum(field.components for field in job.fields)
+    vectors = int(low_basis.MAX_VECTORS / count**0.25)
+    lmax = job.request.bins.lmax
+    reach = low_basis.signal_reach(lmax) if at_worst else LEAST_REACH
+    values = min(
+        slots * vectors * reach**2, low_basis.MAX_VALUES * count, low_basis.MAX_VALUES_IN_ALL
+    )
+    return int(4 * values * (1 + 3 / slots) + 4 * (slots * min(vectors, lmax**2)) ** 2)
+
+
 def steps_on_chunks(job: Job) -> dict[str, int]:
     """The steps that also hold a chunk of sources."""
     request, lmax = job.request, job.request.bins.lmax
@@ -119,11 +131,7 @@ def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, in
     )
     maps = 16 * _map_count(job) ** 2 * (map_band_limit(bins) + bins.lmax)
     maps += 16 * min(64, 3 * pairs**2) * bands**2
-    low = 0
-    if request.covariance == "auto":
-        slots = sum(field.components for field in job.fields)
-        reach = min(GREAT_REACH if at_worst else LEAST_REACH, bins.lmax * 3 // 2 + 24)
-        low = 4 * LOW_MODES * ((slots + 5) * reach**2 + 2 * slots**2 * LOW_MODES)
+    low = _low_ell(job, at_worst) if request.covariance == "auto" else 0
     steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = _local_maps(
         job
     ) + max(maps, low)
