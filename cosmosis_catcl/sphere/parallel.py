@@ -1,0 +1,44 @@
+"""Passes over many points, in pages that fit the cache, on several threads."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, islice
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: Rows at a time in passes that transform nothing: their temporaries then stay in the cache.
+PAGE_SIZE = 65_536
+#: More threads than this would only wait for the interpreter's lock.
+MAX_THREADS = 8
+
+
+def threaded(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """`map`, for work that numpy does. The caller's thread draws the items, a few ahead."""
+    threads, rest = min(threads, MAX_THREADS), iter(items)
+    first = list(islice(rest, 2))
+    if threads < 2 or len(first) < 2:
+        yield from map(work, chain(first, rest))
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[Result]] = deque()
+        for item in chain(first, rest):
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def paged(work: Callable[[slice], Result], size: int, threads: int) -> Iterator[Result]:
+    """The `work` on each page of `size` rows."""
+    pages = (slice(start, start + PAGE_SIZE) for start in range(0, size, PAGE_SIZE))
+    return threaded(work, pages, threads)
+
+
+def fill(work: Callable[[slice], None], size: int, threads: int) -> None:
+    """Do `work`, which writes its own result, on each page of `size` rows."""
+    deque(paged(work, size, threads), maxlen=0)

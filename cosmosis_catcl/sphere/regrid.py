@@ -1,0 +1,166 @@
+"""Points replaced by pixels that have the same harmonic coefficients, on few rings.
+
+A harmonic up to lmax is a trigonometric polynomial of that degree in theta and in phi. On a grid a
+little finer than that needs, it can be interpolated by a kernel of small support, so a point may
+be replaced by the kernel's weights. The kernel is applied in Fourier space, patch by patch: each
+is taken as periodic over its own extent plus the kernel's reach. Only the rings that a patch
+touches then enter the Legendre transform, which is the part that grows as lmax^3.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil, floor, log, pi, sqrt
+
+import ducc0
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray, IntArray
+
+#: An interval of theta or of phi, in radians.
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`size` pixels round a full circle of theta or phi, the first at 0.
+
+    The kernel passes frequencies up to `lmax` and stops their aliases. Its spectrum falls between
+    the two as the integral of a Kaiser window, so it is exp(-`decay`) beyond its `reach`.
+    """
+
+    size: int
+    lmax: int
+    decay: float
+
+    @classmethod
+    def fitted(cls, width: float, lmax: int, epsilon: float) -> "Axis":
+        """The axis on which a span of this width and its margins take about the fewest pixels."""
+        decay = -log(epsilon)
+        spare = sqrt(2 * decay * lmax / width)
+        return cls(
+            2 * ducc0.fft.good_size(lmax + ceil(min(spare, lmax / 2)) + 1, True), lmax, decay
+        )
+
+    @property
+    def step(self) -> float:
+        return 2 * pi / self.size
+
+    @property
+    def reach(self) -> float:
+        return self.decay / (self.size / 2 - self.lmax)
+
+    def pixels(self, span: Span) -> IntArray:
+        """Those that points in `span` reach. They may lie beyond either end of the axis."""
+        low, high = span[0] - self.reach, span[1] + self.reach
+        return np.arange(floor(low / self.step), ceil(high / self.step) + 1)
+
+    def ring(self, rows: IntArray) -> IntArray:
+        """The ring of each pixel in theta: those past a pole come back down its other side."""
+        return np.minimum(rows % self.size, -rows % self.size)
+
+    def rings(self, bands: Sequence[Span]) -> IntArray:
+        """Those that points in some `bands` of theta reach."""
+        return np.unique(np.concatenate([self.ring(self.pixels(band)) for band in bands]))
+
+    def response(self, period: int) -> FloatArray:
+        """The kernel's spectrum, where it falls, for a period of this many pixels."""
+        passed = floor(self.lmax * period / self.size)
+        window = np.kaiser(period - 2 * passed, self.decay)
+        return 1 - np.cumsum(window)[:-1] / window.sum()
+
+
+def _fold(modes: ComplexArray, response: FloatArray, period: int) -> ComplexArray:
+    """Filter the first axis of `modes` in place, and alias it onto `period` pixels.
+
+    Frequencies come in the order of an FFT, as far as the `response` is not zero.
+    """
+    passed = (period - len(response) - 1) // 2
+    falling = slice(passed + 1, period - passed)
+    negative = modes[len(modes) - period :]
+    modes[falling] *= response[:, None]
+    modes[falling] += negative[falling] * response[::-1, None]
+    modes[falling.stop : period] = negative[falling.stop :]
+    return modes[:period]
+
+
+def _runs(pixels: IntArray, period: int, size: int, turn: int) -> Iterator[tuple[slice, slice]]:
+    """Where consecutive `pixels` lie, run by run: in a `period`, and in a ring after a `turn`."""
+    sources, targets = pixels % period, (pixels + turn) % size
+    starts = np.flatnonzero((sources == 0) | (targets == 0))
+    for start, stop in pairwise(sorted({0, *starts.tolist(), len(pixels)})):
+        source, target = sources[start], targets[start]
+        yield slice(source, source + stop - start), slice(target, target + stop - start)
+
+
+class RingMap:
+    """A map on some `rings` of the `theta` axis, to which points are added."""
+
+    def __init__(
+        self, theta: Axis, phi: Axis, rings: IntArray, spin: int, epsilon: float, threads: int
+    ) -> None:
+        self.theta, self.phi, self.rings, self.spin = theta, phi, rings, spin
+        self.epsilon, self.threads = epsilon, threads
+        self._map = np.zeros((2 if spin else 1, len(rings), phi.size))
+
+    def add(
+        self, points: ComplexArray, loc: FloatArray, band: Span, arcs: tuple[Span, Span]
+    ) -> None:
+        """Add points within a `band` of theta.
+
+        The real parts lie in the first of the `arcs`, and belong to the first component. The
+        imaginary parts lie in the second, and belong to the last.
+        """
+        rows, columns = self.theta.pixels(band), [self.phi.pixels(arc) for arc in arcs]
+        patch = self._spread(points, loc, (len(rows), max(map(len, columns))))
+        self._paste(patch.real, rows, columns[0], self._map[0])
+        self._paste(patch.imag, rows, columns[1], self._map[-1])
+
+    def _spread(
+        self, points: ComplexArray, loc: FloatArray, least: tuple[int, int]
+    ) -> ComplexArray:
+        """The kernel's weights on a periodic grid of at `least` this shape."""
+        rows, columns = (ducc0.fft.good_size(count, False) for count in least)
+        down, across = self.theta.response(rows), self.phi.response(columns)
+        modes = ducc0.nufft.nu2u(
+            points=points,
+            coord=loc,
+            forward=True,
+            epsilon=self.epsilon,
+            nthreads=self.threads,
+            out=np.empty((rows + len(down), columns + len(across)), complex),
+            periodicity=[rows * self.theta.step, columns * self.phi.step],
+            fft_order=True,
+        )
+        modes = _fold(_fold(modes, down, rows).T, across, columns).T
+        return ducc0.fft.c2c(modes, forward=False, inorm=2, out=modes, nthreads=self.threads)
+
+    def _paste(
+        self, patch: FloatArray, rows: IntArray, columns: IntArray, onto: FloatArray
+    ) -> None:
+        # Past a pole, phi turns by pi, and so does the basis.
+        near, far = (
+            list(_runs(columns, patch.shape[1], self.phi.size, turn))
+            for turn in (0, self.phi.size // 2)
+        )
+        places = np.searchsorted(self.rings, self.theta.ring(rows))
+        for row, place in zip(rows.tolist(), places.tolist(), strict=True):
+            beyond = 2 * (row % self.theta.size) > self.theta.size
+            combine = np.subtract if beyond and self.spin % 2 else np.add
+            line, ring = patch[row % len(patch)], onto[place]
+            for source, target in far if beyond else near:
+                combine(ring[target], line[source], out=ring[target])
+
+    def coefficients(self) -> ComplexArray:
+        """Those of all the points added."""
+        count, length = self._map.shape[1:]
+        return ducc0.sht.adjoint_synthesis(
+            map=self._map.reshape(len(self._map), -1),
+            theta=pi * (2 * self.rings / self.theta.size),
+            nphi=np.full(count, length, np.uint64),
+            phi0=np.zeros(count),
+            ringstart=np.arange(count, dtype=np.uint64) * np.uint64(length),
+            lmax=self.theta.lmax,
+            spin=self.spin,
+            nthreads=self.threads,
+        )
