@@ -92,6 +92,7 @@ IN_THE_HEADERS = [
     ({}, LENS | {"random_weight": "v"}, r"\[a\] random_weight: no column 'v' in r.fits"),
     ({}, COMPLETE | {"templates": "t1"}, "templates: 't1' is not a map file"),
     ({}, MAP | {"weight": "w"}, "weight: does not apply to kind = map"),
+    ({"ell_edges": "2 30"}, MAP | {"map": "small.fits"}, "Nside 8 holds multipoles up to 23"),
     ({}, MAP | {"spin": 1}, "a map has spin 0 or 2"),
     ({}, MAP | {"map": "odd.fits"}, r"\[a\] map: .*odd.fits"),
     (

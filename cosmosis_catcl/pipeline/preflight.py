@@ -11,6 +11,7 @@ from ..catalogs.plan import Plan, plan_sources
 from ..catalogs.spec import SourceSpec
 from ..catalogs.spectra import read_beam, read_fiducial_spectra
 from ..errors import CatclError, blame
+from ..estimator.measure import check_map as check_resolution
 from ..estimator.results import Pair
 from .job import FieldRequest, Job
 
@@ -94,6 +95,8 @@ def preflight(job: Job) -> Preflight:
     fields = []
     for request, named in zip(job.fields, declared, strict=True):
         one = _field_inputs(request, named or frame, frame)
+        if "map" in one.maps:
+            check_resolution(request.name, one.maps["map"].info.nside, job.request.bins)
         if named is None and any(declared):
             warnings.append(
                 f"[{request.name}] map: the header of {request.options.map} names no frame, so it "
