@@ -28,9 +28,9 @@ def repeated_positions(survey: Survey) -> Iterator[str]:
             repeats, size = survey.sharing.repeats[layer.catalog.label], layer.catalog.size
             if repeats > min(0.01 * size, max(0.001 * size, 4)):
                 yield (
-                    f"[{name}] {what}: {repeats} of {size} rows are at the same position as another."
-                    " If they are duplicates of one source they bring the noise bias back: keep "
-                    "one row for each source, with select."
+                    f"[{name}] {what}: {repeats} of {size} rows are at the same position as "
+                    "another. If they are duplicates of one source they bring the noise bias "
+                    "back: keep one row for each source, with select."
                 )
 
 

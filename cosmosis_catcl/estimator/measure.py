@@ -40,12 +40,15 @@ def check_map(name: str, nside: int, bins: Bins) -> None:
 
 def _summary(field: FittedField, auto: Coupled) -> FieldSummary:
     names = mode_names(field.field, field.n_modes)
+    amplitudes = dict(zip(names, field.amplitudes.tolist(), strict=True))
+    if field.clustering and field.n_modes == 1:
+        amplitudes.pop("mean", None)  # zero, since the randoms are scaled to the sources
     return FieldSummary(
         kind=field.field.kind,
         spin=field.spin,
         n_sources=field.data.catalog.size,
         n_randoms=0 if field.field.randoms is None else field.field.randoms.size,
-        amplitudes=dict(zip(names, field.amplitudes.tolist(), strict=True)),
+        amplitudes=amplitudes,
         footprint=field.mask.scale * field.mask.census.footprint,
         area=4 * np.pi * footprint(auto.mask, auto.self_pairs.mask).sky_fraction,
     )

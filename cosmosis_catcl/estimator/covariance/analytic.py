@@ -20,7 +20,7 @@ from ..results import Pair
 from ..survey import self_pair_term
 from .bands import Bands
 from .local import LocalMaps
-from .noise import Noise, sampled
+from .noise import sampled
 from .signal import Signal
 
 #: A mask turns part of E into B, and as much of B into -E.
@@ -31,12 +31,13 @@ TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 class _Term:
     """A map that multiplies fields of `spin`, with the factors (n_a, n_c, band) of its parts.
 
-    The first part keeps E and B, and the second, which only fields with spin have, turns them.
+    One part keeps E and B, and the other, which only fields with spin have, turns them.
     """
 
     map: int
     spin: int
-    factors: tuple[FloatArray, ...]
+    keep: FloatArray
+    turn: FloatArray
 
 
 def _along_geodesic(signed: FloatArray) -> FloatArray:
@@ -54,7 +55,7 @@ class Analytic:
     """Blocks of the covariance, averaged over the bands by `averaging` (n, n_bands)."""
 
     def __init__(
-        self, signal: Signal, noise: Noise, maps: LocalMaps, bands: Bands, averaging: FloatArray
+        self, signal: Signal, maps: LocalMaps, bands: Bands, averaging: FloatArray
     ) -> None:
         self._signal, self._bands, self._maps, self._averaging = signal, bands, maps, averaging
         self._survey = bands.survey
@@ -64,14 +65,9 @@ class Analytic:
         self._row[upper] = self._row.T[upper] = np.arange(len(upper[0]))
         self._xi = correlations(maps.spectra()[upper], self._nodes.theta) * self._nodes.weights / 2
         self._power: dict[tuple[str, str, str], FloatArray] = {}
-        ell = np.arange(bands.bins.lmax + 1)
-        for a, c in bands.coupled:
-            seen = bands.bins.mean(1.0 * (ell >= max(self._survey.spins((a, c)))))
-            coupled = bands.couple((a, c), signal.of((a, c))) / np.maximum(seen, 1e-9)
-            level = np.multiply.outer(noise.levels.get((a, c), 0 * coupled[..., 0]), seen * 0 + 1)
-            for kind, power in (("u", coupled), ("v", level)):
-                self._power[kind, c, a] = power.swapaxes(0, 1)
-                self._power[kind, a, c] = power
+        for (kind, (a, c)), power in maps.power.items():
+            self._power[kind, c, a] = power.swapaxes(0, 1)
+            self._power[kind, a, c] = power
         self._wigner = cache(lambda *spins: binned_wigner(spins, bands.bins, self._nodes.theta))
         self._kernels = lru_cache(maxsize=64)(self._compute_kernels)
         self._terms = cache(lambda *arguments: list(self._list_terms(*arguments)))
@@ -88,29 +84,48 @@ class Analytic:
 
     def _list_terms(self, a: str, c: str, left: bool) -> Iterator[_Term]:
         """The correlation of a's coefficients with c's, with the power taken at a's l or at c's."""
-        spin = self._survey.fields[c if left else a].spin
-        for kind in "uv":
+        for kind in "uve":
             index, power = self._map(kind, a, c), self._power[kind, a, c]
             if index is not None and power.any():
+                spin = 0 if kind == "e" else self._survey.fields[c if left else a].spin
                 formula = "ijn,jk->ikn" if left else "jkn,ij->ikn"
-                factors = (power, np.einsum(formula, power, TURN)) if spin else (power,)
-                yield _Term(index, spin, factors)
+                yield _Term(
+                    index, spin, power, np.einsum(formula, power, TURN) if spin else 0 * power
+                )
+
+    def _products(
+        self, firsts: list[_Term], seconds: list[_Term]
+    ) -> Iterator[tuple[_Term, _Term, list[FloatArray]]]:
+        for first in firsts:
+            for second in seconds:
+                spins = sorted((first.spin, second.spin))
+                yield first, second, self._kernels(self._row[first.map, second.map], *spins)
 
     def _half(self, a: str, b: str, c: str, d: str) -> FloatArray:
-        """The pairing (ac)(bd), with the first at l and the second at l': (a, c, n, b, d, n')."""
-        size = len(self._averaging)
+        """Half the terms of the pairing (ac)(bd). The others are those of (ca)(db), transposed.
+
+        The parts that keep E and B take one spectrum at l and the other at l'. Those that turn
+        them take the mean of the two, which is exact for a straight edge.
+        """
+        mean = self._averaging
         na, nb, nc, nd = (self._survey.fields[name].n_components for name in (a, b, c, d))
-        total = np.zeros((na * nc * size, nb * nd * size))
-        for first in self._terms(a, c, True):
-            for second in self._terms(b, d, False):
-                spins = sorted((first.spin, second.spin))
-                kernels = self._kernels(self._row[first.map, second.map], *spins)
-                for kernel, *sides in zip(kernels, first.factors, second.factors, strict=False):
-                    left, right = (side[:, :, None] * self._averaging for side in sides)
-                    total += (
-                        left.reshape(len(total), -1) @ kernel @ right.reshape(-1, len(kernel)).T
-                    )
-        return total.reshape(na, nc, size, nb, nd, size)
+        crossed = np.zeros((na * nc * len(mean), nb * nd * len(mean)))
+        firsts = self._terms(a, c, True)
+        for first, second, kernels in self._products(firsts, self._terms(b, d, False)):
+            parts = ((first.keep, second.keep, 1 / 2), (first.turn, second.turn, 1 / 4))
+            for kernel, (left, right, weight) in zip(kernels, parts, strict=False):
+                left, right = (
+                    (x[:, :, None] * mean).reshape(-1, len(kernel)) for x in (left, right)
+                )
+                crossed += left @ (weight * kernel @ right.T)
+        total = crossed.reshape(na, nc, len(mean), nb, nd, -1).transpose(0, 3, 2, 1, 4, 5)
+        turning = [
+            [term for term in terms if term.spin] for terms in (firsts, self._terms(b, d, True))
+        ]
+        for first, second, kernels in self._products(*turning):
+            both = np.einsum("acn,bdn,mn->abcdmn", first.turn, second.turn, mean)
+            total += np.moveaxis(both @ (kernels[1] @ mean.T / 4), 4, 2)
+        return total
 
     def _compute_correlations(self, *spins: int) -> dict[Pair, FloatArray]:
         """The signal's correlations (p, q, theta), for every ordered pair with these spins."""
@@ -167,15 +182,14 @@ class Analytic:
         if not self._sample_density(a, d):
             return 0.0
         unit = np.eye(self._survey.fields[a].n_components)
-        first = np.einsum("pa,bqn->pqabn", unit, self._power["u", b, d] @ self._averaging.T)
-        second = np.einsum("pcn,qd->pqcdn", self._power["u", a, c] @ self._averaging.T, unit)
+        first = np.einsum("pa,bqn->pqabn", unit, self._power["s", b, d] @ self._averaging.T)
+        second = np.einsum("pcn,qd->pqcdn", self._power["s", a, c] @ self._averaging.T, unit)
         return self._bands.shot_share(a, d) * np.tensordot(
             self._isotropic(first, a, d), second, ([0, 1], [0, 1])
         )
 
     def _pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
-        one, other = self._half(a, b, c, d), self._half(b, a, d, c)
-        local = (one.transpose(0, 3, 2, 1, 4, 5) + other.transpose(3, 0, 2, 4, 1, 5)) / 2
+        local = self._half(a, b, c, d) + self._half(c, d, a, b).transpose(3, 4, 5, 0, 1, 2)
         mirrored = self._chain(b, a, d, c)
         if isinstance(mirrored, np.ndarray):
             local += mirrored.transpose(1, 0, 2, 4, 3, 5)
@@ -193,7 +207,7 @@ class Analytic:
 
     def _with_spectrum(self, a: str, b: str, c: str, d: str) -> FloatArray:
         """The signal's part in the covariance of ab's self-pairs with cd: (a, b, 1, c, d, n')."""
-        s, v = ([self._power[kind, a, c], self._power[kind, b, d]] for kind in "uv")
+        s, v = ([self._power[kind, a, c], self._power[kind, b, d]] for kind in "sv")
         share = self._bands.shot_share(a, b) if self._sample_density(a, b) else 0
         products = np.einsum("acn,bdn->abcdn", s[0] + v[0], s[1] + v[1])
         products -= np.einsum("acn,bdn->abcdn", *v)

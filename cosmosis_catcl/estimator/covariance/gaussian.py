@@ -24,7 +24,7 @@ from .signal import Signal
 
 def map_band_limit(bins: Bins) -> int:
     """How finely the local power is mapped. A bin sees structure on scales above 1 / its width."""
-    return min(2 * bins.lmax, max(1024, min(bins.lmax, 8 * int(bins.widths.max()))))
+    return min(2 * bins.lmax, max(1024, min(bins.lmax, 8 * int(bins.widths.max()), 2048)))
 
 
 def _averaging(coarse: Bins, fine: Bins) -> FloatArray:
@@ -65,7 +65,7 @@ def _trusted(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
     Beyond them, removing self-pairs is no small correction, and the analytic result is better.
     """
     f_sky = min(bands.footprints[name].sky_fraction for name in pair)
-    return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 0.5
+    return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 1
 
 
 def _power(matrix: FloatArray, exponent: float) -> FloatArray:
@@ -119,10 +119,10 @@ def gaussian_covariance(
     auto = request.covariance == "auto"
     if request.covariance == "exact" or (auto and operations(request, survey) <= AUTO_OPERATIONS):
         return exact_covariance(request, couplings, signal, noise, survey), "exact"
-    maps = local_maps(noise, bands, map_band_limit(bins))
+    maps = local_maps(signal, noise, bands, map_band_limit(bins))
     basis = low_basis(bins, bands) if auto else None
     pieces = bins if basis is None else Bins(np.union1d(bins.edges, basis.bins.edges))
-    analytic = Analytic(signal, noise, maps, bands, _averaging(pieces, bands.bins))
+    analytic = Analytic(signal, maps, bands, _averaging(pieces, bands.bins))
     if basis is None:
         matrix = _assemble(analytic.block, len(pieces), pairs, survey)
         return _decouple(matrix, pieces, request, couplings, survey), "analytic"

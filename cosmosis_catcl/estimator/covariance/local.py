@@ -1,8 +1,9 @@
 """Where on the sky each pair's power lies.
 
-The local cross-power of two fields is S_l u(x) + V v(x). S is their coupled, self-pair-free
-signal, and V their self-pair term. u is the product of their masks, and v the variance of their
-shared sources. Both maps have mean 1 over the sphere.
+The local cross-power of two fields is (S_l - E_l) u(x) + E_l e(x) + V v(x). S is their coupled,
+self-pair-free signal, E the part of it that edges move between E and B, and V their self-pair
+term. u is the product of their masks, e that of the masks' gradients, and v the variance of their
+shared sources. Each map has mean 1 over the sphere.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,9 +24,11 @@ from ..results import Pair
 from ..sources import Sources
 from ..survey import Survey
 from .bands import Bands
+from .edges import edge_maps, edge_powers, edge_scale
 from .noise import Noise, sampled
+from .signal import Signal
 
-#: A map: "u" or "v", and its pair.
+#: A map: "u", "e" or "v", and its pair.
 Key = tuple[str, Pair]
 Amplitude = Callable[[FittedField, Layer, Sources], FloatArray]
 
@@ -36,6 +39,7 @@ class LocalMaps:
 
     Attributes:
         alm: (map, n_alm), in the order of `index`.
+        power: Each map's factor (n_a, n_b, band), and under "s" the whole of S.
         coincident: (map, map), the self-pair term of the spectrum of two v maps.
         smoothing: (map, field, l), the smoothing of each mask in a u map, else zero.
         mask_shot: (field, field), the self-pair term of two masks of mean 1.
@@ -44,6 +48,7 @@ class LocalMaps:
 
     index: dict[Key, int]
     alm: ComplexArray
+    power: dict[Key, FloatArray]
     coincident: FloatArray
     smoothing: FloatArray
     mask_shot: FloatArray
@@ -161,11 +166,44 @@ def _mask_products(bands: Bands, lmax: int) -> Iterator[tuple[Pair, ComplexArray
             yield pair, alm
 
 
-def local_maps(noise: Noise, bands: Bands, lmax: int) -> LocalMaps:
-    """u and v of every pair, to `lmax`. Every rank calls this."""
+def _powers(
+    signal: Signal, noise: Noise, edges: dict[Pair, FloatArray], bands: Bands
+) -> dict[Key, FloatArray]:
+    """The factor of each map, for the multipoles in a band that the fields' spins allow."""
+    power = {}
+    for pair in bands.coupled:
+        seen = bands.multiplicity(max(bands.survey.spins(pair))) / bands.multiplicity()
+        coupled = bands.couple(pair, signal.of(pair)) / np.maximum(seen, 1e-9)
+        power["s", pair] = coupled
+        power["e", pair] = edges.get(pair, 0 * coupled)
+        power["u", pair] = coupled - power["e", pair]
+        power["v", pair] = 0 * coupled + np.expand_dims(noise.levels.get(pair, 0), -1)
+    return power
+
+
+def _shot_noise(
+    index: dict[Key, int], coincident: FloatArray, lmax: int, bands: Bands
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """`smoothing`, `mask_shot` and `mixed_shot` of `LocalMaps`."""
+    names = list(bands.survey.fields)
+    mask_shot = 4 * np.pi * np.array([[bands.shot_share(a, b) for b in names] for a in names])
+    smoothing = np.zeros((len(index), len(names), lmax + 1))
+    mixed_shot = np.zeros((len(names), len(index)))
+    for (kind, pair), row in index.items():
+        for i in map(names.index, pair):
+            if kind == "u":
+                smoothing[row, i] += gaussian(bands.footprints[names[i]].resolution, lmax)
+            elif kind == "v" and pair[0] == pair[1] and sampled(bands.survey.fields[pair[0]]):
+                # A field's variances stand in for its weights, which they follow closely enough.
+                mixed_shot[i] = coincident[row] * np.sqrt(mask_shot[i, i] / coincident[row, row])
+    return smoothing, mask_shot, mixed_shot
+
+
+def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int) -> LocalMaps:
+    """The maps of every pair, to `lmax`. Every rank calls this."""
     index: dict[Key, int] = {}
-    alm = np.empty((len(bands.coupled) + len(noise.levels), alm_size(lmax)), np.complex64)
-    means, sums = {}, {}
+    alm = np.empty((2 * len(bands.coupled) + len(noise.levels), alm_size(lmax)), np.complex64)
+    means, sums, edges = {}, {}, {}
 
     def keep(key: Key, coefficients: ComplexArray) -> None:
         means[key] = coefficients[0].real / np.sqrt(4 * np.pi)
@@ -173,6 +211,12 @@ def local_maps(noise: Noise, bands: Bands, lmax: int) -> LocalMaps:
 
     for pair, coefficients in _mask_products(bands, lmax):
         keep(("u", pair), coefficients)
+    if scale := edge_scale(signal, bands):
+        distinct, width = scale
+        for pair, coefficients in edge_maps(width, lmax, bands):
+            keep(("e", pair), coefficients)
+        if pairs := [pair for kind, pair in index if kind == "e"]:
+            edges = {p: power * distinct for p, power in edge_powers(pairs, signal, bands).items()}
     for pair, coefficients, crossed in _variance_maps(noise, lmax, bands.survey):
         if coefficients[0].real:
             keep(("v", pair), coefficients)
@@ -180,20 +224,8 @@ def local_maps(noise: Noise, bands: Bands, lmax: int) -> LocalMaps:
     coincident = np.zeros((len(index), len(index)))
     for (first, second), value in sums.items():
         if second in index:
-            coincident[index[first], index[second]] = value / means[first] / means[second]
-    coincident /= 4 * np.pi
-
-    names = list(bands.survey.fields)
-    mask_shot = 4 * np.pi * np.array([[bands.shot_share(a, b) for b in names] for a in names])
-    smoothing, mixed_shot = (
-        np.zeros((len(index), len(names), lmax + 1)),
-        np.zeros((len(names), len(index))),
-    )
-    for (kind, pair), row in index.items():
-        for i in map(names.index, pair):
-            if kind == "u":
-                smoothing[row, i] += gaussian(bands.footprints[names[i]].resolution, lmax)
-            elif pair[0] == pair[1] and sampled(bands.survey.fields[pair[0]]):
-                # A field's weights stand in for its variances, which they follow closely enough.
-                mixed_shot[i] = coincident[row] * np.sqrt(mask_shot[i, i] / coincident[row, row])
-    return LocalMaps(index, alm[: len(index)], coincident, smoothing, mask_shot, mixed_shot)
+            product = 4 * np.pi * means[first] * means[second]
+            coincident[index[first], index[second]] = value / product
+    power = _powers(signal, noise, edges, bands)
+    shot = _shot_noise(index, coincident, lmax, bands)
+    return LocalMaps(index, alm[: len(index)], power, coincident, *shot)

@@ -1,0 +1,106 @@
+"""The power that a mask moves between E and B, which lies along the footprint's edges.
+
+Spreading it over the footprint instead would make the errors of EB a third too large, and those
+of BB too small, wherever the leaked signal outweighs the noise.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...arrays import ComplexArray, FloatArray
+from ...sphere.alm import filtered
+from ...sphere.grid import Grid
+from ...sphere.wigner import Quadrature, correlations, legendre_spectra
+from ..footprint import gaussian
+from ..results import Pair
+from .bands import Bands
+from .signal import Signal
+
+#: Where this share of E leaks, the edges are as wide as the footprint and are not told from it.
+BROAD_LEAK = 0.2
+#: Leaked power below this share of the noise is left on the footprint.
+SLIGHT = 0.02
+#: The width of an edge, in radians, times the multipole.
+WIDTH = 0.8
+
+
+def _leak(name: str, bands: Bands) -> FloatArray:
+    """Roughly the share of a flat spin-2 spectrum that a field's mask turns, in each band."""
+    mask = bands.coupled[name, name].mask
+    ell = np.arange(len(mask))
+    power = (2 * ell + 1) * mask * gaussian(bands.footprints[name].resolution, ell[-1]) ** 2
+    return np.minimum(2 * (ell / (bands.bins.ell[:, None] + 0.5)) ** 2, 0.5) @ power / power.sum()
+
+
+def edge_scale(signal: Signal, bands: Bands) -> tuple[FloatArray, float] | None:
+    """How far edges are told apart in each band, from 0 to 1, and their width where that matters.
+
+    None if it matters nowhere.
+    """
+    leaks = {name: _leak(name, bands).clip(0) for name, spin in signal.spins.items() if spin}
+    if not leaks:
+        return None
+    distinct = (1 - (np.max(list(leaks.values()), axis=0) / BROAD_LEAK) ** 4).clip(0)
+    distinct[bands.bins.edges[:-1] < 2 * max(signal.spins.values())] = 0
+    matters = 0 * distinct
+    for name, leak in leaks.items():
+        leaked = leak * np.abs(np.trace(bands.couple((name, name), signal.of((name, name)))))
+        noise = bands.coupled[name, name].self_pairs.field[0, 0]
+        matters = np.maximum(matters, distinct * leaked / (leaked + noise + 1e-300))
+    if matters.max() < SLIGHT:
+        return None
+    ell = bands.bins.ell + 1
+    return distinct, WIDTH / np.exp(
+        np.average(np.log(ell), weights=matters**2 * bands.bins.widths / ell)
+    )
+
+
+def edge_powers(pairs: list[Pair], signal: Signal, bands: Bands) -> dict[Pair, FloatArray]:
+    """What spin adds to each pair's coupled signal, against that of scalars: (n_a, n_b, band)."""
+    masks = np.array([bands.coupled[pair].mask for pair in pairs])
+    spectra = np.zeros((len(pairs), 2, min(signal.spectra.shape[-1], bands.lmax_window + 1)))
+    for target, pair in zip(spectra, pairs, strict=True):
+        diagonal = np.diagonal(signal.of(pair)).T
+        target[: len(diagonal)] = diagonal[:, : target.shape[1]]
+    nodes = Quadrature.exact_to(bands.bins.lmax + masks.shape[1] + spectra.shape[2])
+    xi = correlations(spectra.reshape(2 * len(pairs), -1), nodes.theta)
+    xi *= correlations(masks, nodes.theta).repeat(2, axis=0)
+    scalars = bands.bins.mean(legendre_spectra(xi, nodes, bands.bins.lmax)).reshape(
+        len(pairs), 2, -1
+    )
+    found = {}
+    for pair, scalar in zip(pairs, scalars, strict=True):
+        coupled = bands.couple(pair, signal.of(pair))
+        found[pair] = coupled - np.eye(*coupled.shape[:2])[..., None] * scalar[: coupled.shape[1]]
+    return found
+
+
+def edge_maps(width: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, ComplexArray]]:
+    """The product of the masks' gradients, for the pairs with spin that have edges in common."""
+    survey, resources = bands.survey, bands.survey.resources
+    lmax = min(lmax, int(4 / width) + 1, len(next(iter(bands.coupled.values())).mask) - 1)
+    grid, ell = Grid(3 * lmax, resources.threads), np.arange(lmax + 1)
+    slopes, masks, gradients = {}, {}, {}
+    for name, field in survey.fields.items():
+        foot = bands.footprints[name]
+        kernel = gaussian(max(width, 2 * foot.resolution), lmax) / np.sqrt(foot.mean_square)
+        slopes[name] = kernel * np.sqrt(ell * (ell + 1))
+        alm = field.mask.alm(lmax, resources)
+        masks[name] = grid.synthesize(filtered(alm, kernel).astype(np.complex64), 0)
+        gradients[name] = grid.synthesize(filtered(alm, slopes[name]).astype(np.complex64), 1)
+
+    def means(a: str, c: str) -> tuple[float, float]:
+        """The mean of the product over the sphere: the edges' part, and the shot noise's."""
+        weights, coupled = slopes[a] * slopes[c] * (2 * ell + 1) / (4 * np.pi), bands.coupled[a, c]
+        return weights @ coupled.mask[: lmax + 1], weights.sum() * coupled.self_pairs.mask
+
+    for a, c in bands.coupled:
+        edges, shot = means(a, c)
+        if any(survey.spins((a, c))) and edges > 0.3 * np.sqrt(sum(means(a, a)) * sum(means(c, c))):
+            product = np.sum(gradients[a] * gradients[c], axis=0, keepdims=True)
+            alm = grid.analyze(product, 0, lmax)[0]
+            if shot:
+                smooth = grid.analyze(masks[a] * masks[c], 0, lmax)[0]
+                alm = alm - smooth * (shot * np.sqrt(4 * np.pi) / smooth[0].real)
+            yield (a, c), alm
