@@ -86,6 +86,11 @@ def test_summary_reads_a_chain_later_and_says_when_there_is_none(toy):
     assert constraint("S8", toy("summary toy.ini").out) == constraint("S8", first)
 
 
+def test_run_shows_the_progress_of_a_sampler_that_prints_none(toy, monkeypatch):
+    monkeypatch.setattr("cosmosis_catcl.cli.run.PROGRESS_INTERVAL", 0)
+    assert "\n1 samples after " in toy("run toy.ini -p grid.nsample_dimension=2").out
+
+
 @pytest.mark.parametrize("sampler", ["test", "grid"])
 def test_run_fails_when_every_sample_does(toy, sampler):
     line = f"run toy.ini -p runtime.sampler={sampler} -v cosmological_parameters.fault=1"

@@ -1,5 +1,6 @@
 """The two pictures of a summary: the posterior, and the spectra with their best fit."""
 
+import re
 from collections.abc import Mapping, Sequence
 from math import ceil
 from pathlib import Path
@@ -31,13 +32,21 @@ def plot_posterior(chain: Chain, truth: Mapping[str, float], path: Path) -> None
     panels |= {(row, col): (names[col], names[row]) for row in range(size) for col in range(row)}
     if size > 1 and S_8 in chain.samples and S_8 not in names:
         panels[0, size - 1] = (S_8,)
-    for place, shown in panels.items():
-        _marginal(figure.add_subplot(grid[place]), chain, shown, truth)
+    for (row, column), shown in panels.items():
+        axes = figure.add_subplot(grid[row, column])
+        _marginal(axes, chain, shown, truth)
+        axes.locator_params(axis="x", nbins=4)
+        if row >= column:
+            axes.label_outer()
+    if marks := [line for axes in figure.axes for line in axes.lines if line.get_color() == TRUE]:
+        figure.legend(marks[:1], ["true value"], loc="outside lower center", frameon=False)
     _save(figure, path)
 
 
 def _marginal(axes: Axes, chain: Chain, names: Sequence[str], truth: Mapping[str, float]) -> None:
-    labels = [LABELS.get(name, name.replace("--", "\n").replace("$", "")) for name in names]
+    labels = [
+        LABELS.get(name, re.sub(r"_parameters|\$", "", name).replace("--", "\n")) for name in names
+    ]
     axes.set_xlabel(labels[0])
     if len(names) == 2:
         axes.set_ylabel(labels[1])

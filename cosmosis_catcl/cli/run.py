@@ -26,6 +26,8 @@ from .chains import POSTERIOR_SAMPLERS
 from .examples import export_modules
 from .summary import summarize, summary_options
 
+#: The least number of seconds between two lines of progress.
+PROGRESS_INTERVAL = 5.0
 #: Files that CosmoSIS writes without making their folders.
 OUTPUTS = (
     ("output", "filename"),
@@ -47,14 +49,14 @@ class _Pipeline(cosmosis.LikelihoodPipeline):
         _Pipeline.running = self
         self._started = self._shown = time.monotonic()
 
-    def run_modules(self, block: Any) -> Any:
-        status = super().run_modules(block)
+    def run(self, block: Any) -> Any:
+        status = super().run(block)
         self.show_progress()
         return status
 
     def show_progress(self) -> None:
         now = time.monotonic()
-        due = now - self._shown >= max(5, (now - self._started) / 20)
+        due = now - self._shown >= max(PROGRESS_INTERVAL, (now - self._started) / 20)
         if due and self.counter == os.getpid():
             self._shown = now
             print(f"{self.run_count} samples after {now - self._started:.0f} s", flush=True)
