@@ -2,6 +2,7 @@
 
 from itertools import combinations_with_replacement
 
+import healpy
 import numpy as np
 import pytest
 from estimator_support import (
@@ -12,8 +13,12 @@ from estimator_support import (
     scatter,
     signal_kernel,
 )
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import cosmosis_catcl as catcl
+from cosmosis_catcl.mocks.sky import draw_alms, sample_field, sky_model
+from cosmosis_catcl.sphere.points import locate
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosmosis_catcl.CatclWarning")
 
@@ -57,3 +62,138 @@ def test_exact_covariance_equals_the_trace_formula(spins, held, monkeypatch):
     sigma = np.sqrt(np.diag(expected))
     assert result.covariance_method == "exact"
     assert np.abs((result.covariance - expected) / np.outer(sigma, sigma)).max() < 2e-3
+
+
+SPECTRUM = np.exp(-((np.arange(120) / 70) ** 2)) / (np.arange(120) + 10.0) ** 2
+SETTINGS = {"ell_edges": [2, 9, 19, 35], "lmax_window": 120, "lmax_mask": 165}
+
+
+def correlation(covariance):
+    sigma = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(sigma, sigma)
+
+
+def sigma_error(found, expected):
+    return np.abs(np.sqrt(np.diag(found) / np.diag(expected)) - 1)
+
+
+def sky_fields(spins, size, noise, seed=0, **options):
+    """Fields that sample one signal at overlapping sets of sources."""
+    rng = np.random.default_rng(seed)
+    ra, dec = scatter(rng, size + 100 * len(spins), dec_min=45)
+    alm = draw_alms(sky_model(["a"], {("a", "a"): SPECTRUM}, 119), rng=rng)["a"]
+    fields = {}
+    for i, (name, spin) in enumerate(zip("abc", spins, strict=False)):
+        at = ra[100 * i :][:size], dec[100 * i :][:size]
+        values = sample_field(alm, spin, locate(*at), noise=noise, rng=rng)
+        weight = rng.uniform(0.5, 1.5, size)
+        fields[name] = catcl.sampled_field(*at, values, spin=spin, weight=weight, **options)
+    return fields, dict.fromkeys(combinations_with_replacement(fields, 2), SPECTRUM)
+
+
+@pytest.fixture
+def never_exact(monkeypatch):
+    monkeypatch.setattr("cosmosis_catcl.estimator.covariance.gaussian.AUTO_OPERATIONS", 0)
+
+
+@pytest.mark.parametrize(
+    ("spins", "size", "noise", "subtract_mean"),
+    [
+        ([0], 1500, 0.02, False),
+        ([0], 1000, 2, True),
+        ([1], 600, 1, True),
+        ([2], 1000, 0.02, False),
+        ([0, 0], 1000, 0.3, True),
+        ([0, 2], 600, 1, False),
+    ],
+    ids=str,
+)
+def test_the_large_catalog_method_matches_the_exact_one(
+    spins, size, noise, subtract_mean, never_exact
+):
+    fields, fiducial = sky_fields(spins, size, noise, subtract_mean=subtract_mean)
+    exact, auto = (
+        catcl.measure(fields, covariance=method, fiducial_spectra=fiducial, **SETTINGS)
+        for method in ("exact", "auto")
+    )
+    assert auto.covariance_method.startswith("analytic, dense to l = ")
+    assert sigma_error(auto.covariance, exact.covariance).max() < 0.05
+    assert np.abs(correlation(auto.covariance) - correlation(exact.covariance)).max() < 0.05
+
+
+def test_analytic_errors_of_a_full_sky_map_follow_the_mode_count():
+    sky = draw_alms(sky_model(["a"], {("a", "a"): SPECTRUM}, 80), rng=np.random.default_rng(1))["a"]
+    result = catcl.measure(
+        {"a": catcl.map_field(0.5 * healpy.alm2map(sky, 32))},
+        covariance="analytic",
+        fiducial_spectra={("a", "a"): SPECTRUM},
+        **SETTINGS,
+    )
+    knox = result.bins.sum(2 * SPECTRUM**2 / (2 * np.arange(120) + 1)) / result.bins.widths**2
+    assert sigma_error(result.covariance, np.diag(knox)).max() < 0.02
+
+
+def test_a_map_s_noise_is_added_to_its_fiducial_signal():
+    noise = np.random.default_rng(2).normal(size=12288)
+    result = catcl.measure(
+        {"a": catcl.map_field(noise)}, fiducial_spectra={("a", "a"): 1e-6 * SPECTRUM}, **SETTINGS
+    )
+    knox = result.bins.sum(2 / (2.0 * np.arange(35) + 1)) * (np.pi / 3072 / result.bins.widths) ** 2
+    assert sigma_error(result.covariance, np.diag(knox))[1:].max() < 0.15
+
+
+def test_clustering_errors_with_shared_randoms_follow_poisson_statistics():
+    rng = np.random.default_rng(3)
+    randoms = catcl.randoms(*scatter(rng, 20_000, -90))
+    fields = {k: catcl.clustering_field(*scatter(rng, 20_000, -90), randoms=randoms) for k in "ab"}
+    result = catcl.measure(fields, fiducial_spectra={}, **SETTINGS)
+    # Each field has the noise 2N, and N of it is common: a:a, a:b, b:b.
+    wick = np.array([[8, 4, 2], [4, 5, 4], [2, 4, 8]]) * (4 * np.pi / 20_000) ** 2
+    modes = result.bins.sum(1 / (2.0 * np.arange(35) + 1)) / result.bins.widths**2
+    expected = np.kron(wick, np.diag(modes))
+    assert sigma_error(result.covariance, expected).max() < 0.05
+    assert np.abs(correlation(result.covariance) - correlation(expected)).max() < 0.05
+
+
+def test_noise_that_varies_over_the_sky_is_followed(never_exact):
+    rng = np.random.default_rng(4)
+    ra, dec = scatter(rng, 20_000, dec_min=-90)
+    values = rng.normal(size=20_000) * np.where(dec > 0, 2, 0.5)
+    result = catcl.measure({"a": catcl.sampled_field(ra, dec, values)}, [20, 45], lmax_window=90)
+    squared_noise = (2**4 + 0.5**4) / 2 * (4 * np.pi / 20_000) ** 2
+    assert sigma_error(result.covariance, [[2 * squared_noise / (45**2 - 20**2)]]).max() < 0.08
+
+
+def test_the_measured_signal_gives_the_errors_of_the_true_one_on_average():
+    ratios = []
+    for seed in range(8):
+        fields, fiducial = sky_fields([0, 2], 3000, 0.3, seed)
+        measured, true = (
+            catcl.measure(fields, covariance="analytic", fiducial_spectra=given, **SETTINGS)
+            for given in (None, fiducial)
+        )
+        ratios.append(np.sqrt(np.diag(measured.covariance) / np.diag(true.covariance)))
+    assert np.abs(np.mean(ratios, axis=0).reshape(-1, 3)[:, 1:] - 1).max() < 0.15
+
+
+@settings(max_examples=15)
+@given(
+    st.lists(st.integers(0, 2), min_size=1, max_size=3),
+    st.sampled_from([150, 600, 5000]),
+    st.sampled_from([0.01, 1, 100]),
+    st.integers(0, 2**32),
+    st.booleans(),
+)
+def test_any_measurement_gives_a_valid_covariance(spins, size, noise, seed, subtract_mean):
+    fields, _ = sky_fields(spins, size, noise, seed, subtract_mean=subtract_mean)
+    result = catcl.measure(fields, covariance="analytic", **SETTINGS)
+    assert np.linalg.eigvalsh(correlation(result.covariance))[0] > 0
+
+
+def test_the_covariance_is_the_same_from_run_to_run_and_for_fewer_pairs():
+    fields, _ = sky_fields([0, 2], 5000, 0.3)
+    quick = SETTINGS | {"ell_edges": [2, 8, 14, 20]}
+    whole, again = (catcl.measure(fields, **quick) for _ in range(2))
+    cross = catcl.measure(fields, pairs=[("b", "a")], **quick)
+    assert sigma_error(again.covariance, whole.covariance).max() < 1e-5
+    assert sigma_error(cross.covariance, whole.covariance[3:9, 3:9]).max() < 0.01

@@ -86,5 +86,4 @@ def test_expectation_is_window_times_spectrum(spin, size, part):
     h = remover(p, [*(np.outer(row, np.ones(size)) for row in np.eye(len(x))), template])
     forms = np.tensordot(inverse, binned_forms(p, p, EDGES))
     uncorrected = np.tensordot(forms, h @ covariance @ h.T) - windows[:, :, 0, :7] @ spectrum
-    print(spin, part, np.abs(mean - expected).max() / np.abs(uncorrected).max())
     assert np.abs(mean - expected).max() < 0.05 * np.abs(uncorrected).max()

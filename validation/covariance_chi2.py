@@ -20,6 +20,7 @@ from cosmosis_catcl.mocks.sky import clustered_positions, draw_alms, sample_fiel
 CAP = Cap(40.0, -30.0, 30.0)
 EDGES = [10, 30, 50, 75, 105, 140, 180]
 ELL = np.arange(301)
+CUT = (ELL > 1) * np.exp(-((ELL / 220) ** 6))
 #: Each field's amplitude, and its share of each of three independent fields.
 FIELDS = {
     "source_0": (3e-4, [0.9, 0.43, 0]),
@@ -29,7 +30,7 @@ FIELDS = {
 }
 SPECTRA = {
     (a, b): FIELDS[a][0] * FIELDS[b][0] * np.dot(FIELDS[a][1], FIELDS[b][1])
-    * (ELL + 10.0) ** (-1.0 - 0.1 * (a + b).count("source")) * (ELL > 1) * np.exp(-((ELL / 220) ** 6))
+    * (ELL + 10.0) ** (-1.0 - 0.1 * (a + b).count("source")) * CUT
     for a, b in combinations_with_replacement(FIELDS, 2)
 }  # fmt: skip
 SOURCES, SHAPE_NOISE = 20_000, 0.012

@@ -13,7 +13,7 @@ from .results import Measurement, Pair
 from .survey import Survey
 
 #: A bin is too narrow if less than this share of its power comes from its own multipoles.
-LEAST_PURITY = 0.4
+LEAST_PURITY = 0.5
 POOR_CONDITION = 100
 #: Error from the end of the windows, in sigma, that is worth a warning.
 NOTABLE_TRUNCATION = 0.3

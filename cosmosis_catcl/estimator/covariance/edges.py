@@ -69,7 +69,7 @@ def edge_powers(pairs: list[Pair], signal: Signal, bands: Bands) -> dict[Pair, F
     scalars = bands.bins.mean(legendre_spectra(xi, nodes, bands.bins.lmax)).reshape(
         len(pairs), 2, -1
     )
-    found = {}
+    found: dict[Pair, FloatArray] = {}
     for pair, scalar in zip(pairs, scalars, strict=True):
         coupled = bands.couple(pair, signal.of(pair))
         found[pair] = coupled - np.eye(*coupled.shape[:2])[..., None] * scalar[: coupled.shape[1]]

@@ -60,12 +60,12 @@ def _assemble(
 
 
 def _trusted(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
-    """The low bins that have fewer modes than the pair has sources.
+    """The low bins that have far fewer modes than the pair has sources.
 
     Beyond them, removing self-pairs is no small correction, and the analytic result is better.
     """
     f_sky = min(bands.footprints[name].sky_fraction for name in pair)
-    return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 1
+    return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 0.6
 
 
 def _power(matrix: FloatArray, exponent: float) -> FloatArray:
@@ -83,31 +83,26 @@ def _graft(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
     matrix[:, rows] = matrix[:, rows] @ change.T
 
 
-def _decouple(
-    matrix: FloatArray,
-    pieces: Bins,
-    request: Request,
-    couplings: dict[Pair, Coupling],
-    survey: Survey,
-) -> FloatArray:
-    """The covariance of the bandpowers, from that of coupled spectra in `pieces` of the bins."""
-    operators = []
-    for pair in request.pairs:
-        kept = _stored(pair, survey)
-        inverse = as_tensor(couplings[pair].inverse, survey.spins(pair))[kept]
-        if len(kept) == 3:  # an auto-spectrum's BE is its EB
-            inverse[:, :, 1] += inverse[:, :, 2]
-        operator = inverse[:, :, kept] @ _averaging(request.bins, pieces)
-        operators.append(operator.reshape(len(kept) * len(request.bins), -1))
+def _decoupler(pair: Pair, inverse: FloatArray, survey: Survey) -> FloatArray:
+    """An inverse in + and - forms, as a matrix on the pair's stored components."""
+    kept = _stored(pair, survey)
+    tensor = as_tensor(inverse, survey.spins(pair))[kept]
+    if len(kept) == 3:  # an auto-spectrum's BE is its EB
+        tensor[:, :, 1] += tensor[:, :, 2]
+    return tensor[:, :, kept].reshape(len(kept) * inverse.shape[1], -1)
+
+
+def _propagate(matrix: FloatArray, operators: list[FloatArray]) -> FloatArray:
+    """The covariance after each pair's operator. It overwrites `matrix`, which is no smaller."""
     places = _places(operator.shape[1] for operator in operators)
     outputs = _places(map(len, operators))
-    for side in (matrix, matrix.T):  # in place: each output ends no later than its input
+    for side in (matrix, matrix.T):
         for operator, place, output in zip(operators, places, outputs, strict=True):
             side[output] = operator @ side[place]
-    decoupled = matrix[: outputs[-1].stop, : outputs[-1].stop]
-    decoupled = decoupled + decoupled.T
-    decoupled /= 2
-    return decoupled
+    matrix = matrix[: outputs[-1].stop, : outputs[-1].stop]
+    matrix = matrix + matrix.T
+    matrix /= 2
+    return matrix
 
 
 def gaussian_covariance(
@@ -123,16 +118,18 @@ def gaussian_covariance(
     basis = low_basis(bins, bands) if auto else None
     pieces = bins if basis is None else Bins(np.union1d(bins.edges, basis.bins.edges))
     analytic = Analytic(signal, maps, bands, _averaging(pieces, bands.bins))
+    whole = _averaging(bins, pieces)
+    operators = [_decoupler(pair, couplings[pair].inverse @ whole, survey) for pair in pairs]
     if basis is None:
-        matrix = _assemble(analytic.block, len(pieces), pairs, survey)
-        return _decouple(matrix, pieces, request, couplings, survey), "analytic"
+        return _propagate(
+            _assemble(analytic.block, len(bins), pairs, survey), operators
+        ), "analytic"
 
-    low, n = LowEll(basis, signal, noise, maps, bands), len(basis.bins)
-    better = _assemble(low.block, n, pairs, survey)
+    n = len(basis.bins)
+    better = _assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, survey)
     better += _assemble(analytic.self_pair_block, n, pairs, survey)
     trusted = np.array([_trusted(p, basis.bins, bands) for p in pairs for _ in _stored(p, survey)])
     rows = np.pad(trusted, ((0, 0), (0, len(pieces) - n))).ravel()
     matrix = _assemble(analytic.block, len(pieces), pairs, survey)
     _graft(matrix, rows, better[np.ix_(trusted.ravel(), trusted.ravel())])
-    method = f"analytic, dense to l = {basis.bins.lmax}"
-    return _decouple(matrix, pieces, request, couplings, survey), method
+    return _propagate(matrix, operators), f"analytic, dense to l = {basis.bins.lmax}"

@@ -170,7 +170,7 @@ def _powers(
     signal: Signal, noise: Noise, edges: dict[Pair, FloatArray], bands: Bands
 ) -> dict[Key, FloatArray]:
     """The factor of each map, for the multipoles in a band that the fields' spins allow."""
-    power = {}
+    power: dict[Key, FloatArray] = {}
     for pair in bands.coupled:
         seen = bands.multiplicity(max(bands.survey.spins(pair))) / bands.multiplicity()
         coupled = bands.couple(pair, signal.of(pair)) / np.maximum(seen, 1e-9)
@@ -203,7 +203,8 @@ def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int) -> LocalMa
     """The maps of every pair, to `lmax`. Every rank calls this."""
     index: dict[Key, int] = {}
     alm = np.empty((2 * len(bands.coupled) + len(noise.levels), alm_size(lmax)), np.complex64)
-    means, sums, edges = {}, {}, {}
+    means, sums = {}, {}
+    edges: dict[Pair, FloatArray] = {}
 
     def keep(key: Key, coefficients: ComplexArray) -> None:
         means[key] = coefficients[0].real / np.sqrt(4 * np.pi)

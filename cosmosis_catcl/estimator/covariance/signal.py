@@ -18,9 +18,9 @@ from ..results import Pair
 from .bands import Bands
 
 #: Spacing of an auto-spectrum's knots in ln l, and the scatter of its slope over one e-fold.
-KNOT_SPACING, SLOPE_SCATTER = 0.2, 0.5
+KNOT_SPACING, SLOPE_SCATTER = 0.2, 0.2
 #: Least modes, and least ratio of multipoles, between the knots of a correlation coefficient.
-MODES_PER_KNOT, KNOT_RATIO = 600, 1.6
+MODES_PER_KNOT, KNOT_RATIO = 1000, 2.0
 
 
 @dataclass(frozen=True, eq=False)
