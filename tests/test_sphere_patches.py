@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from cosmosis_catcl.sphere import patches
 from cosmosis_catcl.sphere.alm import m_start
-from cosmosis_catcl.sphere.parallel import threaded
+from cosmosis_catcl.sphere.parallel import sort, threaded
 from cosmosis_catcl.sphere.patches import Patchwork, faster_patchwork
 from cosmosis_catcl.sphere.points import locate
 from cosmosis_catcl.sphere.transforms import EPSILON, project
@@ -122,3 +122,10 @@ def test_threads_keep_the_order_and_read_only_a_little_ahead(count, threads):
     results = [(square, len(drawn)) for square in threaded(lambda i: i * i, items, threads)]
     assert [square for square, _ in results] == [i * i for i in range(count)]
     assert all(ahead <= i + 2 * threads + 1 for i, (_, ahead) in enumerate(results))
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("size", [0, 7, 300_001])
+def test_sorting_on_threads_sorts(size, threads):
+    keys = np.random.default_rng(5).integers(0, size + 1, size, np.uint64)
+    np.testing.assert_array_equal(sort(keys.copy(), threads), np.sort(keys))

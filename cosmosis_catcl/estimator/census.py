@@ -9,13 +9,12 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from ..sphere.alm import alm_size
+from ..sphere.parallel import PAGE_SIZE, threaded
 from ..sphere.transforms import project
 from .resources import Resources
 from .sources import Catalog, Sources
 
 FOOTPRINT_NSIDE = 32
-#: Rows at a time in passes that transform nothing: their temporaries then stay in the cache.
-PAGE_SIZE = 65_536
 
 
 def chunks(catalog: Catalog, resources: Resources, size: int | None = None) -> Iterator[Sources]:
@@ -94,12 +93,18 @@ class Census:
 def take_census(catalog: Catalog, resources: Resources) -> Census:
     """One pass over a catalog."""
     base = ducc0.healpix.Healpix_Base(FOOTPRINT_NSIDE, "RING")
-    footprint, sums, digest = np.zeros(base.npix()), np.zeros(2), 0
-    for page in pages(catalog, resources):
+
+    def count(page: Sources) -> tuple[Any, tuple[float, int], int]:
         weight = np.ascontiguousarray(page.weight, dtype=float)
-        footprint += np.bincount(base.ang2pix(page.loc), weight, base.npix())
-        sums += np.einsum("i,i", weight, weight), np.count_nonzero(weight)
-        digest += int(scramble(scramble(position_keys(page)) ^ weight.view(np.uint64)).sum())
+        return (
+            np.bincount(base.ang2pix(page.loc), weight, base.npix()),
+            (np.einsum("i,i", weight, weight), int(np.count_nonzero(weight))),
+            int(scramble(scramble(position_keys(page)) ^ weight.view(np.uint64)).sum()),
+        )
+
+    footprint, sums, digest = np.zeros(base.npix()), np.zeros(2), 0
+    for terms in threaded(count, pages(catalog, resources), resources.threads):
+        footprint, sums, digest = footprint + terms[0], sums + terms[1], digest + terms[2]
     team = resources.team
     footprint, sums = team.sum(footprint), team.sum(sums)
     key = f"mask-{catalog.size}-{sum(team.gather(digest)) % 2**64:016x}"

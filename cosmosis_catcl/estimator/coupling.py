@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from ..sphere.wigner import Quadrature, correlations, wigner_blocks
+from ..sphere.wigner import Quadrature, correlations, wigner_blocks, wigner_sums
 from .bins import Bins
 from .results import components
 
@@ -48,10 +48,8 @@ def coupling_rows(
     xi = correlations(mask_spectra[:, : lmax_mask + 1], nodes.theta) * nodes.weights
     binned = binned_wigner(spins, bins, nodes.theta)
     integrand = np.stack([xi, xi[:, ::-1]][: len(binned)], axis=1)[:, :, None] * binned
-    rows = np.zeros((*integrand.shape[:-1], lmax_window + 1))
-    flat = rows.reshape(-1, lmax_window + 1)
-    for ells, d in wigner_blocks(*spins, nodes.theta, lmax_window):
-        flat[:, ells] = integrand.reshape(len(flat), -1) @ d.T
+    flat = integrand.reshape(-1, len(nodes.theta))
+    rows = wigner_sums(flat, *spins, nodes.theta, lmax_window).reshape(*integrand.shape[:-1], -1)
     rows *= np.arange(lmax_window + 1) + 0.5
     rows[:, 1:, :, 1::2] *= -1
     return rows

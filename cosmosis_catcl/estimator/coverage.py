@@ -2,7 +2,6 @@
 
 import ducc0
 import numpy as np
-from scipy.special import bdtrc
 
 from ..arrays import IntArray
 from ..errors import CatclError
@@ -63,6 +62,8 @@ def check_randoms(sources: IntArray, randoms: IntArray) -> None:
     far, lonely = _stranded(sources, randoms, nside)
     if not far:
         return
+    from scipy.special import bdtrc  # takes half a second, and is seldom needed
+
     chance = bdtrc(far - 1, far + lonely, sources.sum() / (sources.sum() + randoms.sum()))
     if chance < 0.01 or _stranded(sources, randoms, max(nside // 4, 1))[0]:
         raise CatclError(

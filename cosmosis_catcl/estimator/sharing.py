@@ -5,12 +5,13 @@ exact position. Keys are dealt into parts by their hash, so memory does not grow
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
-from .census import PAGE_SIZE, chunks, position_keys, scramble
+from ..sphere.parallel import PAGE_SIZE, sort, threaded
+from .census import chunks, position_keys, scramble
 from .resources import Resources
 from .sources import ROW_BITS, Catalog, Sources
 
@@ -54,7 +55,8 @@ def _any_common(first: IntArray, second: IntArray) -> bool:
     few, many = sorted((first, second), key=len)
     for start in range(0, len(few), PAGE_SIZE):
         page = few[start : start + PAGE_SIZE]
-        if (many.take(np.searchsorted(many, page), mode="clip") == page).any():
+        near = many[np.searchsorted(many, page[0]) : np.searchsorted(many, page[-1], "right")]
+        if len(near) and (near.take(np.searchsorted(near, page), mode="clip") == page).any():
             return True
     return False
 
@@ -84,19 +86,19 @@ class Sharing:
         needed |= {(label, position_keys) for label in distinct}
         size = sum(distinct[label].size for label, _ in needed)
         repeats = np.zeros(len(distinct), np.int64)
-        touching = set()
+        touching: set[frozenset[str]] = set()
         for part in _my_parts(size, KEYS_PER_ROW * resources.chunk_size, resources):
             keys = {}
             for label, rule in needed:
                 found = np.concatenate([rule(page) for page in _part(distinct[label], rule, *part)])
-                found.sort()
-                keys[label, rule] = found
+                keys[label, rule] = sort(found, resources.threads)
             for i, label in enumerate(distinct):
                 found = keys[label, position_keys]
                 repeats[i] += np.count_nonzero(found[1:] == found[:-1])
-            for (a, b), rule in rules.items():
-                if _any_common(keys[a, rule], keys[b, rule]):
-                    touching.add(frozenset((a, b)))
+            lists = [(keys[a, rule], keys[b, rule]) for (a, b), rule in rules.items()]
+            common = threaded(lambda two: _any_common(*two), lists, resources.threads)
+            touching.update(map(frozenset, compress(rules, list(common))))
+            del lists
         self._touching = set().union(*resources.team.gather(touching))
         self.repeats = dict(zip(distinct, resources.team.sum(repeats).tolist(), strict=True))
 

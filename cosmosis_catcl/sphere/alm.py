@@ -1,6 +1,7 @@
 """Harmonic coefficients of real fields, packed by m as in healpy, with mmax = lmax."""
 
 from functools import lru_cache
+from itertools import pairwise
 from math import isqrt
 
 import numpy as np
@@ -23,6 +24,11 @@ def m_start(m: int, lmax: int) -> int:
     return m * (2 * lmax + 3 - m) // 2
 
 
+@lru_cache(maxsize=16)
+def _starts(lmax: int) -> list[int]:
+    return [m_start(m, lmax) for m in range(lmax + 2)]
+
+
 @lru_cache(maxsize=4)
 def multipoles(lmax: int) -> IntArray:
     """The l of each coefficient."""
@@ -36,8 +42,7 @@ def truncate(alm: ComplexArray, lmax: int) -> ComplexArray:
         return alm
     keep = min(have, lmax)
     out = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
-    for m in range(keep + 1):
-        new, old, count = m_start(m, lmax), m_start(m, have), keep + 1 - m
+    for count, new, old in zip(range(keep + 1, 0, -1), _starts(lmax), _starts(have), strict=False):
         out[..., new : new + count] = alm[..., old : old + count]
     return out
 
@@ -83,9 +88,9 @@ def cross_spectra(first: ComplexArray, second: ComplexArray) -> FloatArray:
     total = np.zeros((len(first), len(second), 2 * (lmax + 1)))
     left = np.ascontiguousarray(first).view(first.real.dtype)[:, None]
     right = np.ascontiguousarray(second).view(second.real.dtype)[None]
-    for m in range(lmax + 1):
-        run = slice(2 * m_start(m, lmax), 2 * m_start(m + 1, lmax))
-        total[..., 2 * m :] += left[..., run] * right[..., run]
+    for m, (start, stop) in enumerate(pairwise(_starts(lmax))):
+        tail, run = total[..., 2 * m :], slice(2 * start, 2 * stop)
+        tail += left[..., run] * right[..., run]
         if m == 0:
             total /= 2  # every other m stands for -m as well
     return 2 * (total[..., ::2] + total[..., 1::2]) / (2 * np.arange(lmax + 1) + 1)

@@ -6,6 +6,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from typing import TypeVar
 
+import numpy as np
+
+from ..arrays import IntArray
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -42,3 +46,18 @@ def paged(work: Callable[[slice], Result], size: int, threads: int) -> Iterator[
 def fill(work: Callable[[slice], None], size: int, threads: int) -> None:
     """Do `work`, which writes its own result, on each page of `size` rows."""
     deque(paged(work, size, threads), maxlen=0)
+
+
+def sort(keys: IntArray, threads: int) -> IntArray:
+    """The same array, sorted in place."""
+    parts = [keys]
+    while len(parts) < min(threads, MAX_THREADS) and len(parts[0]) > PAGE_SIZE:
+        parts = list(chain.from_iterable(threaded(_halves, parts, threads)))
+    deque(threaded(np.ndarray.sort, parts, threads), maxlen=0)
+    return keys
+
+
+def _halves(keys: IntArray) -> tuple[IntArray, IntArray]:
+    middle = len(keys) // 2
+    keys.partition(middle)
+    return keys[:middle], keys[middle:]
