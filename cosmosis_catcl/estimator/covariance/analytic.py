@@ -84,10 +84,9 @@ class Analytic:
 
     def _list_terms(self, a: str, c: str, left: bool) -> Iterator[_Term]:
         """The correlation of a's coefficients with c's, with the power taken at a's l or at c's."""
-        for kind in "uve":
-            index, power = self._map(kind, a, c), self._power[kind, a, c]
-            if index is not None and power.any():
-                spin = 0 if kind == "e" else self._survey.fields[c if left else a].spin
+        for (kind, pair), index in self._maps.index.items():
+            if pair in ((a, c), (c, a)) and (power := self._power[kind, a, c]).any():
+                spin = self._survey.fields[c if left else a].spin if kind in "uv" else 0
                 formula = "ijn,jk->ikn" if left else "jkn,ij->ikn"
                 yield _Term(
                     index, spin, power, np.einsum(formula, power, TURN) if spin else 0 * power

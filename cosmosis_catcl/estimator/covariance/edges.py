@@ -21,8 +21,8 @@ from .signal import Signal
 BROAD_LEAK = 0.2
 #: Leaked power below this share of the noise is left on the footprint.
 SLIGHT = 0.02
-#: The width of an edge, in radians, times the multipole.
-WIDTH = 0.8
+#: Scales are added, one for each e-fold of l, while they make no more maps than this.
+MAX_MAPS = 30
 
 
 def _leak(name: str, bands: Bands) -> FloatArray:
@@ -33,14 +33,14 @@ def _leak(name: str, bands: Bands) -> FloatArray:
     return np.minimum(2 * (ell / (bands.bins.ell[:, None] + 0.5)) ** 2, 0.5) @ power / power.sum()
 
 
-def edge_scale(signal: Signal, bands: Bands) -> tuple[FloatArray, float] | None:
-    """How far edges are told apart in each band, from 0 to 1, and their width where that matters.
+def edge_scales(signal: Signal, bands: Bands, start: int) -> dict[float, FloatArray]:
+    """Multipoles at which to map the edges, each with its share of the leaked power in each band.
 
-    None if it matters nowhere.
+    They span the bands from `start` on where it matters, if there are any.
     """
     leaks = {name: _leak(name, bands).clip(0) for name, spin in signal.spins.items() if spin}
     if not leaks:
-        return None
+        return {}
     distinct = (1 - (np.max(list(leaks.values()), axis=0) / BROAD_LEAK) ** 4).clip(0)
     distinct[bands.bins.edges[:-1] < 2 * max(signal.spins.values())] = 0
     matters = 0 * distinct
@@ -48,12 +48,14 @@ def edge_scale(signal: Signal, bands: Bands) -> tuple[FloatArray, float] | None:
         leaked = leak * np.abs(np.trace(bands.couple((name, name), signal.of((name, name)))))
         noise = bands.coupled[name, name].self_pairs.field[0, 0]
         matters = np.maximum(matters, distinct * leaked / (leaked + noise + 1e-300))
-    if matters.max() < SLIGHT:
-        return None
-    ell = bands.bins.ell + 1
-    return distinct, WIDTH / np.exp(
-        np.average(np.log(ell), weights=matters**2 * bands.bins.widths / ell)
-    )
+    x = np.log(bands.bins.ell + 1)
+    span = x[(matters > SLIGHT) & (bands.bins.edges[:-1] >= start)]
+    if not span.size:
+        return {}
+    count = min(int(span[-1] - span[0] + 1.5), max(MAX_MAPS // len(bands.coupled), 1))
+    knots = span[0] + (span[-1] - span[0]) * (np.arange(count) + 0.5) / count
+    shares = [distinct * np.interp(x, knots, unit) for unit in np.eye(count)]
+    return dict(zip(np.exp(knots).tolist(), shares, strict=True))
 
 
 def edge_powers(pairs: list[Pair], signal: Signal, bands: Bands) -> dict[Pair, FloatArray]:
@@ -76,18 +78,18 @@ def edge_powers(pairs: list[Pair], signal: Signal, bands: Bands) -> dict[Pair, F
     return found
 
 
-def edge_maps(width: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, ComplexArray]]:
-    """The product of the masks' gradients, for the pairs with spin that have edges in common."""
+def edge_maps(scale: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, ComplexArray]]:
+    """The product of the masks' gradients at one scale, for spin pairs that share edges."""
     survey, resources = bands.survey, bands.survey.resources
-    lmax = min(lmax, int(4 / width) + 1, len(next(iter(bands.coupled.values())).mask) - 1)
+    lmax = min(lmax, int(4 * scale) + 1, len(next(iter(bands.coupled.values())).mask) - 1)
     grid, ell = Grid(3 * lmax, resources.threads), np.arange(lmax + 1)
-    slopes, masks, gradients = {}, {}, {}
+    slopes, spread, gradients = {}, {}, {}
     for name, field in survey.fields.items():
         foot = bands.footprints[name]
-        kernel = gaussian(max(width, 2 * foot.resolution), lmax) / np.sqrt(foot.mean_square)
+        kernel = gaussian(max(1 / scale, 2 * foot.resolution), lmax) / np.sqrt(foot.mean_square)
         slopes[name] = kernel * np.sqrt(ell * (ell + 1))
         alm = field.mask.alm(lmax, resources)
-        masks[name] = grid.synthesize(filtered(alm, kernel).astype(np.complex64), 0)
+        spread[name] = filtered(alm[0], np.sqrt(kernel)) / alm[0, 0].real / np.sqrt(kernel[0])
         gradients[name] = grid.synthesize(filtered(alm, slopes[name]).astype(np.complex64), 1)
 
     def means(a: str, c: str) -> tuple[float, float]:
@@ -99,8 +101,5 @@ def edge_maps(width: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, Com
         edges, shot = means(a, c)
         if any(survey.spins((a, c))) and edges > 0.3 * np.sqrt(sum(means(a, a)) * sum(means(c, c))):
             product = np.sum(gradients[a] * gradients[c], axis=0, keepdims=True)
-            alm = grid.analyze(product, 0, lmax)[0]
-            if shot:
-                smooth = grid.analyze(masks[a] * masks[c], 0, lmax)[0]
-                alm = alm - smooth * (shot * np.sqrt(4 * np.pi) / smooth[0].real)
-            yield (a, c), alm
+            own = shot * np.sqrt(np.pi) * (spread[a] + spread[c])  # each source with itself
+            yield (a, c), grid.analyze(product, 0, lmax)[0] - own

@@ -114,8 +114,9 @@ def gaussian_covariance(
     auto = request.covariance == "auto"
     if request.covariance == "exact" or (auto and operations(request, survey) <= AUTO_OPERATIONS):
         return exact_covariance(request, couplings, signal, noise, survey), "exact"
-    maps = local_maps(signal, noise, bands, map_band_limit(bins))
     basis = low_basis(bins, bands) if auto else None
+    start = bins.edges[0] if basis is None else basis.bins.edges[-1]
+    maps = local_maps(signal, noise, bands, map_band_limit(bins), int(start))
     pieces = bins if basis is None else Bins(np.union1d(bins.edges, basis.bins.edges))
     analytic = Analytic(signal, maps, bands, _averaging(pieces, bands.bins))
     whole = _averaging(bins, pieces)

@@ -24,11 +24,11 @@ from ..results import Pair
 from ..sources import Sources
 from ..survey import Survey
 from .bands import Bands
-from .edges import edge_maps, edge_powers, edge_scale
+from .edges import edge_maps, edge_powers, edge_scales
 from .noise import Noise, sampled
 from .signal import Signal
 
-#: A map: "u", "e" or "v", and its pair.
+#: A map: "u", "v" or one of "e0", "e1", ..., and its pair.
 Key = tuple[str, Pair]
 Amplitude = Callable[[FittedField, Layer, Sources], FloatArray]
 
@@ -167,17 +167,20 @@ def _mask_products(bands: Bands, lmax: int) -> Iterator[tuple[Pair, ComplexArray
 
 
 def _powers(
-    signal: Signal, noise: Noise, edges: dict[Pair, FloatArray], bands: Bands
+    signal: Signal, noise: Noise, shares: dict[Key, FloatArray], bands: Bands
 ) -> dict[Key, FloatArray]:
     """The factor of each map, for the multipoles in a band that the fields' spins allow."""
     power: dict[Key, FloatArray] = {}
     for pair in bands.coupled:
         seen = bands.multiplicity(max(bands.survey.spins(pair))) / bands.multiplicity()
         coupled = bands.couple(pair, signal.of(pair)) / np.maximum(seen, 1e-9)
-        power["s", pair] = coupled
-        power["e", pair] = edges.get(pair, 0 * coupled)
-        power["u", pair] = coupled - power["e", pair]
+        power["s", pair] = power["u", pair] = coupled
         power["v", pair] = 0 * coupled + np.expand_dims(noise.levels.get(pair, 0), -1)
+    edged = list(dict.fromkeys(pair for _, pair in shares))
+    leaked = edge_powers(edged, signal, bands) if edged else {}
+    for (kind, pair), share in shares.items():
+        power[kind, pair] = leaked[pair] * share
+        power["u", pair] = power["u", pair] - power[kind, pair]
     return power
 
 
@@ -199,12 +202,14 @@ def _shot_noise(
     return smoothing, mask_shot, mixed_shot
 
 
-def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int) -> LocalMaps:
-    """The maps of every pair, to `lmax`. Every rank calls this."""
+def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int, start: int) -> LocalMaps:
+    """The maps of every pair, to `lmax`, for bins from `start` on. Every rank calls this."""
     index: dict[Key, int] = {}
-    alm = np.empty((2 * len(bands.coupled) + len(noise.levels), alm_size(lmax)), np.complex64)
+    scales = edge_scales(signal, bands, start)
+    count = (1 + len(scales)) * len(bands.coupled) + len(noise.levels)
+    alm = np.empty((count, alm_size(lmax)), np.complex64)
     means, sums = {}, {}
-    edges: dict[Pair, FloatArray] = {}
+    shares: dict[Key, FloatArray] = {}
 
     def keep(key: Key, coefficients: ComplexArray) -> None:
         means[key] = coefficients[0].real / np.sqrt(4 * np.pi)
@@ -212,12 +217,10 @@ def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int) -> LocalMa
 
     for pair, coefficients in _mask_products(bands, lmax):
         keep(("u", pair), coefficients)
-    if scale := edge_scale(signal, bands):
-        distinct, width = scale
-        for pair, coefficients in edge_maps(width, lmax, bands):
-            keep(("e", pair), coefficients)
-        if pairs := [pair for kind, pair in index if kind == "e"]:
-            edges = {p: power * distinct for p, power in edge_powers(pairs, signal, bands).items()}
+    for n, (scale, share) in enumerate(scales.items()):
+        for pair, coefficients in edge_maps(scale, lmax, bands):
+            keep((f"e{n}", pair), coefficients)
+            shares[f"e{n}", pair] = share
     for pair, coefficients, crossed in _variance_maps(noise, lmax, bands.survey):
         if coefficients[0].real:
             keep(("v", pair), coefficients)
@@ -227,6 +230,6 @@ def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int) -> LocalMa
         if second in index:
             product = 4 * np.pi * means[first] * means[second]
             coincident[index[first], index[second]] = value / product
-    power = _powers(signal, noise, edges, bands)
+    power = _powers(signal, noise, shares, bands)
     shot = _shot_noise(index, coincident, lmax, bands)
     return LocalMaps(index, alm[: len(index)], power, coincident, *shot)
