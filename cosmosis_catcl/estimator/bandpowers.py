@@ -1,7 +1,7 @@
 """Bandpowers and windows of pairs of fitted fields."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -69,8 +69,23 @@ def mask_spectra(
     resources = survey.resources
     for field in resources.progress(list(survey.fields.values()), "masks"):
         field.mask.stock(lmax_mask, resources)
-    raw = pair_spectra(list(self_pairs), lambda f: f.mask.alm(lmax_mask, resources), survey)
-    return {pair: raw[pair][0, 0] - self_pairs[pair].mask for pair in raw}
+    # Masks that differ only in scale, as those of shared randoms do, have one spectrum.
+    first: dict[tuple[str, bool], str] = {}
+    like = {
+        name: first.setdefault((field.mask.census.mask_key, field.mask.discrete), name)
+        for name, field in survey.fields.items()
+    }
+    proxies = {(a, b): survey.ordered(like[a], like[b]) for a, b in self_pairs}
+    raw = pair_spectra(
+        list(dict.fromkeys(proxies.values())),
+        lambda field: replace(field.mask, scale=1).alm(lmax_mask, resources),
+        survey,
+    )
+    scale = {name: field.mask.scale for name, field in survey.fields.items()}
+    return {
+        (a, b): scale[a] * scale[b] * raw[proxy][0, 0] - self_pairs[a, b].mask
+        for (a, b), proxy in proxies.items()
+    }
 
 
 def rows_of_pairs(

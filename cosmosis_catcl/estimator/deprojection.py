@@ -21,7 +21,7 @@ import numpy as np
 from ..arrays import ComplexArray, FloatArray
 from ..sphere.alm import alm_size, band_limit, cross_spectra, filtered, truncate
 from ..sphere.grid import Grid
-from ..sphere.transforms import project
+from ..sphere.recall import Recall
 from .bins import Bins
 from .census import pages, total
 from .layers import FittedField, Layer
@@ -88,10 +88,10 @@ def _paired(first: ComplexArray, second: ComplexArray) -> FloatArray:
 
 
 def _add_transforms(
-    alm: ComplexArray, maps: FloatArray, spin: int, at: Sources, resources: Resources
+    alm: ComplexArray, maps: FloatArray, spin: int, at: Sources, recall: Recall
 ) -> None:
     for target, values in zip(alm, maps, strict=True):
-        target += project(values, spin, at.loc, band_limit(alm), threads=resources.threads)
+        target += recall.project(values, spin, at.loc, band_limit(alm))
 
 
 def amplitude_noise(
@@ -99,6 +99,7 @@ def amplitude_noise(
     samples: Iterable[NoiseSample],
     lmax: int,
     resources: Resources,
+    recall: Recall | None = None,
 ) -> tuple[list[ComplexArray], FloatArray, FloatArray]:
     """How noise enters the amplitudes of two fields' modes.
 
@@ -106,6 +107,7 @@ def amplitude_noise(
     the covariance (k, l) of the amplitudes; and the self-pair products (a, b) of the linear terms.
     """
     a, b = fields
+    recall = recall or Recall(resources.threads)
     alm = [
         np.zeros((own.n_modes, other.n_components, alm_size(lmax)), complex)
         for own, other in ((a, b), (b, a))
@@ -116,8 +118,8 @@ def amplitude_noise(
         first, second = a.modes(p), b.modes(q)
         on_second = np.einsum("kan,abn->kbn", first, noise)
         on_first = np.einsum("lbn,abn->lan", second, noise)
-        _add_transforms(alm[0], on_second, b.spin, q, resources)
-        _add_transforms(alm[1], on_first, a.spin, p, resources)
+        _add_transforms(alm[0], on_second, b.spin, q, recall)
+        _add_transforms(alm[1], on_first, a.spin, p, recall)
         amplitudes += np.tensordot(on_second, second, axes=([1, 2], [1, 2]))
         if x is a.carrier:
             products -= np.einsum("kan,kbn->ab", first * x.weights(p), on_second)
@@ -171,7 +173,11 @@ class _Deprojection:
     def noise(self, unit: bool) -> tuple[FloatArray, FloatArray]:
         """The noise bias (a, b, n), and the change (a, b) in the self-pair products."""
         alm, amplitudes, products = amplitude_noise(
-            self.fields, self.noise_samples(unit), self.bins.lmax, self.resources
+            self.fields,
+            self.noise_samples(unit),
+            self.bins.lmax,
+            self.resources,
+            self.survey.recall,
         )
         products += np.einsum("kl,klab->ab", amplitudes, self.mode_products)
         linear = _paired(self.low_t[0], alm[0]) + _paired(alm[1], self.low_t[1])
@@ -208,7 +214,7 @@ class _Deprojection:
         alm = np.zeros_like(self.t[side])
         for *parts, w in self.carriers():
             maps = field.modes(parts[side]) * w
-            _add_transforms(alm, maps, field.spin, parts[side], self.resources)
+            _add_transforms(alm, maps, field.spin, parts[side], self.survey.recall)
         spectra = _paired(self.resources.team.sum(alm), self.t[side])
         multiplicity = 2 * np.arange(self.reach + 1) + 1
         return np.einsum("apL,L,bq->pqLab", spectra, multiplicity, np.eye(field.n_components))

@@ -12,7 +12,7 @@ Modes are fitted and removed on the *carrier*: the layer whose weights multiply 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -168,10 +168,12 @@ class FittedField:
     def combination(self, factors: FloatArray, lmax: int, resources: Resources) -> ComplexArray:
         """Coefficients of the sum of `factors` times weighted templates."""
         terms = (
-            factor * self.carrier.fetch(self._template_key(k), lmax, resources)
+            replace(self.carrier, scale=factor * self.carrier.scale).fetch(
+                self._template_key(k), lmax, resources
+            )
             for k, factor in enumerate(factors)
         )
-        return sum(terms, np.zeros((), complex))
+        return reduce(np.add, terms) if len(factors) else np.zeros((), complex)
 
     def mode_alm(self, lmax: int, resources: Resources) -> ComplexArray:
         """Coefficients (n_modes, n_components, n_alm) of the weighted `modes`."""
@@ -191,8 +193,12 @@ class FittedField:
         """Coefficients (n_components, n_alm) of the masked field, modes removed."""
         if not self.clustering:
             return resources.shelf.fetch(self._key("values"), lmax)
-        alm = self.data.alm(lmax, resources) - self.mask.alm(lmax, resources)
-        return alm - self.combination(self.amplitudes, lmax, resources)
+        alm, factors = self.data.alm(lmax, resources), self.amplitudes.copy()
+        if self.field.subtract_mean:
+            factors[0] += 1  # the mean's template is the mask itself
+        else:
+            alm = alm - self.mask.alm(lmax, resources)
+        return alm - self.combination(factors, lmax, resources)
 
 
 def fit_field(

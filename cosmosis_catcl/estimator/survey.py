@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError, blame
+from ..sphere.recall import Recall
 from .census import PAGE_SIZE, Census, take_census
 from .coverage import check_completeness, check_randoms, pixel_counts
 from .fields import DENSITY_KINDS, Field
@@ -51,6 +52,11 @@ class Survey:
     fields: Mapping[str, FittedField]
     sharing: Sharing
     resources: Resources
+
+    @cached_property
+    def recall(self) -> Recall:
+        """For the transforms that pairs of fields have in common."""
+        return Recall(self.resources.threads)
 
     @property
     def all_spins(self) -> dict[str, int]:

@@ -18,7 +18,7 @@ CELL_SIZE = np.array([pi, 2 * pi]) / CELLS * (1 + 1e-12)
 #: Wider patches are split, to keep the memory below that of a transform of the whole sphere.
 MAX_CELLS = CELLS[0] * CELLS[1] // 8
 #: Points that are copied and spread at a time, unless their patch has more pixels than twice this.
-BATCH = 2_000_000
+BATCH = 1_000_000
 #: With more rings than this, over lmax, their map would outgrow a transform of the whole sphere.
 MAX_RINGS = 0.6
 #: Points in the sample that shows whether a closer look is worth taking.

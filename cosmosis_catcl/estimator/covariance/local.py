@@ -15,7 +15,6 @@ import numpy as np
 from ...arrays import ComplexArray, FloatArray
 from ...sphere.alm import alm_size, band_limit, filtered, m_start, truncate
 from ...sphere.grid import Grid
-from ...sphere.transforms import project
 from ...sphere.wigner import Quadrature, correlations, legendre_spectra
 from ..census import PAGE_SIZE, chunks
 from ..footprint import gaussian
@@ -101,7 +100,7 @@ def _product_alm(
     product = first * second
     if not product.all():
         loc, product = loc[product != 0], product[product != 0]
-    return project(product[None], 0, loc, lmax, threads=survey.resources.threads)[0]
+    return survey.recall.project(product[None], 0, loc, lmax)[0]
 
 
 def _variance_maps(
