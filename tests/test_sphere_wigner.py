@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import eval_legendre
 
+from cosmosis_catcl.estimator.bins import Bins
+from cosmosis_catcl.estimator.coupling import coupling_rows
 from cosmosis_catcl.sphere import wigner
 from cosmosis_catcl.sphere.wigner import Quadrature, correlations, legendre_spectra, wigner_sums
 
@@ -42,3 +44,12 @@ def test_correlations_are_legendre_series_and_can_be_undone(lmax, spare):
 def test_angles_that_are_not_mirrored_are_refused():
     with pytest.raises(ValueError, match="symmetric"):
         correlations(np.ones((1, 3)), np.array([0.1, 0.2]))
+
+
+def test_masks_couple_together_as_they_do_alone():
+    first, second = np.random.default_rng(1).normal(size=(2, 41))
+    masks = np.array([first, second, 1e-9 * first, 0 * first, -second, first + 1e-7, 3 * second])
+    bins = Bins(np.array([2, 9, 21]))
+    for mask, rows in zip(masks, coupling_rows(masks, (2, 1), bins, 30), strict=True):
+        alone = coupling_rows(mask[None], (2, 1), bins, 30)[0]
+        np.testing.assert_allclose(rows, alone, rtol=0, atol=1e-11 * np.abs(alone).max())

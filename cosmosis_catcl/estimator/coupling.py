@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
 from ..sphere.wigner import Quadrature, correlations, wigner_blocks, wigner_sums
 from .bins import Bins
@@ -19,6 +19,8 @@ from .results import components
 
 #: The transforms' own errors would show in bandpowers decoupled by a worse matrix than this.
 MAX_CONDITION = 1e6
+#: Mask spectra that differ by less than this share are the same.
+ROUNDING = 1e-12
 #: The sign with which each component leaks into its opposite: EE into BB, EB into BE.
 LEAKS = {("EE", "BB"): 1, ("BB", "EE"): 1, ("EB", "BE"): -1, ("BE", "EB"): -1}
 
@@ -36,6 +38,23 @@ def binned_wigner(spins: tuple[int, int], bins: Bins, theta: FloatArray) -> Floa
     return rows
 
 
+def _multiples(spectra: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
+    """The distinct spectra, and for each spectrum which of those it is, times what factor.
+
+    Fields that share randoms have mask spectra that differ only by a factor and by rounding.
+    """
+    terms = spectra * (2 * np.arange(spectra.shape[1]) + 1)
+    norms = np.abs(terms).sum(axis=1)  # bounds the correlation function
+    norms[norms == 0] = 1
+    terms /= norms[:, None]
+    firsts = np.arange(len(terms))
+    for i, row in enumerate(terms):
+        if firsts[i] == i:
+            firsts[i:][np.abs(terms[i:] - row).sum(axis=1) < ROUNDING] = i
+    distinct, index = np.unique(firsts, return_inverse=True)
+    return distinct, index, norms / norms[firsts]
+
+
 def coupling_rows(
     mask_spectra: FloatArray, spins: tuple[int, int], bins: Bins, lmax_window: int
 ) -> FloatArray:
@@ -45,13 +64,17 @@ def coupling_rows(
     """
     lmax_mask = min(mask_spectra.shape[1] - 1, bins.lmax + lmax_window)
     nodes = Quadrature.exact_to(bins.lmax + lmax_window + lmax_mask)
-    xi = correlations(mask_spectra[:, : lmax_mask + 1], nodes.theta) * nodes.weights
+    distinct, index, factors = _multiples(mask_spectra)
+    xi = correlations(mask_spectra[distinct, : lmax_mask + 1], nodes.theta) * nodes.weights
     binned = binned_wigner(spins, bins, nodes.theta)
     integrand = np.stack([xi, xi[:, ::-1]][: len(binned)], axis=1)[:, :, None] * binned
     flat = integrand.reshape(-1, len(nodes.theta))
     rows = wigner_sums(flat, *spins, nodes.theta, lmax_window).reshape(*integrand.shape[:-1], -1)
     rows *= np.arange(lmax_window + 1) + 0.5
     rows[:, 1:, :, 1::2] *= -1
+    if len(distinct) < len(index):
+        rows = rows[index]
+        rows *= factors[:, None, None, None]
     return rows
 
 
