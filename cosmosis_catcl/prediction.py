@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 
 
 def probes_of(data: DataSet, cmb_lensing: Collection[str]) -> tuple[dict[str, str], list[Probe]]:
-    """The kind of each tracer of a file, and the probes of those that have a model."""
-    kinds = {name: tracer.kind for name, tracer in data.tracers.items()}
+    """The kind of each tracer of a file, in its order, and the probes of those with a model."""
+    order = map(str, [*data.record.get("fields", ()), *data.contents.tracers])
+    kinds = {name: data.tracers[name].kind for name in order if name in data.tracers}
     for name in cmb_lensing:
         tracer = data.tracers.get(name)
         if (
@@ -30,7 +31,7 @@ def probes_of(data: DataSet, cmb_lensing: Collection[str]) -> tuple[dict[str, st
             raise CatclError(f"cmb_lensing: {data.path} has no scalar map called {name}")
         kinds[name] = "cmb_convergence"
     with blame(str(data.path)):
-        return kinds, number_probes((n, kinds[n], t.nz) for n, t in data.tracers.items())
+        return kinds, number_probes((n, kind, data.tracers[n].nz) for n, kind in kinds.items())
 
 
 def predict(
@@ -42,6 +43,7 @@ def predict(
     exclude: Collection[str] = (),
     rsd: bool = False,
     l_limber: int | None = None,
+    proper_motion_distance: str = "luminosity",
 ) -> FloatArray:
     """The expected value of every point of a SACC file, in its order, B modes included.
 
@@ -53,19 +55,22 @@ def predict(
         rsd: Add redshift-space distortions to clustering.
         l_limber: Project without Limber's approximation below this multipole. By default only
             proper motions are, at every multipole.
+        proper_motion_distance: What divides a transverse velocity: ``luminosity`` or ``comoving``.
     """
     from .theory.cosmology import tabulate
 
+    physics = Physics(rsd, l_limber, proper_motion_distance)
+    cmb_lensing, exclude = ([n] if isinstance(n, str) else list(n) for n in (cmb_lensing, exclude))
     data, nuisance = read_data_set(sacc_file), nuisance or {}
     kinds, probes = probes_of(data, cmb_lensing)
     given = [(section, name) for section, names in nuisance.items() for name in names]
     if unread := unread_parameters(given, probes):
         raise CatclError(f"nuisance: no field of {sacc_file} has {', '.join(unread)}")
     types = [b.data_type for b in data.blocks if not set(b.pair) & set(exclude)]
-    kept = apply_cuts(data.blocks, probes, Cuts(data_types=types, exclude=list(exclude)))
+    kept = apply_cuts(data.blocks, probes, Cuts(data_types=types, exclude=exclude))
     advice = "name it in exclude, or in cmb_lensing if it is that map"
     require_models([part.stored.pair for part in kept], kinds, probes, advice)
-    predictor = Predictor(kept, probes, Physics(rsd, l_limber))
+    predictor = Predictor(kept, probes, physics)
     assert predictor.projector is not None
     spectra = predictor.projector(tabulate(cosmology, predictor.projector.z_max), nuisance)
     values = np.full(len(data.values), np.nan)

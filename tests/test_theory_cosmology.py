@@ -126,6 +126,9 @@ def test_the_default_is_camb_with_halofit_also_after_camb_has_failed(capsys):
         ({"omega_c": 0.3}, None, "omega_c is 0.3, but omega_m makes it 0.25"),
         ({"s_8": 0.9}, None, "sigma_8 is 0.8, but s_8 makes it 0.9"),
         ({"w0": -0.9}, None, "w0 would have no effect; give w"),
+        ({"h0": 70}, None, "h0 is 70; give H0 / "),
+        ({"nrun": 0.01}, None, "nrun would have no effect"),
+        ({"omega_lambda": 0.6}, None, "omega_lambda is 0.6, but 1 - omega_m - omega_k makes it"),
         ({}, {"logt_agn": 8}, "logt_agn would have no effect"),
     ],
 )

@@ -101,11 +101,13 @@ def test_every_kind_and_model_option_reaches_the_prediction(tmp_path):
     probes = number_probes((name, kinds[name], nz[name]) for name in kinds)
     spectra = angular_spectra(ccl_cosmology(), probes, 40, nuisance, Physics(**theory))
     values = iter(prediction(pipeline(path, nuisance, theory=theory)).reshape(6, -1))
+    from_python = predict(path, ccl_cosmology(), nuisance, **theory)
     for block in read_data_set(path).blocks:
         if "B" not in block.component:
             true = {block.component: spectra[*map(list(kinds).index, block.pair)]}
             expected = measurement[block.pair].convolve(true)[block.component]
-            np.testing.assert_allclose(next(values), expected, atol=1e-3 * np.abs(expected).max())
+            for actual in (next(values), from_python[block.rows]):
+                np.testing.assert_allclose(actual, expected, atol=1e-3 * np.abs(expected).max())
 
 
 @pytest.fixture(scope="module")
@@ -306,12 +308,35 @@ def test_a_parameter_that_no_field_uses_is_reported(foreign, capsys):
     assert capsys.readouterr().err.strip().endswith("uses wl_photoz_errors--bias_0")
 
 
-def test_bins_are_numbered_as_people_count(tmp_path):
-    nz = {f"source_{i}": gaussian(0.8, 0.2) for i in (10, 2, 0)}
+@pytest.mark.parametrize(
+    ("in_file", "counted"),
+    [
+        ("_10 _2 _0", "_0 _2 _10"),
+        ("_near _middle _far", "_near _middle _far"),
+        ("_kids_1 _des_0 _kids_0", "_kids_0 _kids_1 _des_0"),
+        ("_0.25 _0.5 _0.75", "_0.25 _0.5 _0.75"),
+    ],
+)
+def test_bins_are_numbered_as_people_count(tmp_path, capsys, in_file, counted):
+    nz = {f"source{ending}": gaussian(0.8, 0.2) for ending in in_file.split()}
     write_foreign(tmp_path / "many.sacc", nz)
-    chain = pipeline(tmp_path / "many.sacc", {}, theory={"pairs": "source_10:source_10"})
+    first, second, third = (f"source{ending}" for ending in counted.split())
+    chain = pipeline(tmp_path / "many.sacc", {}, theory={"pairs": f"{third}:{third}"})
+    assert f"shear: 1 is {first}, 2 is {second}, 3 is {third}\n" in capsys.readouterr().out
     ratio = prediction(chain, {("shear_calibration_parameters", "m3"): 1.0}) / prediction(chain)
     np.testing.assert_allclose(ratio, 4)
+
+
+def test_biases_follow_the_order_of_the_fields_of_our_file(tmp_path):
+    nz = {"near": NZ["lens_0"], "far": NZ["lens_1"]}
+    measurement = random_measurement({"near": "clustering", "kappa": "map", "far": "clustering"})
+    write_sacc(tmp_path / "named.sacc", measurement, nz=nz)
+    values = predict(tmp_path / "named.sacc", ccl_cosmology(), BIASES, exclude="kappa")
+    tables = {name: NZ[name] for name in ("lens_0", "lens_1")}
+    far = ccl_spectra(ccl_cosmology(), tables, BIASES, np.arange(41))["lens_1", "lens_1"]
+    expected = measurement["far", "far"].convolve({"00": far})["00"]
+    (block,) = (b for b in read_data_set(tmp_path / "named.sacc").blocks if set(b.pair) == {"far"})
+    np.testing.assert_allclose(values[block.rows], expected, atol=2e-3 * np.abs(expected).max())
 
 
 def test_the_last_sample_is_saved_as_a_table_and_as_a_forecast(foreign, tmp_path):

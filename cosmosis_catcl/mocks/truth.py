@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray
-from ..errors import CatclError
 from ..estimator.results import Pair
-from ..store.dataset import natural_key
 from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
 from ..theory.spectra import angular_spectra
-from ..theory.tracers import MODELS, number_probes
-from ..theory.universe import SampleError
+from ..theory.tracers import number_probes
 from .sky import nearest_possible
 from .survey import MockField
 
@@ -36,15 +33,15 @@ def true_spectra(
     parameters |= {key: value for key, value in changes.items() if key not in METHODS}
     values = {"cosmological_parameters": parameters}
 
-    by_name = {f.name: f for f in sorted(fields, key=lambda f: natural_key(f.name))}
+    by_name = {field.name: field for field in fields}
     probes = number_probes(
         (name, "cmb_convergence" if (f.kind, f.spin) == ("map", 0) else f.kind, f.nz)
         for name, f in by_name.items()
     )
-    for probe in probes:
-        if "bias" in MODELS[probe.kind].parameters:
-            section, key = MODELS[probe.kind].parameters["bias"]
-            values.setdefault(section, {})[key.format(probe.index)] = by_name[probe.name].bias
+    for probe in sorted(probes, key=lambda probe: probe.index):
+        if "bias" in probe.parameters:
+            section, key = probe.parameters["bias"]
+            values.setdefault(section, {})[key] = by_name[probe.name].bias
 
     ell = np.arange(lmax + 1)
     falling = (ell > 0) / (ell + 10) ** 2
@@ -52,10 +49,7 @@ def true_spectra(
     if not probes:
         return spectra, {}
     methods = {key: changes[key] for key in METHODS if key in changes}
-    try:
-        modelled = angular_spectra(make_cosmology(parameters, **methods), probes, lmax, values)
-    except SampleError as error:
-        raise CatclError(str(error)) from None
+    modelled = angular_spectra(make_cosmology(parameters, **methods), probes, lmax, values)
     modelled[..., 0] = 0
     modelled = nearest_possible([probe.name for probe in probes], modelled.T).T
     for i, j in zip(*np.triu_indices(len(probes)), strict=True):

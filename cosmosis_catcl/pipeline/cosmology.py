@@ -31,6 +31,8 @@ OTHER_NAMES = {
     "omega_k": ("omk", "omegak"),
     "nnu": ("neff", "n_eff"),
 }
+#: The standard library's parameters that would change P(k), and that pyccl does not have.
+UNMODELLED = ("n_run", "nrun", "nrunrun", "meffsterile")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,6 +169,9 @@ def execute(block: DataBlock, step: CosmologyStep) -> None:
             for other, value in _present(block, COSMOLOGY, others):
                 if value:
                     raise CatclError(f"[{COSMOLOGY}] {other} would have no effect; give {name}")
+    for name, value in _present(block, COSMOLOGY, UNMODELLED):
+        if value:
+            raise CatclError(f"[{COSMOLOGY}] {name} would have no effect; use another module")
     halo = _present(block, HALO_MODEL, MODULE.inputs[HALO_MODEL])
     universe, derived = step(_present(block, COSMOLOGY, PARAMETERS), halo)
     write_universe(block, universe)

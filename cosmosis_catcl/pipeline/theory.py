@@ -1,8 +1,7 @@
 """catcl_theory: from a cosmology in the data block to the bandpowers of a SACC file."""
 
 import sys
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from pathlib import Path
@@ -16,8 +15,8 @@ from ..prediction import probes_of
 from ..store.atomic import replacing
 from ..store.dataset import DataSet, check_prediction_path, read_data_set, write_prediction
 from ..theory.bandpowers import Given, Predictor, require_models
-from ..theory.cuts import Cuts, Pair, apply_cuts, describe, pair_named
-from ..theory.tracers import MODELS, Physics, unread_parameters
+from ..theory.cuts import Cuts, apply_cuts, describe
+from ..theory.tracers import MODELS, Physics, bin_numbers, unread_parameters
 from .ini import Ini, plain_messages
 from .options import Module
 from .theory_block import (
@@ -26,18 +25,12 @@ from .theory_block import (
     UNIVERSE_SECTIONS,
     UniverseReader,
     read_nuisance,
-    read_spectrum,
 )
+from .theory_given import given_places
 from .theory_options import Options
 from .theory_samples import sampled
 
 THEORY = "data_vector", "catcl_theory"
-#: The standard library's section for each pair of kinds, in the order of its bins.
-STANDARD_SECTIONS = {
-    ("shear", "shear"): "shear_cl",
-    ("clustering", "clustering"): "galaxy_cl",
-    ("clustering", "shear"): "galaxy_shear_cl",
-}
 _PHOTO_Z = {
     "bias_i": ("real", "Shift of bin i, counted from 1: n(z - bias)"),
     "width_i": ("real", "Stretch of bin i about its mean; 1 leaves it alone"),
@@ -77,47 +70,6 @@ MODULE = Module(
 )
 
 
-@dataclass(frozen=True)
-class Source:
-    """Where in the block a pair's spectrum is, under the first of `keys` that exists."""
-
-    section: str
-    keys: tuple[str, ...]
-
-    def read(self, block: DataBlock) -> dict[str, Given]:
-        spectra = {"E": read_spectrum(block, self.section, self.keys)}
-        if self.section == "shear_cl" and block.has_section("shear_cl_bb"):
-            spectra["B"] = read_spectrum(block, "shear_cl_bb", self.keys)
-        return spectra
-
-
-def _sources(
-    options: Options, pairs: Sequence[Pair], kinds: Mapping[str, str]
-) -> dict[frozenset[str], Source]:
-    """The pairs whose spectra other modules compute."""
-    sources = {}
-    if options.block_spectra:
-        counts: Counter[str] = Counter()
-        bins = {}
-        for name, kind in kinds.items():
-            counts[kind] += 1
-            bins[name] = counts[kind]
-        for a, b in (sorted(pair, key=kinds.__getitem__) for pair in pairs):
-            if section := STANDARD_SECTIONS.get((kinds[a], kinds[b])):
-                orders = [(a, b), (b, a)] if kinds[a] == kinds[b] else [(a, b)]
-                keys = tuple(f"bin_{bins[first]}_{bins[second]}" for first, second in orders)
-                sources[frozenset((a, b))] = Source(section, keys)
-        if not sources:
-            raise CatclError("block_spectra: no shear or clustering spectrum is kept")
-    for suffix, place in options.spectrum_.items():
-        section, _, key = place.lower().partition("/")
-        if not place.isascii():
-            raise CatclError(f"spectrum_{suffix}: the data block has only ASCII names")
-        pair = frozenset(pair_named(suffix, pairs, "spectrum_"))
-        sources[pair] = Source(section, (key,) if key else ("bin_1_1", "cl"))
-    return sources
-
-
 def _check_table_path(path: Path) -> None:
     if path.exists():
         with path.open("rb") as file:
@@ -142,7 +94,7 @@ class TheoryStep:
 
     def __init__(self, options: Options, data: DataSet) -> None:
         self.options, self.data = options, data
-        kinds, self._probes = probes_of(data, options.cmb_lensing)
+        self._kinds, self._probes = probes_of(data, options.cmb_lensing)
         cuts = Cuts(
             options.data_types,
             options.pairs,
@@ -153,16 +105,16 @@ class TheoryStep:
         )
         self.kept = apply_cuts(data.blocks, self._probes, cuts)
         pairs = [part.stored.pair for part in self.kept if part.points.size]
-        self._sources = _sources(options, pairs, kinds)
+        self._places = given_places(options, pairs, self._kinds)
         require_models(
-            [pair for pair in pairs if frozenset(pair) not in self._sources],
-            kinds,
+            [pair for pair in pairs if frozenset(pair) not in self._places],
+            self._kinds,
             self._probes,
             "leave it out with exclude = {0}, or give spectrum_{1}_{2} = SECTION, or, for a map "
             "of the CMB convergence, cmb_lensing = {0}",
         )
         physics = Physics(options.rsd, options.l_limber, options.proper_motion_distance)
-        self.predictor = Predictor(self.kept, self._probes, physics, self._sources)
+        self.predictor = Predictor(self.kept, self._probes, physics, self._places)
         projector = self.predictor.projector
         used = projector.probes if projector else ()
         self._keys = dict.fromkeys(key for probe in used for key in probe.parameters.values())
@@ -173,12 +125,33 @@ class TheoryStep:
         self.unsaved: Sample | None = None
         self.started = False
 
+    def announce(self) -> None:
+        """Print the points kept, the number of each bin, and what is assumed of the file."""
+        data = self.data
+        print(
+            f"Keeping {len(self.predictor.rows)} of the {len(data.values)} points in {data.path}:"
+        )
+        print(*describe(self.kept), sep="\n")
+        for data_type, count in data.other_types.items():
+            print(f"  {data_type}: left out, as its {count} points are no angular power spectrum")
+        used = {name for part in self.kept for name in part.stored.pair}
+        numbers = bin_numbers(self._kinds)
+        for kind, model in MODELS.items():
+            bins = [name for name in numbers if self._kinds[name] == kind]
+            if model.parameters and used.intersection(bins):
+                print(f"Bins of {kind}:", ", ".join(f"{numbers[n]} is {n}" for n in bins))
+        if not all(part.stored.windows for part in self.kept):
+            print("Where there are no windows, the theory is taken at each point's effective ell.")
+        for name in sorted(used):
+            if (beam := data.tracers[name].beam) and not np.allclose(beam[1], 1):
+                print(f"The beam of {name} is not applied: its spectra or windows must hold it.")
+
     def predict(self, block: DataBlock) -> Sample:
         spectra = None
         if self.predictor.projector is not None:
             nuisance = read_nuisance(block, self._keys)
             spectra = self.predictor.projector(self._universe(block), nuisance)
-        given = {pair: source.read(block) for pair, source in self._sources.items()}
+        given = {pair: place.read(block) for pair, place in self._places.items()}
         return Sample(spectra, given, self.predictor.convolve(spectra, given))
 
     def strays(self, block: DataBlock) -> list[str]:
@@ -232,15 +205,7 @@ def setup(block: DataBlock) -> TheoryStep:
         step = TheoryStep(options, data)
     except CatclError as error:
         raise CatclError(f"[{section.name}] {error}") from None
-    print(f"Keeping {len(step.predictor.rows)} of the {len(data.values)} points in {data.path}:")
-    print(*describe(step.kept), sep="\n")
-    for data_type, count in data.other_types.items():
-        print(f"  {data_type}: left out, as its {count} points are no angular power spectrum")
-    if not all(part.stored.windows for part in step.kept):
-        print("Where there are no windows, the theory is taken at each point's effective ell.")
-    for name in sorted({name for part in step.kept for name in part.stored.pair}):
-        if (beam := data.tracers[name].beam) and not np.allclose(beam[1], 1):
-            print(f"The beam of {name} is not applied: its spectra or windows must allow for it.")
+    step.announce()
     TheoryStep.latest = step
     return step
 

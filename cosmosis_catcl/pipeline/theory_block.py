@@ -7,7 +7,6 @@ from cosmosis.datablock import BlockError, DataBlock
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from ..theory.bandpowers import Given
 from ..theory.spectra import REMEMBERED
 from ..theory.tracers import Nuisance
 from ..theory.universe import Expansion, Growth, Power, Universe
@@ -156,16 +155,3 @@ def read_nuisance(block: DataBlock, keys: Iterable[tuple[str, str]]) -> Nuisance
         if block.has_value(section, name):
             nuisance.setdefault(section, {})[name] = read_number(block, section, name)
     return nuisance
-
-
-def read_spectrum(block: DataBlock, section: str, names: Iterable[str]) -> Given:
-    """The first of `names` in a section of spectra, with its ``ell``."""
-    names = list(dict.fromkeys(names))
-    for name in names:
-        if block.has_value(section, name) and block.has_value(section, "ell"):
-            ell, cl = (np.asarray(block[section, key], dtype=float) for key in ("ell", name))
-            return Given(f"{section}/{name}", ell, cl)
-    raise CatclError(
-        f"the data block has no section {section} with ell and {' or '.join(names)}; put the "
-        "module that writes it earlier in the pipeline"
-    )

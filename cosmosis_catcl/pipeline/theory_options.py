@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..theory.cuts import Pair, Range
+from ..estimator.results import Pair
+from ..theory.cuts import Range
+from ..theory.tracers import MOTION_DISTANCES
 from .options import (
     BOOLEAN,
     COUNT,
@@ -59,7 +61,7 @@ class Options:
         NAMES, (), "Map fields that hold the CMB lensing convergence."
     )
     proper_motion_distance: str = option(
-        choice("luminosity", "comoving"),
+        choice(*MOTION_DISTANCES),
         "luminosity",
         "What divides a transverse velocity: (1 + z) χ, as in Wolz, Alonso & Nicola, or χ.",
     )

@@ -8,7 +8,8 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
-from .cuts import Kept, Pair
+from ..estimator.results import Pair
+from .cuts import Kept
 from .spectra import Projector
 from .tracers import MODELS, Physics, Probe
 from .universe import SampleError
@@ -138,6 +139,8 @@ def require_models(
         for name in pair:
             if name not in modelled:
                 lacks = "n(z)" if kinds[name] in MODELS else "model"
+                if kinds[name] == "unknown":
+                    advice += "; or set its SACC quantity to galaxy_shear or galaxy_density"
                 raise CatclError(
                     f"{name}, of kind {kinds[name]}, has no {lacks}, so {':'.join(pair)} cannot be "
                     f"predicted; {advice.format(name, *pair)}"

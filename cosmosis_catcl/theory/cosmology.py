@@ -18,7 +18,8 @@ DENSITIES = ("omega_m", "omega_c")
 AMPLITUDES = ("sigma_8", "s_8", "a_s")
 #: The optional parameters, with pyccl's names for them.
 OPTIONAL = {"w": "w0", "wa": "wa", "mnu": "m_nu", "omega_k": "Omega_k", "nnu": "Neff"}
-PARAMETERS = (*REQUIRED, *DENSITIES, *AMPLITUDES, *OPTIONAL)
+#: Another module may have derived `omega_lambda`. It is only checked.
+PARAMETERS = (*REQUIRED, *DENSITIES, *AMPLITUDES, *OPTIONAL, "omega_lambda")
 
 #: The tables reach past last scattering, for CMB lensing.
 Z_MAX = 1200.0
@@ -41,6 +42,8 @@ def _check_names(parameters: Mapping[str, float], transfer_function: str) -> Non
     for names in (*((name,) for name in REQUIRED), DENSITIES, AMPLITUDES):
         if not any(name in parameters for name in names):
             raise CatclError(f"the cosmological parameters lack {' or '.join(names)}")
+    if parameters["h0"] > 10:
+        raise CatclError(f"h0 is {parameters['h0']:g}; give H0 / (100 km/s/Mpc), as in 0.7")
     if "a_s" in parameters and ("sigma_8" in parameters or "s_8" in parameters):
         raise CatclError("give only one of the cosmological parameters sigma_8, s_8 and a_s")
     if "a_s" in parameters and not transfer_function.startswith("boltzmann"):
@@ -49,7 +52,7 @@ def _check_names(parameters: Mapping[str, float], transfer_function: str) -> Non
 
 def _agreed(parameters: Mapping[str, float], name: str, other: str, implied: float) -> float:
     """The value of `name` that `other` implies. Both may be given only if they agree."""
-    if not isclose(parameters.get(name, implied), implied, rel_tol=1e-3):
+    if not isclose(parameters.get(name, implied), implied, rel_tol=1e-3, abs_tol=2e-4):
         raise CatclError(
             f"the cosmological parameter {name} is {parameters[name]:g}, but {other} makes it "
             f"{implied:g}; give only one of them"
@@ -87,9 +90,12 @@ def make_cosmology(
             omega_c = _agreed(parameters, "omega_c", "omega_m", rest)
         if omega_c <= 0:
             raise SampleError("baryons and neutrinos leave no room in omega_m for dark matter")
+        omega_m = omega_c + without_cdm["Omega_m"]
+        remainder = 1 - omega_m - without_cdm["Omega_k"]
+        _agreed(parameters, "omega_lambda", "1 - omega_m - omega_k", remainder)
         sigma_8 = parameters.get("sigma_8")
         if "s_8" in parameters:
-            implied = parameters["s_8"] * (0.3 / (omega_c + without_cdm["Omega_m"])) ** 0.5
+            implied = parameters["s_8"] * (0.3 / omega_m) ** 0.5
             sigma_8 = _agreed(parameters, "sigma_8", "s_8", implied)
         # CAMB's fluid cannot cross w = -1, which any w0-wa prior allows.
         dark_energy = {"dark_energy_model": "ppf" if parameters.get("wa") else "fluid"}
@@ -142,8 +148,7 @@ def tabulate(cosmology: pyccl.Cosmology, z_max: float = Z_MAX) -> Universe:
             for spectrum in (cosmology.get_linear_power(), nonlinear)
         ]
         growth = Growth(z, cosmology.growth_factor(a), cosmology.growth_rate(a))
-    densities = (cosmology[name] for name in ("Omega_m", "Omega_b", "Omega_k"))
-    omega_m, omega_b, omega_k = densities
+    omega_m, omega_b, omega_k = (cosmology[name] for name in ("Omega_m", "Omega_b", "Omega_k"))
     return Universe(h, omega_m, omega_b, omega_k, Expansion(z, hubble), growth, *powers)
 
 

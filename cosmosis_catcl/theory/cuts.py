@@ -9,10 +9,10 @@ from scipy.integrate import quad
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
+from ..estimator.results import Pair
 from .tracers import Probe
 from .universe import HUBBLE_DISTANCE
 
-Pair = tuple[str, str]
 Range = tuple[float, float]
 
 #: The flat cosmology in which k_max becomes a multipole. A cut must not move during a chain.

@@ -1,5 +1,6 @@
 """How each kind of field traces the matter along the line of sight."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ ELECTRONS = (
 )
 #: c / Mpc, in mas / yr.
 LIGHT_MOTION = constants.c / _MPC * constants.Julian_year / (1e-3 * constants.arcsec)
+MOTION_DISTANCES = ("luminosity", "comoving")
 
 
 class Term(IntEnum):
@@ -50,6 +52,10 @@ class Physics:
     rsd: bool = False
     l_limber: int | None = None
     proper_motion_distance: str = "luminosity"
+
+    def __post_init__(self) -> None:
+        if self.proper_motion_distance not in MOTION_DISTANCES:
+            raise CatclError(f"proper_motion_distance is {' or '.join(MOTION_DISTANCES)}")
 
 
 class Sightline:
@@ -114,10 +120,11 @@ class Probe:
         return MODELS[self.kind].kernels(line, shares, given, physics)
 
 
-Given = Mapping[str, float]
+#: The nuisance parameters that one field is given, by their roles in its `Model`.
+Roles = Mapping[str, float]
 
 
-def _shear(line: Sightline, shares: FloatArray, given: Given, physics: Physics) -> Kernels:
+def _shear(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     kernel = line.lensing(shares)
     if given.get("a"):
         evolution = ((1 + line.z) / (1 + given.get("z0", 0))) ** given.get("alpha", 0)
@@ -126,7 +133,7 @@ def _shear(line: Sightline, shares: FloatArray, given: Given, physics: Physics) 
     return {Term.SHEAR: (1 + given.get("m", 0)) * kernel}
 
 
-def _clustering(line: Sightline, shares: FloatArray, given: Given, physics: Physics) -> Kernels:
+def _clustering(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     kernels = {Term.DENSITY: given["bias"] * shares / line.dchi}
     if "alpha" in given:
         kernels[Term.CONVERGENCE] = 2 * (given["alpha"] - 1) * line.lensing(shares)
@@ -135,20 +142,20 @@ def _clustering(line: Sightline, shares: FloatArray, given: Given, physics: Phys
     return kernels
 
 
-def _dispersion(line: Sightline, shares: FloatArray, given: Given, physics: Physics) -> Kernels:
+def _dispersion(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     """Equation for DM(n) of Wolz, Alonso & Nicola (2024), section 4.3, in pc / cm^3."""
     electrons = ELECTRONS * line.universe.omega_b * line.universe.h**2
     return {Term.DENSITY: given["bias"] * electrons * (1 + line.z) * behind(shares)}
 
 
-def _proper_motion(line: Sightline, shares: FloatArray, given: Given, physics: Physics) -> Kernels:
+def _proper_motion(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     """In mas / yr. The velocity is the gradient of a H f delta / k^2, so infall has E > 0."""
     a = 1 / (1 + line.z)
     kernel = LIGHT_MOTION * a * line.hubble * line.growth_rate * shares / line.dchi
     return {Term.GRADIENT: kernel * a if physics.proper_motion_distance == "luminosity" else kernel}
 
 
-def _cmb_lensing(line: Sightline, shares: FloatArray, given: Given, physics: Physics) -> Kernels:
+def _cmb_lensing(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     return {Term.CONVERGENCE: line.plane_lensing(Z_CMB)}
 
 
@@ -163,7 +170,7 @@ class Model:
             too steep in k for Limber's approximation.
     """
 
-    kernels: Callable[[Sightline, FloatArray, Given, Physics], Kernels]
+    kernels: Callable[[Sightline, FloatArray, Roles, Physics], Kernels]
     parameters: Mapping[str, tuple[str, str]]
     tolerance: float | None
     velocity: bool = False
@@ -193,19 +200,38 @@ MODELS = {
 }
 
 
+def bin_numbers(kinds: Mapping[str, str]) -> dict[str, int]:
+    """Count the fields of each kind from 1, in the order given.
+
+    Names that differ only in a final number go by that number, so that ``source_2`` is before
+    ``source_10`` even in a file that sorts its tracers as text.
+    """
+    stems: dict[tuple[str, str], int] = {}
+    ranks = {}
+    for name, kind in kinds.items():
+        stem = re.sub(r"(?<![.0-9])[0-9]+$", "", name)
+        ranks[name] = stems.setdefault((kind, stem), len(stems)), int(name[len(stem) :] or -1)
+    counts: Counter[str] = Counter()
+    numbers = {}
+    for name in sorted(ranks, key=ranks.__getitem__):
+        counts[kinds[name]] += 1
+        numbers[name] = counts[kinds[name]]
+    return numbers
+
+
 def number_probes(
     fields: Iterable[tuple[str, str, tuple[FloatArray, FloatArray] | None]],
 ) -> list[Probe]:
     """Probes of those (name, kind, n(z)) that have a model and, if it needs one, an n(z)."""
-    counts: Counter[str] = Counter()
+    fields = list(fields)
+    numbers = bin_numbers({name: kind for name, kind, _ in fields})
     probes = []
     for name, kind, table in fields:
-        counts[kind] += 1
         if kind in MODELS and MODELS[kind].tolerance is None:
-            probes.append(Probe(name, kind, counts[kind], None))
+            probes.append(Probe(name, kind, numbers[name], None))
         elif kind in MODELS and table is not None:
             with blame(name):
-                probes.append(Probe(name, kind, counts[kind], Distribution(*table)))
+                probes.append(Probe(name, kind, numbers[name], Distribution(*table)))
     return probes
 
 

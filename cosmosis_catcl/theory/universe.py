@@ -7,12 +7,13 @@ import numpy as np
 from scipy.interpolate import CubicSpline, NdBSpline, RectBivariateSpline
 
 from ..arrays import FloatArray
+from ..errors import CatclError
 
 #: c / (100 km/s/Mpc), in Mpc.
 HUBBLE_DISTANCE = 2997.92458
 
 
-class SampleError(ValueError):
+class SampleError(CatclError):
     """These parameter values cannot be computed, though others may be."""
 
 
