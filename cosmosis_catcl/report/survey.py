@@ -10,7 +10,7 @@ from matplotlib import colormaps, patheffects
 from ..arrays import FloatArray
 from ..estimator.results import FieldSummary, Pair
 from ..store.dataset import Block, DataSet
-from .canvas import DATA, GUIDE, MODEL, Canvas, label_decades
+from .canvas import DATA, GUIDE, MODEL, PAGE_INCHES, Canvas, label_decades
 from .markup import Html
 
 #: A panel shows at most this many windows, spread from the first bin to the last.
@@ -27,7 +27,7 @@ def footprint_figure(fields: Mapping[str, FieldSummary]) -> Html:
         centre += healpy.pix2vec(nside, np.arange(len(share))) @ share
     middle = 60 * round(np.degrees(np.arctan2(centre[1], centre[0])) / 60)
     projection = healpy.projector.MollweideProj(rot=(middle, 0), xsize=700)
-    canvas, cells = Canvas.flowing(len(fields), 0.3 + min(6.4 / min(len(fields), 5), 3))
+    canvas, cells = Canvas.flowing(len(fields), 0.3 + min(PAGE_INCHES / 2 / min(len(fields), 5), 3))
     along = np.linspace(-1, 1, 91) * 0.9999
     for cell, name, share, nside in zip(cells, fields, shares, nsides, strict=True):
         axes = canvas.panel(*cell, name, margins=(0.1, 0.05))
