@@ -197,3 +197,39 @@ def test_the_covariance_is_the_same_from_run_to_run_and_for_fewer_pairs():
     cross = catcl.measure(fields, pairs=[("b", "a")], **quick)
     assert sigma_error(again.covariance, whole.covariance).max() < 1e-5
     assert sigma_error(cross.covariance, whole.covariance[3:9, 3:9]).max() < 0.01
+
+
+def chi2(result):
+    """Against the truth of `sky_fields`."""
+    expected = []
+    for spectrum in result.spectra.values():
+        expected += spectrum.convolve({next(iter(spectrum.bandpowers)): SPECTRUM}).values()
+    residual = result.data_vector - np.concatenate(expected)
+    return residual @ np.linalg.solve(result.covariance, residual)
+
+
+def test_few_sources_with_many_modes_get_error_bars_of_the_right_size():
+    """A flat signal is invisible to them, and must not be fitted far beyond their variance."""
+    values = []
+    for seed in range(15):
+        fields, _ = sky_fields([0, 0], 60, 0.5, seed, subtract_mean=True)
+        values.append(chi2(catcl.measure(fields, range(1, 122, 20), lmax_window=180)))
+    assert min(values) > 4
+    assert np.mean(values) == pytest.approx(18, rel=0.25)
+
+
+def test_redundant_coupled_bins_do_not_inflate_chi2():
+    fields, fiducial = sky_fields([0], 9000, 0.3)
+    result = catcl.measure(
+        fields, range(30), lmax_window=120, decouple=False, fiducial_spectra=fiducial
+    )
+    assert chi2(result) < 40
+    assert "fewer degrees of freedom" in result.warnings[0]
+
+
+def test_a_copy_of_a_field_is_never_passed_in_silence():
+    fields, fiducial = sky_fields([0], 200, 0.3)
+    pairs = dict.fromkeys([("a", "a"), ("a", "b"), ("b", "b")], fiducial["a", "a"])
+    result = catcl.measure(fields | {"b": fields["a"]}, fiducial_spectra=pairs, **SETTINGS)
+    assert "Block a:b 00 of the covariance all but repeats" in result.warnings[0]
+    assert np.linalg.eigvalsh(correlation(result.covariance))[0] > 0

@@ -70,12 +70,17 @@ def poor_conditioning(measurement: Measurement) -> Iterator[str]:
     poor = {
         pair: s.condition for pair, s in measurement.spectra.items() if s.condition > POOR_CONDITION
     }
-    if poor and measurement.decoupled:
+    if poor:
         worst = max(poor, key=poor.__getitem__)
+        effect = (
+            "decoupling magnifies noise. Widen the bins in ell_edges, or set decouple = F."
+            if measurement.decoupled
+            else "neighbouring bandpowers may repeat each other, and chi^2 may have fewer degrees "
+            "of freedom than points. Widen the bins in ell_edges."
+        )
         yield (
             f"The coupling between bins is poorly conditioned for {len(poor)} pair(s), most for "
-            f"{':'.join(worst)} (condition number {poor[worst]:.0f}), so decoupling magnifies "
-            "noise. Widen the bins in ell_edges, lower the last edge, or set decouple = F."
+            f"{':'.join(worst)} (condition number {poor[worst]:.3g}), so {effect}"
         )
 
 

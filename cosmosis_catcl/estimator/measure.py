@@ -15,7 +15,7 @@ from .covariance.bands import Bands, measure_bands
 from .covariance.exact import check_exact
 from .covariance.gaussian import gaussian_covariance
 from .covariance.signal import Signal, check_fiducial, fiducial_signal, measured_signal
-from .definite import require_positive_definite
+from .definite import secure
 from .diagnostics import narrow_bins, poor_conditioning, repeated_positions, short_windows
 from .fields import Field
 from .footprint import footprint
@@ -62,17 +62,16 @@ def _with_covariance(
     bands: Bands,
 ) -> Measurement:
     matrix, method = gaussian_covariance(request, couplings, signal, bands)
-    require_positive_definite(
+    warnings = secure(
         matrix,
         [(f"{':'.join(pair)} {name}", place) for pair, name, place in result.layout()],
-        "fields that are copies of each other, or have no variance, cause this, as do bins with "
+        "fields with no variance cause this, as do bins with "
         "too few modes or pairs of sources; try wider ell_edges, fewer pairs, covariance = exact "
         "or covariance = none",
     )
     result = replace(result, covariance=matrix, covariance_method=method)
-    return replace(
-        result, warnings=(*result.warnings, *short_windows(result, couplings, signal, bands))
-    )
+    warnings += short_windows(result, couplings, signal, bands)
+    return replace(result, warnings=(*result.warnings, *warnings))
 
 
 def measure_fields(

@@ -21,6 +21,10 @@ from .low_ell import LowEll
 from .noise import estimate_noise
 from .signal import Signal
 
+#: Bins that are this poorly conditioned have combinations with next to no variance, which the
+#: errors of the method would swamp. Each such coupled bandpower gets this share of variance more.
+REDUNDANT_CONDITION, VARIANCE_FLOOR = 300, 1e-3
+
 
 def map_band_limit(bins: Bins) -> int:
     """How finely the local power is mapped. A bin sees structure on scales above 1 / its width."""
@@ -68,19 +72,32 @@ def _trusted(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
     return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 0.6
 
 
-def _power(matrix: FloatArray, exponent: float) -> FloatArray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-9) ** exponent) @ vectors.T
-
-
 def _graft(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
-    """Give `rows` the covariance `better` by a linear map of them, which keeps all definite."""
+    """Give `rows` the covariance `better` by a linear map of them, which keeps all definite.
+
+    A direction in which `better` has lost nearly all variance to its own errors is left as it is.
+    """
     old = matrix[np.ix_(rows, rows)]
-    sigma = np.sqrt(np.abs(np.diag(old)) + np.abs(np.diag(better)) + 1e-300)
-    scale = np.outer(sigma, sigma)
-    change = _power(better / scale, 0.5) @ _power(old / scale, -0.5) * sigma[:, None] / sigma
+    sigma = np.sqrt(np.abs(np.diag(old)) + 1e-300)
+    values, vectors = np.linalg.eigh(old / np.outer(sigma, sigma))
+    root = np.sqrt(np.maximum(values, 1e-10))
+    whiten, colour = (vectors / root).T / sigma, sigma[:, None] * vectors * root
+    ratios, vectors = np.linalg.eigh(whiten @ better @ whiten.T)
+    stretch = np.sqrt(np.where(ratios > 0.02, ratios, 1))
+    change = colour @ (vectors * stretch) @ vectors.T @ whiten
     matrix[rows] = change @ matrix[rows]
     matrix[:, rows] = matrix[:, rows] @ change.T
+
+
+def _add_floor(matrix: FloatArray, couplings: dict[Pair, Coupling], survey: Survey) -> FloatArray:
+    """Raise the diagonal of a coupled covariance, for the pairs whose bins are redundant."""
+    poor = [
+        c.condition > REDUNDANT_CONDITION for p, c in couplings.items() for _ in _stored(p, survey)
+    ]
+    matrix[np.diag_indices(len(matrix))] *= 1 + VARIANCE_FLOOR * np.repeat(
+        poor, len(matrix) // len(poor)
+    )
+    return matrix
 
 
 def _decoupler(pair: Pair, inverse: FloatArray, survey: Survey) -> FloatArray:
@@ -113,7 +130,8 @@ def gaussian_covariance(
     noise = estimate_noise(signal, bands)
     auto = request.covariance == "auto"
     if request.covariance == "exact" or (auto and operations(request, survey) <= AUTO_OPERATIONS):
-        return exact_covariance(request, couplings, signal, noise, survey), "exact"
+        matrix = exact_covariance(request, couplings, signal, noise, survey)
+        return matrix if request.decouple else _add_floor(matrix, couplings, survey), "exact"
     basis = low_basis(bins, bands) if auto else None
     start = bins.edges[0] if basis is None else basis.bins.edges[-1]
     maps = local_maps(signal, noise, bands, map_band_limit(bins), int(start))
@@ -133,4 +151,5 @@ def gaussian_covariance(
     rows = np.pad(trusted, ((0, 0), (0, len(pieces) - n))).ravel()
     matrix = _assemble(analytic.block, len(pieces), pairs, survey)
     _graft(matrix, rows, better[np.ix_(trusted.ravel(), trusted.ravel())])
-    return _propagate(matrix, operators), f"analytic, dense to l = {basis.bins.lmax}"
+    method = f"analytic, dense to l = {basis.bins.lmax}"
+    return _propagate(_add_floor(matrix, couplings, survey), operators), method

@@ -13,12 +13,12 @@ import numpy as np
 
 from ...arrays import FloatArray
 from ...errors import CatclError
+from ..fields import SAMPLED_KINDS
 from ..request import ordered_pair
 from ..results import Pair
 from .bands import Bands
+from .curves import fit_curves, hat_functions
 
-#: Spacing of an auto-spectrum's knots in ln l, and the scatter of its slope over one e-fold.
-KNOT_SPACING, SLOPE_SCATTER = 0.2, 0.2
 #: Least modes, and least ratio of multipoles, between the knots of a correlation coefficient.
 MODES_PER_KNOT, KNOT_RATIO = 1000, 2.0
 
@@ -45,11 +45,6 @@ class Signal:
         return float(np.trace(spectra) @ multiplicity) / (4 * np.pi * len(spectra))
 
 
-def _hats(x: FloatArray, knots: FloatArray) -> FloatArray:
-    """The matrix (len(x), len(knots)) that interpolates linearly."""
-    return np.stack([np.interp(x, knots, unit) for unit in np.eye(len(knots))], axis=1)
-
-
 def _rows(bands: Bands, pair: Pair, lmax: int) -> FloatArray:
     """(measured parity, band, true parity, l); one parity unless both fields have spin."""
     rows = bands.rows[pair][..., : lmax + 1]
@@ -74,11 +69,24 @@ def _shot_noise(bands: Bands, name: str) -> FloatArray:
     return level * bands.bins.mean(1.0 * (np.arange(bands.bins.lmax + 1) >= spin))
 
 
+def _budget(bands: Bands, name: str, lmax: int) -> FloatArray:
+    """The share of the sources' variance that a unit E or B power at each l would account for.
+
+    It is zero for a field whose variance sets no limit on its signal.
+    """
+    field, self_pairs = bands.survey.fields[name], bands.coupled[name, name].self_pairs
+    ell = np.arange(lmax + 1)
+    if field.field.kind not in SAMPLED_KINDS or not self_pairs.field.any():
+        return np.zeros(lmax + 1)
+    counted = ell >= max(bands.bins.edges[np.argmax(_usable_modes(bands, name) > 0)], field.spin)
+    return counted * (2 * ell + 1) / (4 * np.pi) * self_pairs.mask / np.trace(self_pairs.field)
+
+
 def smooth_auto(bands: Bands, name: str, known: FloatArray) -> FloatArray:
     """The spectra (parity, l) that a field has on top of `known`, by penalised likelihood."""
     lmax, foot = known.shape[1] - 1, bands.footprints[name]
-    rows = _rows(bands, (name, name), lmax)
-    rows = rows * (bands.survey.fields[name].beam(lmax) != 0)
+    seen = bands.survey.fields[name].beam(lmax) != 0
+    rows = _rows(bands, (name, name), lmax) * seen
     n, modes = len(rows), _usable_modes(bands, name)
     used = modes > 0
     shot = _shot_noise(bands, name)
@@ -87,45 +95,13 @@ def smooth_auto(bands: Bands, name: str, known: FloatArray) -> FloatArray:
         return np.zeros_like(known)
     floor = (np.tensordot(rows, known[:n], axes=2) + shot)[:, used].ravel()
     rows, modes = rows[:, used].reshape(len(data), n, -1), np.tile(modes[used], n)
-
     x = np.log(np.arange(lmax + 1) + 1 + foot.sky_fraction**-0.5)
-    knots = np.linspace(x[0], x[-1], max(int((x[-1] - x[0]) / KNOT_SPACING), 2) + 1)
-    hats, step = _hats(x, knots), knots[1] - knots[0]
-    unit = np.eye(len(knots))
-    slope, bend = np.diff(unit, axis=0) / step, np.diff(unit, 2, axis=0) / step
-    # Where the data say nothing, the curve runs straight, with a slope near -1.
-    prior = bend.T @ bend / (SLOPE_SCATTER**2 * step) + slope.T @ slope / (2**2 * len(slope))
-    prior = np.kron(np.eye(n), prior + unit / (10**2 * len(knots)))
-    excess = np.maximum(data - floor, 0.01 * data.max() * 1e-6 + 0.01 * data).reshape(n, -1)
-    centre = x[bands.bins.ell[used].astype(int)]
-    level = np.average(
-        np.log(excess / foot.mean_square) + centre, axis=1, weights=modes[: used.sum()]
-    )
-    start = (level[:, None] - knots).ravel()
-
-    def curves(logs: FloatArray) -> FloatArray:
-        return np.exp(logs.reshape(n, -1) @ hats.T)
-
-    def model(logs: FloatArray) -> FloatArray:
-        return np.maximum(np.tensordot(rows, curves(logs), axes=2) + floor, 1e-3 * data + 1e-300)
-
-    def cost(logs: FloatArray) -> float:
-        total, offset = model(logs), logs - start
-        return float(modes @ (data / total + np.log(total)) + offset @ prior @ offset) / 2
-
-    logs, best = start, cost(start)
-    for _ in range(100):  # Fisher scoring, with the step halved until it helps
-        total = model(logs)
-        slopes = ((rows * curves(logs)) @ hats).reshape(len(data), -1) / total[:, None]
-        gradient = slopes.T @ (modes / 2 * (data / total - 1)) - prior @ (logs - start)
-        move = np.linalg.solve(slopes.T * modes / 2 @ slopes + prior, gradient)
-        move /= max(np.abs(move).max() / 2, 1)
-        while (tried := cost(logs + move)) > best and np.abs(move).max() > 1e-6:
-            move /= 2
-        logs, gain, best = logs + move, best - tried, tried
-        if gain < 1e-5:
-            break
-    found = curves(logs) * (bands.survey.fields[name].beam(lmax) != 0)
+    excess = np.maximum(data - floor, 0.01 * data + 1e-8 * data.max()) / foot.mean_square
+    logs = np.log(excess).reshape(n, -1) + x[bands.bins.ell[used].astype(int)]
+    levels = np.average(logs, axis=1, weights=modes[: used.sum()])
+    first = bands.bins.edges[used.argmax()]
+    found = fit_curves(data, modes, floor, rows, x, levels, _budget(bands, name, lmax)) * seen
+    found[:, :first] = np.minimum(found[:, :first], found[:, first, None])
     return np.pad(found, ((0, 2 - n), (0, 0)))
 
 
@@ -142,7 +118,7 @@ def _broad_knots(bands: Bands, modes: FloatArray) -> tuple[FloatArray, FloatArra
     if len(chosen) > 1:
         chosen[-1] = len(ell) - 1
     knots = np.log(ell[chosen] + 1.0)
-    hats = _hats(np.log(bands.bins.ell + 1), knots)
+    hats = hat_functions(np.log(bands.bins.ell + 1), knots)
     return knots, 1 / np.diag(np.linalg.inv(hats.T * modes @ hats + np.eye(len(knots))))
 
 
@@ -163,14 +139,9 @@ def _without_noise(total: FloatArray, noise: FloatArray, modes: FloatArray) -> F
     return root @ root.mT
 
 
-def measured_signal(bands: Bands) -> Signal:
-    """The measurement, smoothed. It is carried on to 1.5 lmax; power beyond counts as noise."""
-    names, spins = list(bands.survey.fields), bands.survey.all_spins
-    lmax = min(bands.lmax_window, 3 * bands.bins.lmax // 2 + 16)
-    autos = np.stack([smooth_auto(bands, name, np.zeros((2, lmax + 1))) for name in names], axis=1)
-    if len(names) == 1:
-        return Signal(autos[:, None], spins)
-
+def _with_crosses(autos: FloatArray, bands: Bands) -> FloatArray:
+    """All the spectra (parity, field, field, l), given the autos (parity, field, l)."""
+    names, spins, lmax = list(bands.survey.fields), bands.survey.all_spins, autos.shape[-1] - 1
     density = np.sqrt([bands.footprints[name].mean_square for name in names])
     noise = np.zeros((len(names), len(names)))
     for (a, b), coupled in bands.coupled.items():
@@ -179,7 +150,7 @@ def measured_signal(bands: Bands) -> Signal:
     amplitude = np.sqrt(autos + np.diag(noise)[:, None])
     modes = np.min([_usable_modes(bands, name) for name in names], axis=0)
     knots, knot_modes = _broad_knots(bands, modes)
-    hats = _hats(np.log(np.arange(lmax + 1) + 1.0), knots)
+    hats = hat_functions(np.log(np.arange(lmax + 1) + 1.0), knots)
     expected = [
         np.tensordot(rows, autos[: len(rows), i], axes=2)
         for i, rows in enumerate(_rows(bands, (name, name), lmax) for name in names)
@@ -187,6 +158,9 @@ def measured_signal(bands: Bands) -> Signal:
     totals = [
         np.abs(power + _shot_noise(bands, a)) for power, a in zip(expected, names, strict=True)
     ]
+
+    # The share of a field's variance that a coefficient of 1 at each knot would take: a prior.
+    spent = (amplitude**2 * [_budget(bands, name, lmax) for name in names]) @ hats
 
     # The same linear smoother for every pair, so that nearly equal fields stay nearly equal.
     scale = np.maximum(amplitude[:, :, None] * amplitude[:, None], 1e-300)
@@ -199,7 +173,7 @@ def measured_signal(bands: Bands) -> Signal:
         weight = np.sqrt(modes / np.maximum(totals[i][:n] * totals[j][:n], 1e-300))
         design = (rows * scale[:n, i, j]) @ hats * weight[..., None, None]
         design = design.reshape(data.size, -1)
-        normal = design.T @ design + np.eye(design.shape[1])
+        normal = design.T @ design + np.diag(1 + (spent[:n, i] * spent[:n, j]).ravel())
         fit = np.linalg.solve(normal, design.T @ (data * weight).ravel())
         total[:n, i, j] = total[:n, j, i] = total[:n, i, j] + fit.reshape(n, -1) @ hats.T
 
@@ -214,7 +188,39 @@ def measured_signal(bands: Bands) -> Signal:
         relative = (noise[..., None] / scale[parity])[block].transpose(2, 0, 1)
         signal = _without_noise(matrices, relative, hats @ knot_modes)
         spectra[parity][block] = signal.transpose(1, 2, 0) * scale[parity][block]
-    return Signal(spectra, spins)
+    return spectra
+
+
+def _believable(name: str, signal: Signal, bands: Bands) -> FloatArray:
+    """The share of a field's fitted signal, at each l, that its sources' variance has room for.
+
+    Sparse sources have far more modes than values, and a signal too weak to detect could add up
+    to more than their whole variance. The least significant part is given up first.
+    """
+    noise, foot = bands.coupled[name, name].self_pairs.field, bands.footprints[name]
+    power = np.trace(signal.of((name, name)))
+    budget, share = _budget(bands, name, len(power) - 1), np.ones_like(power)
+    for threshold in np.geomspace(0.05, 50, 60):
+        if share * power @ budget <= (1 if threshold < 5 else 1.5):
+            break
+        root_modes = np.arange(1, len(power) + 1) * foot.sky_fraction**0.5
+        sigmas = power * foot.mean_square / np.trace(noise) * root_modes
+        share = sigmas**2 / (sigmas**2 + threshold**2)
+    return share
+
+
+def _reach(bands: Bands) -> int:
+    """Fitted curves carry on to here. Power beyond counts as noise."""
+    return min(bands.lmax_window, 3 * bands.bins.lmax // 2 + 16)
+
+
+def measured_signal(bands: Bands) -> Signal:
+    """The measurement, smoothed."""
+    spins, nothing = bands.survey.all_spins, np.zeros((2, _reach(bands) + 1))
+    autos = np.stack([smooth_auto(bands, name, nothing) for name in spins], axis=1)
+    fitted = Signal(_with_crosses(autos, bands) if len(spins) > 1 else autos[:, None], spins)
+    kept = np.sqrt([_believable(name, fitted, bands) for name in spins])
+    return Signal(fitted.spectra * kept * kept[:, None], spins)
 
 
 def check_fiducial(fiducial: Mapping[Pair, FloatArray], names: list[str]) -> FloatArray:
@@ -240,9 +246,8 @@ def fiducial_signal(spectra: FloatArray, bands: Bands) -> Signal:
     both = np.zeros((2, len(fields), len(fields), lmax + 1))
     both[0, ..., : spectra.shape[-1]] = spectra
     both *= beams * beams[:, None]
-    reach = min(bands.lmax_window, 3 * bands.bins.lmax // 2 + 16)
     for i, (name, field) in enumerate(fields.items()):
         if not field.data.discrete:
-            known = both[:, i, i, : reach + 1]
+            known = both[:, i, i, : _reach(bands) + 1]
             known += smooth_auto(bands, name, known)
     return Signal(both, bands.survey.all_spins)
