@@ -152,7 +152,7 @@ def measure_coupled(
     Masks come first, so that bad bins are refused before the fields are transformed.
     """
     resources, lmax = survey.resources, request.bins.lmax
-    self_pairs = {pair: survey.self_pairs(pair) for pair in pairs}
+    self_pairs = {pair: survey.self_pairs(pair, lmax) for pair in pairs}
     masks = mask_spectra(self_pairs, request.lmax_mask, survey)
     coupling = couplings({pair: masks[pair] for pair in request.pairs}, request, survey)
     for field in resources.progress(list(survey.fields.values()), "fields"):

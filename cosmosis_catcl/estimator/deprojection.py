@@ -99,7 +99,7 @@ def amplitude_noise(
     samples: Iterable[NoiseSample],
     lmax: int,
     resources: Resources,
-    recall: Recall | None = None,
+    recall: Recall,
 ) -> tuple[list[ComplexArray], FloatArray, FloatArray]:
     """How noise enters the amplitudes of two fields' modes.
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import FloatArray
+from .bandpowers import Coupled
 from .bins import Bins
 from .coupling import Coupling
 from .covariance.bands import Bands
@@ -32,6 +33,17 @@ def repeated_positions(survey: Survey) -> Iterator[str]:
                     "another. If they are duplicates of one source they bring the noise bias "
                     "back: keep one row for each source, with select."
                 )
+
+
+def displaced_sources(coupled: dict[Pair, Coupled]) -> Iterator[str]:
+    """Self-pairs are removed as if at no distance."""
+    for (a, b), found in coupled.items():
+        if found.self_pairs.displaced > 1e-3:
+            yield (
+                f"The sources that [{a}] and [{b}] share are not at quite the same positions, so "
+                f"about {found.self_pairs.displaced:.1%} too much of their noise is removed in the "
+                "last bin. Give both the same ra and dec."
+            )
 
 
 def narrow_bins(measurement: Measurement) -> Iterator[str]:

@@ -16,7 +16,13 @@ from .covariance.exact import check_exact
 from .covariance.gaussian import gaussian_covariance
 from .covariance.signal import Signal, check_fiducial, fiducial_signal, measured_signal
 from .definite import secure
-from .diagnostics import narrow_bins, poor_conditioning, repeated_positions, short_windows
+from .diagnostics import (
+    displaced_sources,
+    narrow_bins,
+    poor_conditioning,
+    repeated_positions,
+    short_windows,
+)
 from .fields import Field
 from .footprint import footprint
 from .layers import FittedField, mode_names
@@ -65,9 +71,8 @@ def _with_covariance(
     warnings = secure(
         matrix,
         [(f"{':'.join(pair)} {name}", place) for pair, name, place in result.layout()],
-        "fields with no variance cause this, as do bins with "
-        "too few modes or pairs of sources; try wider ell_edges, fewer pairs, covariance = exact "
-        "or covariance = none",
+        "fields with no variance cause this, as do bins with too few modes or pairs of sources; "
+        "try wider ell_edges, fewer pairs, covariance = exact or covariance = none",
     )
     result = replace(result, covariance=matrix, covariance_method=method)
     warnings += short_windows(result, couplings, signal, bands)
@@ -124,8 +129,8 @@ def measure_fields(
         covariance_method="none",
         warnings=(),
     )
-    warnings = *repeated_positions(survey), *narrow_bins(result), *poor_conditioning(result)
-    result = replace(result, warnings=warnings)
+    warnings = [*repeated_positions(survey), *displaced_sources(coupled)]
+    result = replace(result, warnings=(*warnings, *narrow_bins(result), *poor_conditioning(result)))
     if covariance == "none":
         return result
     bands = measure_bands(coupled, request, survey)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError, blame
+from ..sphere.points import unit_vectors
 from ..sphere.recall import Recall
 from .census import PAGE_SIZE, Census, take_census
 from .coverage import check_completeness, check_randoms, pixel_counts
@@ -19,6 +20,9 @@ from .resources import Resources
 from .results import Pair
 from .sharing import Sharing
 from .sources import Catalog, Sources
+
+#: Beyond this share of `SelfPairs.displaced`, two fields' sources are not the same ones.
+MOST_DISPLACED = 0.2
 
 
 def self_pair_term(products: FloatArray, spins: tuple[int, int]) -> FloatArray:
@@ -37,12 +41,17 @@ def self_pair_term(products: FloatArray, spins: tuple[int, int]) -> FloatArray:
 
 @dataclass(frozen=True)
 class SelfPairs:
-    """The self-pair terms of a pair of fields: of the masks, and of each component (n_a, n_b)."""
+    """The self-pair terms of a pair of fields: of the masks, and of each component (n_a, n_b).
+
+    `displaced` is roughly the share of those terms that is wrong at lmax, because sources with one
+    id or row are not at one position.
+    """
 
     mask: float
     field: FloatArray
     n_sources: int
     n_randoms: int
+    displaced: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +99,9 @@ class Survey:
         a, b = self.of(pair)
         return [(x, y) for x in a.layers for y in b.layers if self.touch(x, y)]
 
-    def self_pairs(self, pair: Pair) -> SelfPairs:
+    def self_pairs(self, pair: Pair, lmax: int) -> SelfPairs:
         a, b = self.of(pair)
-        products, sums = np.zeros((a.n_components, b.n_components)), np.zeros(3)
+        products, sums = np.zeros((a.n_components, b.n_components)), np.zeros(4)
         for x in dict.fromkeys((a.data, a.mask)):
             for y in dict.fromkeys((b.data, b.mask)):
                 for p, q in self.common(x, y, PAGE_SIZE):
@@ -102,9 +111,19 @@ class Survey:
                         sums[0] += np.einsum("n,n", x.weights(p), y.weights(q))
                     if (x is a.data) == (y is b.data):
                         sums[1 if x is a.data else 2] += len(p)
+                    if p is not q and not np.array_equal(p.loc, q.loc):
+                        gaps = np.sum((unit_vectors(p.loc) - unit_vectors(q.loc)) ** 2, axis=1)
+                        sums[3] += np.minimum(gaps * lmax**2 / 4, 1).sum()
         products, sums = self.resources.team.sum(products), self.resources.team.sum(sums)
         term = self_pair_term(products, self.spins(pair))
-        return SelfPairs(float(sums[0]) / (4 * np.pi), term, int(sums[1]), int(sums[2]))
+        displaced = float(sums[3] / max(sums[1] + sums[2], 1))
+        if displaced > MOST_DISPLACED:
+            raise CatclError(
+                f"[{b.name}] id: the {sums[1] + sums[2]:.0f} sources that it shares with "
+                f"[{a.name}], by id or by row, are not at the same positions in both. If they are "
+                "different sources, leave id out, or keep them in separate files"
+            )
+        return SelfPairs(float(sums[0]) / (4 * np.pi), term, int(sums[1]), int(sums[2]), displaced)
 
 
 def prepare(fields: Mapping[str, Field], nside: int, resources: Resources) -> Survey:

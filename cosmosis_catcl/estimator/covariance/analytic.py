@@ -68,8 +68,10 @@ class Analytic:
         for (kind, (a, c)), power in maps.power.items():
             self._power[kind, c, a] = power.swapaxes(0, 1)
             self._power[kind, a, c] = power
-        self._wigner = cache(lambda *spins: binned_wigner(spins, bands.bins, self._nodes.theta))
-        self._kernels = lru_cache(maxsize=64)(self._compute_kernels)
+        self._wigner = cache(
+            lambda *spins: binned_wigner(spins, bands.bins, self._nodes.theta).astype(np.float32)
+        )
+        self._kernels = lru_cache(maxsize=512)(self._compute_kernels)
         self._terms = cache(lambda *arguments: list(self._list_terms(*arguments)))
         self._correlations = cache(self._compute_correlations)
 
@@ -78,8 +80,9 @@ class Analytic:
 
     def _compute_kernels(self, row: int, low: int, high: int) -> list[FloatArray]:
         """The kernels (band, band) between the parts that keep, and those that turn."""
-        both = zip(self._wigner(low, high), (self._xi[row], self._xi[row, ::-1]), strict=False)
-        signed = [(d * xi) @ d.T for d, xi in both]
+        xi = self._xi[row].astype(np.float32)
+        both = zip(self._wigner(low, high), (xi, xi[::-1].copy()), strict=False)
+        signed = [((d * weights) @ d.T).astype(float) for d, weights in both]
         return signed if not low else [(signed[0] + signed[1]) / 2, (signed[0] - signed[1]) / 2]
 
     def _list_terms(self, a: str, c: str, left: bool) -> Iterator[_Term]:

@@ -106,7 +106,9 @@ class _Projection:
             block += np.einsum("abij,bc->acij", both, matrix)
         if "v" in levels and a.n_modes + c.n_modes:
             samples = self.noise.samples(pair, levels["v"] / unit)
-            crossed, amplitudes, _ = amplitude_noise((a, c), samples, lmax, resources)
+            crossed, amplitudes, _ = amplitude_noise(
+                (a, c), samples, lmax, resources, self.survey.recall
+            )
             first, second = self.along[a.name], self.along[c.name]
             on_second, on_first = (to_real(part) @ vectors.T for part in crossed)
             on_second = on_second - np.tensordot(amplitudes, second, axes=1)
