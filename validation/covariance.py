@@ -9,7 +9,7 @@ import argparse
 import sys
 import warnings
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 
 import ducc0
 import healpy
@@ -166,7 +166,7 @@ def coupled_skies(ra, dec, weight, levels, skies, rng):
     return found
 
 
-def sampled_rows(size, skies, cases=CASES):
+def sampled_rows(size, skies):
     rng = np.random.default_rng(size)
     ra, dec = draw_positions(size, rng)
     base = rng.uniform(0.5, 1.5, size)
@@ -177,7 +177,7 @@ def sampled_rows(size, skies, cases=CASES):
     # A covariance takes its noise level from its catalog, so a small one's is averaged.
     draws = [draw_values(angles(ra, dec), rng) for _ in range(max(8000 // size, 1))]
     for level, regime in levels.items():
-        for case in cases:
+        for case in CASES:
             pairs = list(combinations_with_replacement(CASES[case], 2))
             results = [
                 catcl.measure(
@@ -198,7 +198,7 @@ def sampled_rows(size, skies, cases=CASES):
             yield compare(f"{size:,} sources, {case}, {regime}", samples, covariance, results[0])
 
 
-def clustering_row(size, skies):
+def clustering_rows(size, skies):
     """Poisson counts of sources and of randoms, in cells, both drawn anew for each sky."""
     rng = np.random.default_rng(size + 1)
     ra, dec = healpy.pix2ang(CELL_NSIDE, np.arange(12 * CELL_NSIDE**2), lonlat=True)
@@ -229,7 +229,7 @@ def clustering_row(size, skies):
         shot = (1 / data.sum() + 1 / randoms.sum()) / (4 * np.pi)
         samples.append(inverse @ binned(healpy.alm2cl(alm) - shot))
     covariance = np.mean([result.covariance for result in results], axis=0)
-    return compare(f"{size:,} sources, clustering", np.array(samples), covariance, results[0])
+    yield compare(f"{size:,} sources, clustering", np.array(samples), covariance, results[0])
 
 
 def main():
@@ -241,7 +241,9 @@ def main():
     print(f"{'Worst bin':<42}{'sigma':>7}{'BB':>8}{'corr':>7}")
     passed = True
     for size in arguments.sources:
-        for row in (*sampled_rows(size, arguments.skies), clustering_row(size, arguments.skies)):
+        for row in chain(
+            sampled_rows(size, arguments.skies), clustering_rows(size, arguments.skies)
+        ):
             print(row, flush=True)
             passed &= row.passed
     return 0 if passed else 1

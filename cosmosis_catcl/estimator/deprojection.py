@@ -107,7 +107,6 @@ def amplitude_noise(
     the covariance (k, l) of the amplitudes; and the self-pair products (a, b) of the linear terms.
     """
     a, b = fields
-    recall = recall or Recall(resources.threads)
     alm = [
         np.zeros((own.n_modes, other.n_components, alm_size(lmax)), complex)
         for own, other in ((a, b), (b, a))
