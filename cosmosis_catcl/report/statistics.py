@@ -8,6 +8,7 @@ from scipy import linalg, special
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
 from ..store.dataset import Block, DataSet
+from ..store.matching import matching_rows
 
 #: The tests of all spectra of one sort together, by their components.
 NULL_GROUPS = {"All BB": ("BB",), "All EB and BE": ("EB", "BE"), "All scalar × B": ("0B", "B0")}
@@ -37,16 +38,9 @@ class ChiSquared:
 
 def match_prediction(data: DataSet, prediction: DataSet) -> FloatArray:
     """The predicted value of each point of `data`; NaN where `prediction` has none."""
-    for key in ("ell_edges", "decoupled"):
-        if data.record and prediction.record and data.record[key] != prediction.record[key]:
-            raise CatclError(f"{prediction.path} and {data.path} differ in {key}")
-    given = {(b.pair[::-1], b.component[::-1]): b for b in prediction.blocks}
-    given |= {(b.pair, b.component): b for b in prediction.blocks}
-    predicted = np.full(len(data.values), np.nan)
-    for block in data.blocks:
-        if other := given.get((block.pair, block.component)):
-            ours, theirs = np.nonzero(np.isclose(block.ell[:, None], other.ell))
-            predicted[block.rows[ours]] = prediction.values[other.rows[theirs]]
+    if len({str(file.record["ell_edges"]) for file in (data, prediction) if file.record}) > 1:
+        raise CatclError(f"{prediction.path} and {data.path} differ in ell_edges")
+    predicted = np.append(prediction.values, np.nan)[matching_rows(data, prediction)]
     if np.isnan(predicted).all():
         raise CatclError(
             f"{prediction.path} predicts no point of {data.path}: tracers or multipoles differ"
