@@ -30,8 +30,10 @@ def probes_of(data: DataSet, cmb_lensing: Collection[str]) -> tuple[dict[str, st
         ):
             raise CatclError(f"cmb_lensing: {data.path} has no scalar map called {name}")
         kinds[name] = "cmb_convergence"
+    # A tracer without points counts among the bins, but its n(z) may well be a placeholder.
+    nz = {name: data.tracers[name].nz for block in data.blocks for name in block.pair}
     with blame(str(data.path)):
-        return kinds, number_probes((n, kind, data.tracers[n].nz) for n, kind in kinds.items())
+        return kinds, number_probes((name, kind, nz.get(name)) for name, kind in kinds.items())
 
 
 def predict(

@@ -170,7 +170,7 @@ def test_a_field_with_no_model_must_be_named(ours):
         predict(ours[0], ccl_cosmology(), {"bin_bias": {"b_1": 1.0}})
 
 
-def test_a_map_can_be_cmb_lensing_and_another_field_come_from_the_block(ours):
+def test_a_map_can_be_cmb_lensing_and_another_field_come_from_the_block(ours, capsys):
     path, measurement = ours
     theory = {"pairs": "kappa:kappa psf:psf", "cmb_lensing": "kappa", "spectrum_psf_psf": "psf_cl"}
     table, ell = np.geomspace(1, 100, 30), np.arange(41)
@@ -178,6 +178,7 @@ def test_a_map_can_be_cmb_lensing_and_another_field_come_from_the_block(ours):
     kappa = pyccl.CMBLensingTracer(ccl_cosmology(), z_source=1100, n_samples=1000)
     convergence = pyccl.angular_cl(ccl_cosmology(), kappa, kappa, ell)
     values = prediction(pipeline(path, theory=theory), given).reshape(2, -1)
+    assert "warning: kappa:kappa holds the map's noise" in capsys.readouterr().err
     for name, cl, actual in zip(
         ("kappa", "psf"), (convergence, 1 / (ell.clip(1) + 5)), values, strict=True
     ):
@@ -325,6 +326,15 @@ def test_bins_are_numbered_as_people_count(tmp_path, capsys, in_file, counted):
     assert f"shear: 1 is {first}, 2 is {second}, 3 is {third}\n" in capsys.readouterr().out
     ratio = prediction(chain, {("shear_calibration_parameters", "m3"): 1.0}) / prediction(chain)
     np.testing.assert_allclose(ratio, 4)
+
+
+def test_a_tracer_without_points_is_counted_and_its_distribution_is_not_read(foreign, tmp_path):
+    file = sacc.Sacc.load_fits(str(foreign))
+    file.keep_selection(tracers=("lens_1", "lens_1"))
+    file.tracers["lens_0"].nz[:] = 0
+    file.save_fits(str(tmp_path / "placeholder.sacc"))
+    values = predict(tmp_path / "placeholder.sacc", ccl_cosmology(), {"bin_bias": {"b2": 1.8}})
+    np.testing.assert_allclose(values, predict(foreign, ccl_cosmology(), BIASES)[-4:], rtol=1e-3)
 
 
 def test_biases_follow_the_order_of_the_fields_of_our_file(tmp_path):

@@ -1,6 +1,7 @@
 """catcl_theory: from a cosmology in the data block to the bandpowers of a SACC file."""
 
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -10,7 +11,7 @@ import numpy as np
 from cosmosis.datablock import DataBlock
 
 from ..arrays import FloatArray
-from ..errors import CatclError, blame
+from ..errors import CatclError, CatclWarning, blame
 from ..prediction import probes_of
 from ..store.atomic import replacing
 from ..store.dataset import DataSet, check_prediction_path, read_data_set, write_prediction
@@ -145,6 +146,10 @@ class TheoryStep:
         for name in sorted(used):
             if (beam := data.tracers[name].beam) and not np.allclose(beam[1], 1):
                 print(f"The beam of {name} is not applied: its spectra or windows must hold it.")
+        for a, b in (part.stored.pair for part in self.kept if part.points.size):
+            if a == b and data.tracers[a].kind == "map" and frozenset({a}) not in self._places:
+                message = f"{a}:{a} holds the map's noise, which has no model; see pairs"
+                warnings.warn(message, CatclWarning, stacklevel=2)
 
     def predict(self, block: DataBlock) -> Sample:
         spectra = None
@@ -184,7 +189,7 @@ class TheoryStep:
             for (i, a), (j, b) in combinations_with_replacement(enumerate(projector.probes), 2):
                 spectra[frozenset((a.name, b.name))] = every[i, j]
         spectra |= {pair: modes["E"](ell) for pair, modes in sample.given.items()}
-        pairs = combinations_with_replacement(self.data.tracers, 2)
+        pairs = combinations_with_replacement(self._kinds, 2)
         return {":".join(p): spectra[frozenset(p)] for p in pairs if frozenset(p) in spectra}
 
 
