@@ -68,5 +68,5 @@ def draw_rows(
         axes.set_yscale("symlog", linthresh=1e-2)
         axes.set(ylabel=rf"$\ell$ = {ell}", yticks=[0, 1])
     stacked[0].set_title(title)
-    stacked[0].legend(fontsize="small", ncols=2, loc="upper right")
+    panel.legend(handles=stacked[0].lines, fontsize="small", ncols=2, loc="outside lower center")
     stacked[-1].set_xlabel(r"$\ell'$")
