@@ -60,7 +60,7 @@ def compare(
     ra, dec = ra_dec(loc)
 
     results, averaged, pixelised = [], {n: [] for n in nsides}, {n: [] for n in nsides}
-    for _ in trial.skies(tiny=20, default=12, full=100):
+    for _ in trial.skies(tiny=20, default=30, full=100):
         alm = surveys.draw_alm(truth, trial.rng)
         fine = healpy.alm2map(alm, base)[nested]
         values = sample_field(alm, 0, loc, rng=trial.rng, threads=THREADS)
