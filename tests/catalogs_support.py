@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from astropy.table import Table
 
-from cosmosis_catcl.catalogs.plan import plan_sources
+from cosmosis_catcl.catalogs.planner import plan_sources
 from cosmosis_catcl.catalogs.spec import SourceSpec
 from cosmosis_catcl.catalogs.stream import load_sources, read_sources
 from cosmosis_catcl.catalogs.summary import summarize

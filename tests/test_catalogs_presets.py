@@ -4,7 +4,7 @@ import pytest
 from catalogs_support import load, load_in_shares, spec, write
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cosmosis_catcl.catalogs.plan import plan_sources
+from cosmosis_catcl.catalogs.planner import plan_sources
 from cosmosis_catcl.errors import CatclError
 
 GAMMA = 0.05

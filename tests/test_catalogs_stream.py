@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cosmosis_catcl.catalogs.fits import FitsTable
-from cosmosis_catcl.catalogs.plan import plan_sources
+from cosmosis_catcl.catalogs.planner import plan_sources
 from cosmosis_catcl.catalogs.stream import read_sources
 from cosmosis_catcl.errors import CatclError
 from cosmosis_catcl.estimator.sources import ROW_BITS

@@ -9,7 +9,7 @@ from astropy.table import MaskedColumn, Table
 from catalogs_support import FORMATS, degrees, load, load_in_shares, random_columns, spec, write
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cosmosis_catcl.catalogs.plan import plan_sources
+from cosmosis_catcl.catalogs.planner import plan_sources
 from cosmosis_catcl.catalogs.spec import TableOptions
 from cosmosis_catcl.errors import CatclError
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cosmosis_catcl.catalogs import text
-from cosmosis_catcl.catalogs.plan import plan_sources
+from cosmosis_catcl.catalogs.planner import plan_sources
 from cosmosis_catcl.catalogs.spec import TableOptions
 from cosmosis_catcl.errors import CatclError
 

@@ -5,6 +5,7 @@ from importlib import import_module
 from pathlib import Path
 from uuid import uuid4
 
+import fitsio
 import healpy
 import numpy as np
 import pytest
@@ -204,6 +205,30 @@ def test_a_galactic_catalog_is_rotated_to_the_first(data):
     write_table("b.fits", in_galactic(other))
     found = run(a=SHEAR, b=SHEAR | {"catalog": "b.fits", "frame": "galactic"})
     assert_same(found, from_arrays(a=shear_of(data), b=shear_of(other)), tolerance=1e-4)
+
+
+@pytest.mark.parametrize("ordering", ["ring", "nested"])
+def test_map_ordering_serves_only_where_the_header_is_silent(data, ordering):
+    values = healpy.reorder(sky_map(), r2n=True) if ordering == "nested" else sky_map()
+    write_table("bare.fits", {"signal": values})
+    write_map("map.fits", sky_map())
+    field = {"kind": "map", "map": "map.fits", "mask": "map.fits"}
+    expected = run(a=field)
+    assert_same(run(a=field | {"map": "bare.fits", "map_ordering": ordering}), expected)
+
+
+def test_randoms_need_not_have_the_table_named_for_the_catalog(data):
+    fitsio.write("two.fits", columns(50, seed=5))
+    fitsio.write("two.fits", data)
+    expected = run(a=LENS)
+    assert_same(run(a=LENS | {"catalog": "two.fits", "hdu": 2}), expected)
+
+
+def test_defaults_may_be_typed_out(data):
+    write_table("a.fits", data | {"r": np.multiply.outer(data["size"], [[0, 0], [1, 0]])})
+    expected = run(a=LENS, b=SCALAR | {"weight": "w**2"})
+    b = {"spin": None, "values": "r[1, 0]", "weight": "power(w, 2)", "integral_constraint": "F"}
+    assert_same(run({"pairs": "all"}, a=LENS | {"subtract_mean": "F"}, b=SCALAR | b), expected)
 
 
 def test_a_frame_that_is_only_assumed_is_warned_of(data):

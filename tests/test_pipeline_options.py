@@ -50,7 +50,7 @@ def test_module_yaml_lists_the_options_that_are_parsed():
 
 @pytest.mark.parametrize(
     ("text", "size"),
-    [("8GB", 8e9), ("1.5 gb", 1.5e9), ("500MiB", 500 * 2**20), ("2G", 2e9), ("8000000000", 8e9)],
+    [("8GB", 8e9), ("1.5 gb", 1.5e9), ("500MiB", 500 * 2**20), ("2G", 2e9), ("8e9", 8e9)],
 )
 def test_memory_is_read_with_its_unit(text, size):
     assert parsed(max_memory=text).max_memory == size

@@ -230,7 +230,8 @@ class _Parser:
     def unexpected(self) -> CatclError:
         if self.next == "end":
             return CatclError("it ends too soon")
-        return CatclError(f"{shorten(self.tokens[-1][1])} is out of place")
+        hint = "; put a comma or an operator before it" * (self.next in ("name", "quoted"))
+        return CatclError(f"{shorten(self.tokens[-1][1])} is out of place{hint}")
 
     def listed(self, closing: str) -> list[Expression]:
         items = [self.expression(0)]
@@ -303,4 +304,4 @@ class _Parser:
         count = FUNCTIONS[name][0]
         if len(arguments) != count and not (name == "isin" and len(arguments) > count):
             raise CatclError(f"{name} takes {count} argument(s), not {len(arguments)}")
-        return _combine(name, *arguments)
+        return _combine("**" if name == "power" else name, *arguments)

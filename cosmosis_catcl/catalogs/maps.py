@@ -39,14 +39,18 @@ class MapFile:
     notes: tuple[str, ...]
 
 
-def check_map(path: str | Path, *, components: int = 1, columns: Sequence[str] = ()) -> MapInfo:
-    """Check a map as far as its header allows."""
-    return _open(single(path), components, columns).info
+def check_map(
+    path: str | Path, *, components: int = 1, columns: Sequence[str] = (), ordering: str = ""
+) -> MapInfo:
+    """Check a map as far as its header allows. `ordering` serves if the header gives none."""
+    return _open(single(path), components, columns, ordering).info
 
 
-def read_map(path: str | Path, *, components: int = 1, columns: Sequence[str] = ()) -> MapFile:
+def read_map(
+    path: str | Path, *, components: int = 1, columns: Sequence[str] = (), ordering: str = ""
+) -> MapFile:
     """The pixels of a map that hold data in each of its `components`, which `columns` may name."""
-    source = _open(path := single(path), components, columns)
+    source = _open(path := single(path), components, columns, ordering)
     parts = []
     for pixels, values in source.parts():
         seen = (np.isfinite(values) & (values > UNSEEN / 2)).all(axis=0)
@@ -67,7 +71,9 @@ def read_map(path: str | Path, *, components: int = 1, columns: Sequence[str] = 
     return MapFile(SkyMap(source.info.nside, pixels, values), source.info.frame, notes)
 
 
-def _open(path: Path, components: int, columns: Sequence[str]) -> "_Healpix | _HealSparse":
+def _open(
+    path: Path, components: int, columns: Sequence[str], ordering: str
+) -> "_Healpix | _HealSparse":
     if columns and len(columns) != components:
         raise CatclError(f"this map takes {components} column(s), not {len(columns)}")
     if format_of(path) != "fits":
@@ -77,13 +83,19 @@ def _open(path: Path, components: int, columns: Sequence[str]) -> "_Healpix | _H
         if len(units) < 2:
             raise damaged(path, "it ends before its pixels")
         return _HealSparse(path, units[1], components, columns)
-    maps = [unit for unit in units if unit.is_table and "ORDERING" in unit.header]
-    if not maps:
+    tables = [unit for unit in units if unit.is_table]
+    if not tables:
+        raise CatclError(f"{path} holds no table, so it is no HEALPix map; see healpy.write_map")
+    unit = next((unit for unit in tables if "ORDERING" in unit.header), tables[0])
+    ordering = _word(unit.header, "ORDERING") or ordering.upper()
+    if not ordering:
         raise CatclError(
-            f"{path} has no table with the keyword ORDERING, so it is no HEALPix map, or does "
-            "not say whether it is RING or NESTED; healpy.write_map writes a complete header"
+            f"{path} lacks the keyword ORDERING; if it is a HEALPix map, set `map_ordering` to "
+            "ring or nested"
         )
-    return _Healpix(path, maps[0], components, columns)
+    if not ordering.startswith(("RING", "NEST")):
+        raise CatclError(f"{path} has ORDERING = {ordering}, not RING or NESTED")
+    return _Healpix(path, unit, components, columns, ring=ordering.startswith("RING"))
 
 
 def _word(header: Any, key: str) -> str:
@@ -123,11 +135,12 @@ def _column_notes(path: Path, chosen: Sequence[str], names: list[str]) -> tuple[
 
 
 class _Healpix:
-    def __init__(self, path: Path, unit: Hdu, components: int, columns: Sequence[str]) -> None:
+    def __init__(
+        self, path: Path, unit: Hdu, components: int, columns: Sequence[str], *, ring: bool
+    ) -> None:
         self.table = table = FitsTable(path, str(unit.number), ())
         self.header = header = unit.header
-        if not _word(header, "ORDERING").startswith(("RING", "NEST")):
-            raise CatclError(f"{path} has ORDERING = {header['ORDERING']}, not RING or NESTED")
+        self.ring = ring
         self.explicit = _word(header, "INDXSCHM") == "EXPLICIT" or bool(table.matches("PIXEL"))
         index = (table.matches("PIXEL") or [0]) if self.explicit else []
         names = [name for i, name in enumerate(table.names) if i not in index]
@@ -175,8 +188,7 @@ class _Healpix:
             if isinstance(bad, int | float):
                 columns = [np.ma.masked_where(column == bad, column) for column in columns]
             values = np.array([np.ma.filled(column.astype(float), np.nan) for column in columns])
-            ring = _word(self.header, "ORDERING").startswith("RING")
-            yield base.ring2nest(pixels) if ring else pixels, values
+            yield base.ring2nest(pixels) if self.ring else pixels, values
 
 
 class _HealSparse:

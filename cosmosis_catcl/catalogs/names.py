@@ -5,6 +5,9 @@ from collections.abc import Collection, Sequence
 
 from ..errors import CatclError
 
+#: The most choices that a message lists.
+LISTED = 50
+
 
 def shorten(text: str, limit: int = 60) -> str:
     """Text from a file or an option, quoted and short enough for a message."""
@@ -23,8 +26,8 @@ def suggest(name: str, names: Collection[str]) -> str:
     if near := difflib.get_close_matches(name.casefold(), folded, n=1):
         return f"did you mean {shorten(folded[near[0]])}?"
     shown = [shorten(other) for other in folded.values()]
-    more = f" and {len(shown) - 20} more" if len(shown) > 20 else ""
-    return f"choose from {', '.join(shown[:20])}{more}" if shown else "there are none"
+    more = f" and {len(shown) - LISTED} more" if len(shown) > LISTED else ""
+    return f"choose from {', '.join(shown[:LISTED])}{more}" if shown else "there are none"
 
 
 def choose(name: str, names: Collection[str], what: str) -> str:

@@ -140,6 +140,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
         name: (2, partial(_in_double, getattr(np, name)))
         for name in ("arctan2", "hypot", "minimum", "maximum")
     },
+    "power": (2, _power),
     "abs": (1, partial(_signed, np.abs)),
     "float32": (1, lambda x: np.asarray(x, dtype=np.float32)),
     "clip": (3, partial(_in_double, np.clip)),

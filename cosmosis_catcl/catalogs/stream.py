@@ -8,7 +8,8 @@ from ..errors import blame
 from ..estimator.sources import Sources
 from .cells import Cells
 from .extract import extract
-from .plan import Plan, plan_sources
+from .plan import Plan
+from .planner import plan_sources
 from .spec import SourceSpec
 from .subsets import Membership, Subset
 from .summary import Summary, summarize

@@ -34,12 +34,6 @@ class Summary:
     matrix: FloatArray | None = None
     offset: FloatArray | None = None
 
-    @property
-    def calibration(self) -> list[float]:
-        """The numbers that `calibrate` applies."""
-        parts = [part for part in (self.matrix, self.offset) if part is not None]
-        return [float(number) for part in parts for number in part.flat]
-
     def calibrate(self, sources: Sources) -> Sources:
         """Sources as they were streamed, with the preset's calibration applied."""
         if self.matrix is None or self.offset is None:
@@ -70,9 +64,9 @@ def summarize(plan: Plan, tally: Tally) -> Summary:
     with blame(spec.where("preset")):
         means = _means(tally)
         matrix, words = plan.calibration.response(means, spec.bin)
-    mean = np.zeros(plan.stored_components)
+    mean = np.zeros(len(plan.values))
     if plan.calibration.subtracts_mean:
-        mean = np.array([means[f"value {i}"] for i in range(plan.stored_components)])
+        mean = np.array([means[f"value {i}"] for i in range(len(plan.values))])
         words += f"; mean subtracted from the values: {mean[0]:.4g}, {mean[1]:.4g}"
     notes = (f"preset {spec.preset}: {words}",)
     return replace(summary, notes=notes, matrix=matrix, offset=matrix @ mean)

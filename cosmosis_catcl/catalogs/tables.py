@@ -4,11 +4,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 from ..errors import CatclError
-from .files import expand, format_of
+from .files import format_of
 from .spec import TableOptions
 from .table import Table
-
-__all__ = ["expand", "open_table"]
 
 
 def open_table(

@@ -119,8 +119,12 @@ class FieldOptions:
         "expressions. With spin, a template is two expressions, or a map with two columns.",
     )
     randoms: tuple[Path, ...] | None = option(PATHS, None, "Files or globs of the randoms.")
-    random_hdu: str | None = option(TEXT, None, "`hdu` of the randoms.", shown="`hdu`")
-    random_group: str | None = option(TEXT, None, "`group` of the randoms.", shown="`group`")
+    random_hdu: str | None = option(
+        TEXT, None, "`hdu` of the randoms.", shown="`hdu`, if they have it"
+    )
+    random_group: str | None = option(
+        TEXT, None, "`group` of the randoms.", shown="`group`, if they have it"
+    )
     random_ra: str | None = option(TEXT, None, "`ra` of the randoms.", shown="`ra`")
     random_dec: str | None = option(TEXT, None, "`dec` of the randoms.", shown="`dec`")
     random_weight: str | None = option(TEXT, None, "`weight` of the randoms.", shown="`1`")
@@ -135,6 +139,9 @@ class FieldOptions:
         None,
         "The frame of a completeness or template map whose header names none.",
         shown="`frame`",
+    )
+    map_ordering: str = option(
+        choice("ring", "nested"), "", "The order of pixels in a map whose header names none."
     )
     integral_constraint: bool = option(
         BOOLEAN,

@@ -14,8 +14,9 @@ import numpy as np
 from cosmosis import Inifile, LikelihoodPipeline
 from cosmosis.datablock import DataBlock, option_section
 
+from ..catalogs.names import suggest
 from ..errors import CatclError, CatclWarning
-from .options import MODULE_KEYS, Section, suggest
+from .options import MODULE_KEYS, Section
 
 
 class SetupError(CatclError, SystemExit):

@@ -99,6 +99,7 @@ class FieldRequest:
             select=o.random_select,
             id=o.random_id,
             templates=columns if self.kind == "clustering" else (),
+            borrowed_table=bool(alike.hdu or alike.group) and not (o.random_hdu or o.random_group),
             randoms=True,
         )
         return [sources, randoms]
@@ -177,13 +178,14 @@ def _field(section: Section) -> FieldRequest:
         raise CatclError(f"[{section.name}] kind: missing; choose from {', '.join(KINDS)}")
     typed = {key: text for key, text in section.text.items() if key in vars(options)}
     for key in sorted(typed, key=NEEDS.__contains__):
-        if kind not in APPLIES_TO.get(NEEDS.get(key, key), KINDS):
-            fault = f"does not apply to kind = {kind}"
+        if kind not in (kinds := APPLIES_TO.get(NEEDS.get(key, key), KINDS)):
+            fault = f"does not apply to kind = {kind}, only to {', '.join(kinds)}"
         elif key in NEEDS and NEEDS[key] not in typed:
             fault = f"has no effect without {NEEDS[key]}"
         else:
             continue
-        if key not in section.tolerated:
+        # Switching off what does not apply is harmless.
+        if key not in section.tolerated and getattr(options, key) is not False:
             raise CatclError(f"[{section.name}] {key}: {fault}")
         del typed[key]
     options = replace(section, text=typed).parse(FieldOptions)
@@ -197,7 +199,7 @@ def _spin(kind: str, options: FieldOptions) -> int:
     implied = 0 if kind == "clustering" else SAMPLED_KINDS.get(kind)
     if implied is not None and options.spin not in (None, implied):
         raise CatclError(f"spin: kind = {kind} has spin {implied}; use kind = sampled for another")
-    two_values = "," in re.sub(r"\(.*\)|`.*`", "", options.values or "")
+    two_values = "," in re.sub(r"\(.*\)|\[.*?\]|`.*?`", "", options.values or "")
     if implied is None and options.spin is None and two_values:
         raise CatclError(f"spin: missing; kind = {kind} needs it for two values")
     if kind == "map" and options.spin not in (None, 0, 2):

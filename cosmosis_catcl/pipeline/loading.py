@@ -61,7 +61,12 @@ def load(
     skies = {}
     for request in sorted(checked.maps, key=lambda request: request.where):
         with blame(request.where):
-            file = read_map(request.path, components=request.components, columns=request.columns)
+            file = read_map(
+                request.path,
+                components=request.components,
+                columns=request.columns,
+                ordering=request.ordering,
+            )
         skies[request] = file.sky
         display.say(*(f"{request.where}: {note}" for note in file.notes))
 
@@ -159,7 +164,8 @@ def _content(request: CatalogRequest | MapRequest | None, inputs: Inputs) -> Any
     if request is None:
         return None
     if isinstance(request, MapRequest):
-        return [inputs.digest(request.path), request.components, request.columns, request.frame]
+        how = request.components, request.columns, request.ordering, request.frame
+        return [inputs.digest(request.path), how]
     spec = asdict(request.content) | {"catalog": list(map(inputs.digest, request.spec.catalog))}
     return [spec, [_content(sky, inputs) for sky in request.templates], request.frame, request.spin]
 

@@ -14,13 +14,13 @@ import math
 import os
 import re
 import shlex
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
-from difflib import get_close_matches
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..catalogs.names import suggest
 from ..errors import CatclError, blame
 
 T = TypeVar("T")
@@ -30,14 +30,6 @@ REQUIRED: Any = MISSING
 MODULE_KEYS = frozenset({"file", "setup", "function", "cleanup"})
 #: The file of each CosmoSIS module, and the file of this package that declares its `MODULE`.
 MODULE_FILES = {f"catcl_{name}.py": name for name in ("measure", "cosmology", "theory", "like")}
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, else all of them."""
-    spellings = {name.lower(): name for name in known}
-    if close := get_close_matches(word.lower(), spellings, n=1):
-        return f"did you mean '{spellings[close[0]]}'?"
-    return f"choose from {', '.join(spellings.values())}" if spellings else "there are none"
 
 
 @dataclass(frozen=True)
@@ -137,14 +129,16 @@ def _pair(text: str) -> tuple[str, str]:
 
 TEXT = Type("text", lambda text: " ".join(_unquoted(text).splitlines()))
 BOOLEAN = Type("T or F", _boolean, "bool")
-INTEGER = number(whole=True)
 COUNT = number(whole=True, least=0)
 NUMBER = number()
 POSITIVE = number(above=0)
 PATH = Type("path", lambda text: _path(_unquoted(text)))
 PATHS = Type("paths", _paths)
 NAMES = several(Type("name", str))
-PAIRS = several(Type("`a:b`", _pair))
+_LISTED_PAIRS = several(Type("`a:b`", _pair))
+PAIRS = Type(
+    _LISTED_PAIRS.name, lambda text: None if text.lower() == "all" else _LISTED_PAIRS.parse(text)
+)
 
 
 @dataclass(frozen=True)
@@ -206,7 +200,7 @@ class Section:
                     members = values.setdefault(kin[0].name, {})
                     members[key.removeprefix(kin[0].name)] = kin[0].type.parse(text)
                 elif key not in self.tolerated:
-                    names = (item.name + item.suffix for item in known)
+                    names = [item.name + item.suffix for item in known]
                     raise CatclError(f"unknown option; {suggest(key, names)}")
         for item in plain.values():
             if item.default is REQUIRED and item.name not in values:

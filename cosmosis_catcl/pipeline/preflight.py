@@ -7,7 +7,8 @@ from pathlib import Path
 from ..arrays import FloatArray
 from ..catalogs.maps import MapInfo, check_map
 from ..catalogs.nz import read_nz
-from ..catalogs.plan import Plan, plan_sources
+from ..catalogs.plan import Plan
+from ..catalogs.planner import plan_sources
 from ..catalogs.spec import SourceSpec
 from ..catalogs.spectra import read_beam, read_fiducial_spectra
 from ..errors import CatclError, blame
@@ -26,6 +27,7 @@ class MapRequest:
     path: Path
     components: int
     columns: tuple[str, ...]
+    ordering: str
     frame: str
     where: str = field(compare=False)
     info: MapInfo = field(compare=False)
@@ -67,13 +69,18 @@ class FieldInputs:
 
 @dataclass(frozen=True)
 class Preflight:
-    """A job that is sound as far as can be known. It is measured in `frame`."""
+    """A job that is sound as far as can be known. It is measured in `frame`.
+
+    Attributes:
+        counts: The sources of each field that has a catalog; empty until those have been read.
+    """
 
     fields: tuple[FieldInputs, ...]
     plans: Mapping[CatalogRequest, Plan]
     frame: str
     fiducial: Mapping[Pair, FloatArray] | None
     warnings: tuple[str, ...]
+    counts: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def maps(self) -> set[MapRequest]:
@@ -135,16 +142,19 @@ def _map(request: FieldRequest, option: str, path: Path, frame: str) -> MapReque
     components = request.components if option in ("map", "templates") else 1
     column = {"mask": options.mask_column, "completeness": options.completeness_column}.get(option)
     columns = options.map_columns if option == "map" else (column,) if column else ()
+    ordering = options.map_ordering
     typed_as = "frame" if option in ("map", "mask") else "map_frame"
     where, typed = f"[{request.name}] {option}", getattr(options, typed_as)
     with blame(where):
-        info = check_map(path, components=components, columns=columns)
+        info = check_map(path, components=components, columns=columns, ordering=ordering)
         if option == "map" and typed and info.frame and typed != info.frame:
             raise CatclError(
                 f"the header of {path} says {info.frame}, and frame says {typed}; leave frame "
                 "out, and the map is rotated as needed"
             )
-    return MapRequest(path, components, columns, info.frame or typed or frame, where, info)
+    return MapRequest(
+        path, components, columns, ordering, info.frame or typed or frame, where, info
+    )
 
 
 def _field_inputs(request: FieldRequest, own_frame: str, frame: str) -> FieldInputs:

@@ -5,10 +5,12 @@ import re
 from ..errors import CatclError
 from ..sphere.alm import alm_size
 
+_AMOUNT = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e\+?\d\d?)?) *([kmgt]?)(i?)b?")
+
 
 def parse_amount(text: str) -> int:
     """Bytes, from text such as ``8GB``."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt]?)(i?)b?", text.strip("\"'").lower())
+    match = _AMOUNT.fullmatch(text.strip("\"'").lower())
     if not match or (not match[2] and float(match[1]) < 1e6) or not float(match[1]):
         raise CatclError(f"'{text}' is not an amount of memory, such as 8GB or 500MiB")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))

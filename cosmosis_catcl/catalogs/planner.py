@@ -1,0 +1,241 @@
+"""From what a user typed to what will be read, checked against the headers of the files."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from ..errors import CatclError, blame
+from .cells import check_reference
+from .expression import Expression, Reference, parse
+from .files import expand, format_of
+from .names import choose, shorten
+from .plan import Average, Plan, Term
+from .presets import Calibration, Preset, Sample, get_preset
+from .spec import SourceSpec
+from .subsets import Subset
+from .table import Table
+from .tables import open_table
+
+#: Degrees in each unit. Hours apply to right ascension alone.
+ANGLE_UNITS = {"deg": 1.0, "rad": 180 / math.pi, "hour": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
+_UNIT_NAMES = {"degree": "deg", "radian": "rad", "hourangle": "hour", "hr": "hour", "h": "hour"}
+
+
+@dataclass
+class _Library:
+    """The tables of one job. Fields that name the same table get the same object and number."""
+
+    opened: dict[tuple[object, ...], Table] = field(default_factory=dict)
+    numbers: dict[tuple[Path, str], int] = field(default_factory=dict)
+
+    def open(self, path: Path, spec: SourceSpec, preset: Preset) -> tuple[int, Table]:
+        options, real, form = spec.table, path.resolve(), format_of(path)
+        if preset.group and not (options.group or options.hdu) and form == "hdf5":
+            options = replace(options, group=preset.group)
+        dialect = options if form == "text" else None
+        table = self.opened.get((real, "", dialect)) if dialect else None
+        try:
+            table = table or open_table(path, options, _words(spec, preset))
+        except CatclError:
+            if not spec.borrowed_table:
+                raise
+            table = open_table(path, None, _words(spec, preset))
+        table = self.opened.setdefault((real, table.part, dialect), table)
+        return self.numbers.setdefault((real, table.part), len(self.numbers)), table
+
+
+def _words(spec: SourceSpec, preset: Preset) -> set[str]:
+    """What may be column names, for finding the table before the expressions are parsed."""
+    texts = [spec.ra or preset.ra, spec.dec or preset.dec, spec.values or preset.values]
+    texts += [spec.weight or preset.weight, spec.select, spec.id, spec.nz_column, *spec.templates]
+    return {word for text in texts if text for word in (text, *re.findall(r"[\w.]+", text))}
+
+
+def plan_sources(specs: Sequence[SourceSpec]) -> list[Plan]:
+    """A plan for each spec. Table numbers agree only among the plans of one call."""
+    library = _Library()
+    return [_Planner(spec, library).plan() for spec in specs]
+
+
+class _Planner:
+    def __init__(self, spec: SourceSpec, library: _Library) -> None:
+        self.spec = spec
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        with blame(spec.where("preset")):
+            self.preset = get_preset(spec.preset) if spec.preset else Preset("")
+        with blame(spec.where("catalog")):
+            paths = expand(spec.catalog)
+            self.tables = dict(library.open(path, spec, self.preset) for path in paths)
+        for table in self.tables.values():
+            if table.alternatives:
+                first, *others = table.alternatives
+                self.warnings.append(
+                    f"{spec.where('catalog')}: reading HDU {first} of {table.path}, though "
+                    f"{', '.join(others)} would serve as well; set `hdu`"
+                )
+
+    def terms(self, option: str, text: str, count: int = 1, form: str = "number") -> list[Term]:
+        """The `count` expressions in `text`. One that is only a column is read in `form`."""
+        first = next(iter(self.tables.values()))
+        with blame(self.spec.where(option)):
+            names = [name.strip() for name in (text.split(",") if count > 1 else [text])]
+            if all(first.matches(name) and not re.fullmatch(r"[\d.]*", name) for name in names):
+                expressions = [Expression(leaf=Reference(name)) for name in names]
+            else:
+                expressions = parse(text, pi_is_column=bool(first.matches("pi")))
+            if len(expressions) != count:
+                needed = {1: "one expression", 2: "two expressions, with a comma between"}[count]
+                raise CatclError(
+                    f"this field takes {needed}; {shorten(text)} has {len(expressions)}"
+                )
+            return [self.term(option, expression, form) for expression in expressions]
+
+    def term(self, option: str, expression: Expression, form: str) -> Term:
+        if expression.column and expression.column.form == "number":
+            expression = Expression(leaf=replace(expression.column, form=form))
+        references, tested = expression.references, expression.tested
+        if not references and option in ("ra", "dec", "id", "nz_column"):
+            raise CatclError("this must use a column; by number, they are col1, col2 and so on")
+        texts = [node.leaf for node in expression.walk() if isinstance(node.leaf, bytes)]
+        for table in self.tables.values():
+            for reference in references:
+                check_reference(table, reference)
+            if table.guessed_encoding and not b"".join(texts).isascii():
+                raise CatclError(
+                    f"{table.path} is not UTF-8, so text in it may not match what you typed; "
+                    "set `encoding` to its code page, such as cp1252"
+                )
+        return Term(option, expression, references, [r for r in references if r not in tested])
+
+    def typed_or_preset(self, option: str, default: str | None) -> str | None:
+        text: str | None = getattr(self.spec, option)
+        if text is None and default and self.spec.preset:
+            self.note(f"{self.spec.where(option).rpartition(' ')[2]} = {default}")
+        return default if text is None else text
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"preset {self.spec.preset}: {text}")
+
+    def plan(self) -> Plan:
+        spec, preset = self.spec, self.preset
+        sample = self.sample()
+        (ra,) = self.terms("ra", self.typed_or_preset("ra", preset.ra) or "", form="hms")
+        (dec,) = self.terms("dec", self.typed_or_preset("dec", preset.dec) or "", form="dms")
+        values, calibration = self.values()
+        default = preset.random_weight if spec.randoms else preset.weight
+        (weight,) = self.terms("weight", self.typed_or_preset("weight", default) or "1")
+        cuts = {"bin": sample.select, "select": spec.select}
+        if spec.nz_column and not 1e-4 <= spec.nz_step <= 1:
+            raise CatclError(f"{spec.where('nz_step')}: {spec.nz_step:g} is not from 0.0001 to 1")
+        averaged = calibration.averaged if calibration else {}
+        width = max(spec.components, 1)
+        plan = Plan(
+            spec,
+            self.tables,
+            {
+                n: (self.scale(table, ra), self.scale(table, dec))
+                for n, table in self.tables.items()
+            },
+            ra,
+            dec,
+            weight,
+            values,
+            [term for text in spec.templates for term in self.terms("templates", text, width)],
+            [self.terms(option, text)[0] for option, text in cuts.items() if text],
+            self.terms("id", spec.id, form="id")[0] if spec.id else None,
+            self.terms("nz_column", spec.nz_column)[0] if spec.nz_column else None,
+            spec.missing or preset.missing,
+            sample.subset,
+            calibration,
+            {name: self.terms("preset", text)[0] for name, text in averaged.items()},
+            self.averages(sample, weight) if calibration else {},
+        )
+        if preset.missing and not spec.missing:
+            self.note(f"missing = {' '.join(preset.missing)}")
+        return replace(plan, notes=tuple(dict.fromkeys(self.notes)), warnings=tuple(self.warnings))
+
+    def sample(self) -> Sample:
+        spec, preset = self.spec, self.preset
+        if spec.randoms:
+            return Sample()
+        if spec.bin is not None and not 1 <= spec.bin <= preset.bins:
+            has = f"has bins 1 to {preset.bins}" if preset.bins else "has no bins; use `select`"
+            cause = f"preset {spec.preset} {has}" if spec.preset else "this needs a `preset`"
+            raise CatclError(f"{spec.where('bin')}: {cause}")
+        sample = preset.sample(spec.bin)
+        if sample.select:
+            self.note(f"bin {spec.bin} is {sample.select}")
+        if sample.subset:
+            self.check(sample.subset)
+            self.note(f"leaving out rows: {sample.subset.reason}")
+        return sample
+
+    def check(self, subset: Subset) -> None:
+        with blame(self.spec.where("bin" if self.preset.bins else "preset")):
+            for table in self.tables.values():
+                subset.check(table)
+
+    def values(self) -> tuple[list[Term], Calibration | None]:
+        spec, calibration = self.spec, self.preset.calibration
+        if not spec.components:
+            if spec.values:
+                raise CatclError(f"{spec.where('values')}: this kind of field has no values")
+            return [], None
+        text = self.typed_or_preset("values", self.preset.values)
+        if not text:
+            raise CatclError(
+                f"{spec.where('values')}: this is needed; name the column(s) to measure"
+            )
+        values = self.terms("values", text, spec.components)
+        if calibration is None:
+            return values, None
+        if spec.values is not None:
+            self.note("no calibration, since `values` is given")
+            own = {r.name for part in parse(self.preset.values or "") for r in part.references}
+            if any(r.name.lower() in own for term in values for r in term.references):
+                self.warnings.append(
+                    f"{spec.where('values')}: these are taken as typed, without the calibration "
+                    f"of preset {spec.preset} ({calibration.formula})"
+                )
+            return values, None
+        if calibration.needs_bin and spec.bin is None:
+            raise CatclError(
+                f"{spec.where('bin')}: preset {spec.preset} is calibrated by bin; "
+                f"give one from 1 to {self.preset.bins}, or `values` to go without calibration"
+            )
+        if spec.subtract_mean is False:
+            calibration = replace(calibration, subtracts_mean=False)
+        self.note(
+            "subtract the weighted mean, then " * calibration.subtracts_mean + calibration.formula
+        )
+        return values + [self.terms("preset", text)[0] for text in calibration.extra], calibration
+
+    def averages(self, sample: Sample, weight: Term) -> dict[str, Average]:
+        averages = {}
+        for name, variant in sample.variants.items():
+            self.check(variant.rows)
+            own = weight if self.spec.weight else self.terms("preset", variant.weight)[0]
+            averages[name] = Average(variant.rows, own, self.terms("preset", variant.value)[0])
+        if averages and (self.spec.select or self.spec.weight):
+            self.note("R_s takes your `select` and `weight` not to respond to shear")
+        return averages
+
+    def scale(self, table: Table, term: Term) -> float:
+        """Degrees in a unit of `ra` or `dec`: as typed, or else as the file says."""
+        column = term.expression.column
+        if self.spec.angle_unit is not None:
+            with blame(self.spec.where("angle_unit")):
+                unit = choose(_unit(self.spec.angle_unit), ANGLE_UNITS, "angle unit")
+        else:
+            unit = _unit(table.columns[table.find(column.name)].unit) if column else ""
+            if unit in ANGLE_UNITS and unit != "deg":
+                self.notes.append(f"{term.option} is in {unit}, as the file says")
+        return 1.0 if (unit, term.option) == ("hour", "dec") else ANGLE_UNITS.get(unit, 1.0)
+
+
+def _unit(text: str) -> str:
+    word = text.strip().lower().removesuffix("s")
+    return _UNIT_NAMES.get(word, word)
