@@ -1,5 +1,7 @@
 """Bad input gets one message that says where and what, and the stored file stays whole."""
 
+import errno
+import os
 import time
 from pathlib import Path
 
@@ -81,11 +83,15 @@ IN_THE_HEADERS = [
     ({}, SHEAR | {"weight": "5%"}, r"\[a\] weight: write a per cent sign as %%"),
     ({}, SHEAR | {"weight": "__import__('os')"}, r"\[a\] weight: "),
     ({}, SHEAR | {"values": "e1"}, r"\[a\] values: "),
+    ({}, SHEAR | {"values": "e1 e2"}, "put a comma or an operator before it"),
+    ({}, SHEAR | {"weight": "power(w, 9999)"}, "the power 9999 is beyond the limit"),
     ({}, SHEAR | {"randoms": "r.fits"}, r"\[a\] randoms: does not apply to kind = shear"),
     ({}, SHEAR | {"bin": 2}, r"\[a\] bin: has no effect without preset"),
     ({}, SHEAR | {"templates": "t1"}, "templates: with spin each has two components"),
     ({}, SHEAR | {"nz": "cl.txt", "nz_column": "z"}, "one of nz and nz_column"),
-    ({}, LENS | {"values": "e1"}, "values: does not apply to kind = clustering"),
+    ({}, LENS | {"values": "e1"}, "values: does not apply to kind = clustering, only .*momentum"),
+    ({}, LENS | {"subtract_mean": "T"}, "subtract_mean: does not apply"),
+    ({}, LENS | {"random_hdu": 2}, r"\[a\] randoms: no table in r.fits at hdu '2'"),
     ({}, LENS | {"completeness": "map.fits"}, "one of randoms and completeness, not both"),
     ({}, LENS | {"randoms": None}, "one of randoms and completeness, not neither"),
     ({}, LENS | {"randoms": "a.fits"}, "randoms: these are the rows of catalog itself"),
@@ -155,6 +161,19 @@ def test_check_and_measure_refuse_before_reading(folder, monkeypatch, options, f
 @pytest.mark.parametrize(("options", "field", "message"), IN_THE_ROWS)
 def test_a_pipeline_refuses_bad_rows(folder, monkeypatch, options, field, message):
     assert_refused(LikelihoodPipeline, folder, monkeypatch, options, field, message)
+
+
+def test_a_folder_that_takes_no_files_is_refused_and_not_waited_for(data, monkeypatch):
+    def refusing(path, flags, *rest, real=os.open, **options):
+        if "out" in Path(path).parts[-2:]:  # as in a folder whose mount has gone
+            raise OSError(errno.ENOENT, "No such file or directory")
+        return real(path, flags, *rest, **options)
+
+    Path("out").mkdir()
+    monkeypatch.setattr(os, "open", refusing)
+    monkeypatch.setattr("cosmosis_catcl.pipeline.display.Display.say", None)  # waiting would speak
+    with pytest.raises(CatclError, match="sacc_file: cannot write out/x.sacc"):
+        measure(write_ini(a=SHEAR))
 
 
 def test_non_gaussian_terms_need_a_bias(data):

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -29,8 +30,14 @@ def scratch_folder(output: Path, parent: Path | None) -> Path:
 def require_writable(output: Path) -> None:
     """Refuse an output whose folder can be neither written nor made. Nothing is created."""
     folder = next(folder for folder in output.resolve().parents if os.path.lexists(folder))
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise CatclError(f"cannot write {output}: {folder} is not a folder that you may write to")
+    try:
+        # Permissions do not tell of every refusal, and filelock would wait for ever on some.
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise CatclError(
+            f"cannot write {output}: {folder} is not a folder that you may write to "
+            f"({error.strerror})"
+        ) from None
 
 
 @contextmanager
