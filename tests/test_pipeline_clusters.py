@@ -26,8 +26,10 @@ from pipeline_support import (
 )
 from pipeline_support import data as data
 
+from cosmosis_catcl.errors import CatclError, CatclWarning
 from cosmosis_catcl.estimator.resources import Alone
 from cosmosis_catcl.pipeline import allocation, display, team
+from cosmosis_catcl.pipeline.measure import check
 
 TWO_RANKS = [BIN / "mpiexec", "-n", "2"]
 needs_mpi = pytest.mark.skipif(not TWO_RANKS[0].exists(), reason="mpich is not installed")
@@ -193,6 +195,36 @@ def test_a_catalog_larger_than_max_memory_streams_within_it(data):
     assert status == 0, output
     assert int(output.split()[-1]) * (1 if sys.platform == "darwin" else 1024) < 350e6
     assert stored()["a", "b"].n_shared == (e1 > 78).sum()
+
+
+def test_ten_fields_at_lmax_4096_are_planned_within_8_gb(data, capsys, recwarn):
+    bins = {"ell_edges": None, "ell_min": 20, "ell_max": 4096, "n_bins": 20, "lmax_window": None}
+    kinds = {f"source_{i}": SHEAR for i in range(5)} | {f"lens_{i}": LENS for i in range(5)}
+    fields = {name: field | {"select": f"z > 0.{name[-1]}"} for name, field in kinds.items()}
+    check(write_ini(bins | {"covariance": "auto", "max_memory": "8GB"}, **fields))
+    assert "of 8 GB of memory" in capsys.readouterr().out
+    assert not [w for w in recwarn if w.category is CatclWarning]
+
+
+def test_the_exact_covariance_is_refused_only_for_what_it_must_hold(data):
+    options = {"covariance": "exact", "ell_edges": " ".join(map(str, range(2, 41)))}
+    check(write_ini(options | {"max_memory": "250MB"}, a=SHEAR))
+    write_table("a.fits", columns(2000))
+    with pytest.raises(CatclError, match="is the exact covariance of 4000 values"):
+        check("x.ini")
+
+
+def test_the_exact_covariance_of_a_selection_is_planned_once_it_is_counted(data):
+    write_table("a.fits", columns(20_000) | {"row": np.arange(20_000)})
+    options, field = {"covariance": "auto", "max_memory": "500MB"}, SCALAR | {"select": "row < 4e3"}
+    with pytest.raises(CatclError, match="exact covariance of 4000 values .*analytic needs less"):
+        run(options, a=field)
+
+
+def test_memory_that_depends_on_the_footprint_is_warned_of(data):
+    options = {"covariance": "auto", "ell_edges": "2 100 200", "lmax_window": 400}
+    with pytest.warns(CatclWarning, match="takes from .* and max_memory is 300 MB"):
+        check(write_ini(options | {"max_memory": "300MB"}, a=LENS))
 
 
 def test_progress_is_plain_lines_in_a_log_and_a_bar_on_a_terminal(monkeypatch, capsys):

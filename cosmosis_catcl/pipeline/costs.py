@@ -1,27 +1,32 @@
 """The bytes that each step of a job takes, from its arrays and from measured peaks.
 
-Steps are keyed by words that tell the user which option makes them large.
+Steps are keyed by words that tell the user which option makes them large. Some sizes depend on
+the footprint and the signal, which are not known yet: a job is refused for the least that they can
+be, and planned for what they are `at_worst`.
 """
 
+import math
 from itertools import combinations_with_replacement
 
 from ..catalogs.files import format_of
 from ..estimator.bandpowers import BATCH_VALUES
 from ..estimator.covariance import low_basis
 from ..estimator.covariance.bands import split_bins
-from ..estimator.covariance.exact import HELD_VALUES, MAX_VALUES
+from ..estimator.covariance.edges import MAX_MAPS
+from ..estimator.covariance.exact import AUTO_OPERATIONS, MAX_VALUES
 from ..estimator.covariance.gaussian import map_band_limit
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import components
+from ..sphere.recall import KEPT
 from .job import FieldRequest, Job
 from .preflight import Preflight
 from .sizes import alm_memory, transform_memory
 
-#: Python, the libraries, and what the allocator keeps of freed arrays; and more with pyarrow.
-LIBRARIES, ARROW = 200_000_000, 100_000_000
+#: Python and the libraries, and more with pyarrow.
+LIBRARIES, ARROW = 160_000_000, 60_000_000
 #: For each pixel of a map: what is kept beside its values, and what more it takes to read.
 PIXEL_KEPT, PIXEL_READ = 24, 48
-#: Deprojection is planned for up to this multipole: the bins above it are seldom affected.
+#: Deprojection reaches this multipole at worst: the bins above it are seldom affected.
 DEPROJECTED_LMAX = 512
 #: The multipole that the dense part of the covariance reaches on the whole sky.
 LEAST_REACH = 50
@@ -63,17 +68,48 @@ def shelved(job: Job, checked: Preflight) -> int:
     return total + len(masks) * alm_memory(job.request.lmax_mask, 1)
 
 
-def _map_count(job: Job) -> int:
-    """The analytic covariance has a map for each pair, and another if its spins are equal."""
-    spins = [field.spin for field in job.fields]
-    return sum(1 + (a == b) for a, b in combinations_with_replacement(spins, 2))
+def _pair_spins(job: Job) -> list[tuple[int, int]]:
+    return list(combinations_with_replacement([field.spin for field in job.fields], 2))
 
 
-def _local_maps(job: Job) -> int:
+def _map_count(job: Job, at_worst: bool) -> int:
+    """The analytic covariance maps each pair's masks, shared sources and, with spin, edges."""
+    spins = _pair_spins(job)
+    if not at_worst:
+        return len(spins) + len(job.fields)
+    scales = min(int(math.log(job.request.bins.lmax + 1) + 1.5), max(MAX_MAPS // len(spins), 1))
+    return sum(1 + (a == b) + scales * bool(a or b) for a, b in spins)
+
+
+def _local_maps(job: Job, at_worst: bool) -> int:
     """What that covariance holds throughout: its maps, and the windows in narrow bands."""
-    request, count = job.request, _map_count(job)
-    rows = 8 * count * len(split_bins(request.bins)) * (request.lmax_window + 1)
-    return count * alm_memory(map_band_limit(request.bins), 1) // 2 + rows
+    request, signs = job.request, sum(1 + bool(a and b) for a, b in _pair_spins(job))
+    rows = 8 * signs * len(split_bins(request.bins)) * (request.lmax_window + 1)
+    return _map_count(job, at_worst) * alm_memory(map_band_limit(request.bins), 1) // 2 + rows
+
+
+def _dense_values(job: Job, checked: Preflight, budget: float = AUTO_OPERATIONS) -> int:
+    """The values in the exact covariance for the sources, or else all rows; 0 if it is unused."""
+    values = sum(
+        checked.counts.get(one.request.name, checked.plans[one.catalogs[0]].rows)
+        * one.request.components
+        if one.catalogs
+        else one.maps["map"].info.pixels
+        for one in checked.fields
+    )
+    operations = 2 * _results(job)[0] * values**3 / len(job.fields) ** 2
+    method = job.request.covariance
+    wanted = method == "exact" or (method == "auto" and operations <= budget)
+    possible = values <= MAX_VALUES and all(f.kind not in DENSITY_KINDS for f in job.fields)
+    return values if wanted and possible else 0
+
+
+def _is_analytic(job: Job, checked: Preflight, at_worst: bool) -> bool:
+    """The operations that `auto` goes by are known only roughly here, so at worst it does both."""
+    budget = AUTO_OPERATIONS / 10 if at_worst else AUTO_OPERATIONS
+    return job.request.covariance in ("auto", "analytic") and not _dense_values(
+        job, checked, budget
+    )
 
 
 def _low_ell(job: Job, at_worst: bool) -> int:
@@ -88,8 +124,8 @@ def _low_ell(job: Job, at_worst: bool) -> int:
     return int(4 * values * (1 + 3 / slots) + 4 * (slots * min(vectors, lmax**2)) ** 2)
 
 
-def steps_on_chunks(job: Job) -> dict[str, int]:
-    """The steps that also hold a chunk of sources."""
+def steps_on_chunks(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, int]:
+    """The steps that also hold a chunk of sources, or arrays that are cut to its size."""
     request, lmax = job.request, job.request.bins.lmax
     widest = max(field.components for field in job.fields)
     transforms = {
@@ -98,23 +134,33 @@ def steps_on_chunks(job: Job) -> dict[str, int]:
     }
     steps = {why: transform_memory(*size) + alm_memory(*size) for why, size in transforms.items()}
     if modes := max(field.components * _modes(field) for field in job.fields):
-        low = min(lmax, DEPROJECTED_LMAX)
-        reach = min(request.lmax_window, max(2 * low, 256))
+        low = min(lmax, DEPROJECTED_LMAX if at_worst else int(request.bins.edges[1]))
+        reach = min(request.lmax_window, max(low + min(low, 512), 256))
         grids = 16 * (1 + 2 * widest**2) * (low + reach) ** 2
-        steps["the removal of means and templates"] = grids + 4 * alm_memory(reach, modes)
-    if request.covariance != "none":
+        recalled = min(KEPT, 3 * len(request.pairs) * alm_memory(reach, modes)) * at_worst
+        steps["the removal of means and templates"] = (
+            grids + 4 * alm_memory(reach, modes) + recalled
+        )
+    values = _dense_values(job, checked)
+    selected = any(plan.cuts or plan.subset for plan in checked.plans.values())
+    if values and (at_worst or checked.counts or not selected):
+        instead = " (covariance = analytic needs less)"
+        steps[f"the exact covariance of {values} values{instead}"] = 48 * values**2
+    if _is_analytic(job, checked, at_worst):
         fine = map_band_limit(request.bins)
-        grids = 18 * (len(job.fields) + 1) * fine**2
+        per_field = 44 if at_worst and widest == 2 else 18  # a mask's gradient, or the mask
         steps[f"the covariance's maps for {len(job.fields)} field(s)"] = (
-            _local_maps(job) + grids + transform_memory(fine, 1)
+            _local_maps(job, at_worst)
+            + per_field * (len(job.fields) + 1) * fine**2
+            + transform_memory(fine, 1)
         )
     return steps
 
 
 def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, int]:
-    """The steps that hold no chunk. The footprint is not known yet: it is small `at_worst`."""
+    """The steps that hold no chunk."""
     request, bins = job.request, job.request.bins
-    pairs = len(job.fields) * (len(job.fields) + 1) // 2
+    pairs = len(_pair_spins(job))
     nodes = bins.lmax + request.lmax_window + request.lmax_mask
     bands = len(bins if request.covariance == "none" else split_bins(bins))
     batch = max(min(BATCH_VALUES, pairs * bands * nodes), bands * nodes)
@@ -126,25 +172,15 @@ def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, in
     }
     if request.covariance == "none":
         return steps
-    steps[f"the covariance of {points} points"] = 32 * points**2 + max(
-        3 * windows, _local_maps(job)
-    )
-    maps = 16 * _map_count(job) ** 2 * (map_band_limit(bins) + bins.lmax)
-    maps += 16 * min(64, 3 * pairs**2) * bands**2
-    low = _low_ell(job, at_worst) if request.covariance == "auto" else 0
-    steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = _local_maps(
-        job
-    ) + max(maps, low)
-    values = sum(
-        checked.plans[one.catalogs[0]].rows * one.request.components
-        if one.catalogs
-        else one.maps["map"].info.pixels
-        for one in checked.fields
-    )
-    dense = all(field.kind not in DENSITY_KINDS for field in job.fields) and values <= MAX_VALUES
-    if dense and (request.covariance == "exact" or (request.covariance == "auto" and at_worst)):
-        forms = 3 * len(request.pairs) * len(bins)
-        steps[f"the exact covariance of {values} values"] = 48 * values**2 + 4 * min(
-            HELD_VALUES, 2 * forms * values**2
+    analytic = _is_analytic(job, checked, at_worst)
+    local = _local_maps(job, at_worst) if analytic else 0
+    steps[f"the covariance of {points} points"] = 32 * points**2 + max(3 * windows, local)
+    if analytic:
+        count = _map_count(job, at_worst)
+        spectra = 16 * count**2 * (map_band_limit(bins) + bins.lmax)
+        kernels = 16 * min(512, count**2) * bands**2
+        low = _low_ell(job, at_worst) if request.covariance == "auto" else 0
+        steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = local + max(
+            spectra + kernels, low
         )
     return steps

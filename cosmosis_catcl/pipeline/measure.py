@@ -27,7 +27,7 @@ from .job import Job, read_job
 from .loading import load
 from .measure_options import MeasureOptions
 from .measure_terms import FiducialCosmology, term_adder
-from .memory import MemoryPlan, plan_memory
+from .memory import MemoryPlan, plan_chunks, plan_memory
 from .options import MODULE_FILES, Module, module_of
 from .preflight import Preflight, preflight
 from .team import on_first, team_of_chain, team_of_command, together
@@ -117,7 +117,7 @@ def _plan(job: Job, team: Team, display: Display) -> tuple[Preflight, MemoryPlan
     allocation = allocate(team, job.options.threads, job.options.max_memory)
     plan = plan_memory(job, checked, allocation.memory, team.size)
     display.say(*account.plan_lines(job, checked, plan, allocation.threads, team.size))
-    display.warn(*checked.warnings)
+    display.warn(*checked.warnings, *plan.warnings)
     return checked, plan, allocation.threads
 
 
@@ -181,6 +181,8 @@ def _measure(job: Job, verdict: Verdict, scratch: Path, team: Team, display: Dis
         loaded = load(checked, inputs, plan, scratch, team, display)
         display.say(*account.source_lines(loaded))
         display.warn(*loaded.warnings)
+        counts = {name: own[0].count for name, own in loaded.summaries.items() if own}
+        chunk_size = plan_chunks(job, checked, plan, counts)
         add_terms = _extra_terms(job, loaded.nz)
         shelf = disk if plan.shelf_on_disk else MemoryShelf()
         measurement = measure_fields(
@@ -192,7 +194,7 @@ def _measure(job: Job, verdict: Verdict, scratch: Path, team: Team, display: Dis
             decouple=request.decouple,
             covariance=request.covariance,
             fiducial=checked.fiducial,
-            resources=Resources(threads, plan.chunk_size, team, shelf, display.progress),
+            resources=Resources(threads, chunk_size, team, shelf, display.progress),
         )
         if add_terms is not None and team.rank == 0:
             display.say("Non-Gaussian covariance ...")

@@ -1,6 +1,7 @@
 """Fitting a job into its memory: what is held, what goes to disk, and how large a chunk is."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 from ..errors import CatclError
 from ..store.spool import bytes_per_source
@@ -15,6 +16,8 @@ SMALLEST_CHUNK = 200_000
 READ_ROWS = 2**18
 #: Bytes for each row beyond its sources: while it is read, and while it is transformed or matched.
 READ_WORK, CHUNK_WORK = 250, 64
+#: Left free, where there is room, for what the allocator keeps of freed arrays.
+SLACK = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class MemoryPlan:
         spool: Bytes of sources that may stay in memory; past that they all go to disk.
         shelf_on_disk: Whether transforms are kept on disk between their uses.
         peak: The bytes expected at most. `scratch` is the same for the disk.
+        warnings: That the job fits, but not on every footprint.
     """
 
     limit: int
@@ -34,6 +38,7 @@ class MemoryPlan:
     shelf_on_disk: bool
     peak: int
     scratch: int
+    warnings: tuple[str, ...]
 
 
 def _longest(job: Job, checked: Preflight) -> int:
@@ -47,6 +52,16 @@ def _longest(job: Job, checked: Preflight) -> int:
     return max(1, *lengths)
 
 
+def _need(job: Job, checked: Preflight, chunk: int, *, at_worst: bool) -> tuple[int, str]:
+    """The bytes that a job takes with a chunk of this many bytes, and its largest part in words."""
+    parts = costs.held(job, checked)
+    on_chunks = costs.steps_on_chunks(job, checked, at_worst=at_worst)
+    others = costs.other_steps(job, checked, at_worst=at_worst)
+    largest, size = max((parts | on_chunks | others).items(), key=lambda part: part[1])
+    need = sum(parts.values()) + max(max(on_chunks.values()) + chunk, *others.values())
+    return need, f"Its largest part, {amount(size)}, is {largest}"
+
+
 def plan_memory(job: Job, checked: Preflight, limit: int, ranks: int) -> MemoryPlan:
     """Plan for every row to be selected. A job that cannot fit is refused with what it needs."""
     widths = {
@@ -55,30 +70,33 @@ def plan_memory(job: Job, checked: Preflight, limit: int, ranks: int) -> MemoryP
     }
     sources = sum(plan.rows * width for plan, width in widths.items())
     row, longest = max([48, *widths.values()]) + CHUNK_WORK, _longest(job, checked)
-    parts, on_chunks = costs.held(job, checked), costs.steps_on_chunks(job)
-    others = costs.other_steps(job, checked, at_worst=False)
-    held, transform = sum(parts.values()), max(on_chunks.values())
-    least = held + max(transform + min(longest, SMALLEST_CHUNK) * row, *others.values())
+    smallest = min(longest, SMALLEST_CHUNK) * row
+    has = f"{'max_memory is' if job.options.max_memory else 'this process has'} {amount(limit)}"
+    least, largest = _need(job, checked, smallest, at_worst=False)
     if least > limit:
-        largest, size = max((parts | on_chunks | others).items(), key=lambda part: part[1])
-        source = "max_memory is" if job.options.max_memory else "this process has"
         raise CatclError(
-            f"[{job.section}] this needs at least {amount(least)} of memory, and {source} "
-            f"{amount(limit)}. Its largest part, {amount(size)}, is {largest}. Ask for less, or "
-            "give the job more memory"
+            f"[{job.section}] this needs at least {amount(least)} of memory, and {has}. "
+            f"{largest}. Ask for less, or give the job more memory"
         )
+    most, largest = _need(job, checked, smallest, at_worst=True)
+    tight = (
+        f"[{job.section}] depending on its sources, this takes from {amount(least)} to "
+        f"{amount(most)} of memory, and {has}. {largest}"
+    )
 
+    held = sum(costs.held(job, checked).values()) + SLACK
+    transform = max(costs.steps_on_chunks(job, checked, at_worst=True).values())
+    other = max(costs.other_steps(job, checked, at_worst=True).values())
     # Each extra chunk costs a whole transform, so chunks have the first claim on what is free.
     free = limit - held - transform
-    other = max(costs.other_steps(job, checked, at_worst=True).values())
     spare = max(min(free - min(longest * row, free * 2 // 3), limit - held - other), 0)
     shelf = costs.shelved(job, checked)
     shelf_on_disk = job.options.cache_dir is not None or shelf > spare
     kept = 0 if shelf_on_disk else shelf
     # Ranks read each other's sources, so those go to disk. In memory they are copied once, and
     # the rows of a text file are only estimated.
-    spool = 0 if ranks > 1 else min(spare - kept, (limit - held) // 3, sources * 5 // 4)
-    chunk_size = max((free - kept - spool) // row, min(longest, SMALLEST_CHUNK))
+    spool = 0 if ranks > 1 else min(spare - kept, max(limit - held, 0) // 3, sources * 5 // 4)
+    chunk_size = max((free - kept - spool) // row, SMALLEST_CHUNK)
     if chunk_size < longest:
         # Once a chunk is as large as its transform, a larger one saves little time.
         chunk_size = min(chunk_size, max(max(transform, limit // 4) // row, SMALLEST_CHUNK))
@@ -97,4 +115,11 @@ def plan_memory(job: Job, checked: Preflight, limit: int, ranks: int) -> MemoryP
         shelf_on_disk=shelf_on_disk,
         peak=min(limit, held + peak),
         scratch=sources * (sources > spool) + shelf * shelf_on_disk,
+        warnings=(tight,) if most > limit else (),
     )
+
+
+def plan_chunks(job: Job, checked: Preflight, plan: MemoryPlan, counts: Mapping[str, int]) -> int:
+    """The chunk size once the sources are counted: few enough bring in the exact covariance."""
+    counted = plan_memory(job, replace(checked, counts=counts), plan.limit, ranks=1)
+    return min(plan.chunk_size, counted.chunk_size)
