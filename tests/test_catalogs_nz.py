@@ -27,6 +27,8 @@ def saved(folder, content, encoding="utf-8"):
         ("nz,error,redshift\n1,9,0.1\n2.5,9,0.3\n-0.01,9,0.5\n", {}),
         (",z,pz\n0,0.1,1\n1,0.3,2.5\n2,0.5,-0.01\n", {}),
         ("# # binstart, density\n0 1\n0.2 2.5\n0.4 -0.01\n", {}),
+        ("# z_edges n\n0 1\n0.2 2.5\n0.4 -0.01\n", {}),
+        ("bin_start_z,n\n0,1\n0.2,2.5\n0.4,-0.01\n", {}),
         ("0 1\n0.2 2.5\n0.4 -0.01\n", {"nz_z": "left"}),
         ("# binstart n\n0.1 1\n0.3 2.5\n0.5 -0.01\n", {"nz_z": "center"}),
         ("z_min z_max count\n0 0.2 1\n0.2 0.4 2.5\n0.4 0.6 -0.01\n", {}),

@@ -44,6 +44,8 @@ FORMS = {
     "spreadsheet title": "Bursts,,,\n,,,\n" + CLEAN + ",,,\nTotal,532.5,11.75,1250\n",
     "title as wide": "My own bursts\nra dec dm\n" + ROWS,
     "commented header": "# Written by hand\n#  RA  DEC  DM\n# deg deg pc\n" + ROWS,
+    "fortran header": "! Written by hand\n! ra dec dm\n" + ROWS,
+    "idl header": ";; " + CLEAN,
     "commented csv header": "#" + CLEAN,
     "numbered header": "#  1 RA right ascension\n#  2 DEC declination\n#  3 DM\n" + ROWS,
     "units in header": "RA [deg]  Dec [deg]  DM (pc)\n" + ROWS,

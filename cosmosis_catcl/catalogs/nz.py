@@ -20,8 +20,8 @@ _MAX_NEGATIVE = 0.2
 #: Column names, in lower case and without punctuation.
 _ROLES = {
     "centre": r"(z|redshift|bin|zbin)(mid|cent(er|re)?|mean)|zc",
-    "left": r"(z|redshift|bin|zbin)?(start|low?|lower|min|left)(edge)?",
-    "right": r"(z|redshift|bin|zbin)?(end|stop|hi|high|upper|max|right)(edge)?",
+    "left": r"(z|redshift|bin|zbin)?((start|low?|lower|min|left)(edge)?|edge)s?z?",
+    "right": r"(z|redshift|bin|zbin)?(end|stop|hi|high|upper|max|right)(edge)?s?z?",
     "z": r"z|redshift|zspec|zphot|ztrue",
     "n": r"n|nz|nofz|dndz|pz|pdf|density",
 }

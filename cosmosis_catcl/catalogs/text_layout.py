@@ -74,6 +74,8 @@ def _names(line: str, delimiter: str, width: int, open_ended: bool) -> list[str]
     """A name for each column, if the line has that. `open_ended` rows end in a delimiter."""
     if delimiter == " " and line.startswith("|"):  # IPAC tables have bars in the header alone
         line = line.replace("|", " ")
+    if line.startswith(("!", ";")) and line[0] != delimiter:  # as Fortran and IDL comment
+        line = "#" + line.lstrip(line[0])
     commented = _is_comment(line)
     if commented:
         line = re.sub(r"(?i)^[ #%/\\]*(?:(?:columns|fields) *[:=])?", "", line.lstrip())
