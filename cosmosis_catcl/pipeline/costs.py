@@ -13,7 +13,7 @@ from ..estimator.bandpowers import BATCH_VALUES
 from ..estimator.covariance import low_basis
 from ..estimator.covariance.bands import split_bins
 from ..estimator.covariance.edges import MAX_MAPS
-from ..estimator.covariance.exact import AUTO_OPERATIONS, MAX_VALUES
+from ..estimator.covariance.exact import AUTO_OPERATIONS, HELD_VALUES, MAX_VALUES
 from ..estimator.covariance.gaussian import map_band_limit
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import components
@@ -102,6 +102,11 @@ def _dense_values(job: Job, checked: Preflight, budget: float = AUTO_OPERATIONS)
     wanted = method == "exact" or (method == "auto" and operations <= budget)
     possible = values <= MAX_VALUES and all(f.kind not in DENSITY_KINDS for f in job.fields)
     return values if wanted and possible else 0
+
+
+def dense_products(job: Job, checked: Preflight) -> int:
+    """What the exact covariance holds in place of a chunk, if the chunk size lets it."""
+    return 4 * min(HELD_VALUES, 2 * _results(job)[0] * _dense_values(job, checked) ** 2)
 
 
 def _is_analytic(job: Job, checked: Preflight, at_worst: bool) -> bool:

@@ -103,8 +103,9 @@ def plan_memory(job: Job, checked: Preflight, limit: int, ranks: int) -> MemoryP
     read_row = READ_WORK + row
     read_rows = min(READ_ROWS, max((limit - held - spool) // read_row // 2, 10_000))
     in_memory = min(spool, sources)
+    chunk = min(chunk_size * row, max(longest * row, costs.dense_products(job, checked)))
     peak = in_memory + max(
-        kept + max(transform + min(chunk_size, longest) * row, other),
+        kept + max(transform + chunk, other),
         in_memory + min(read_rows, longest) * read_row,
     )
     return MemoryPlan(
