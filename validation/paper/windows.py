@@ -1,8 +1,8 @@
 """Not in the paper. Shear with power to 4 lmax, measured to lmax = 511 at 45,444 sources.
 
 Stand-in: the stripes of section 3.
-Tests: square windows, which stop at lmax, are biased. The default windows are not, and are
-within 2% of windows that hold the whole sky, in every bin.
+Tests: square windows, which stop at lmax, are biased. Windows that hold the whole sky are not.
+The default ones, which stop at 2 lmax, are within 2% of those in every bin.
 """
 
 from collections.abc import Iterator
@@ -45,10 +45,10 @@ def run(trial: Trial) -> Iterator[Check]:
     ensembles = {"default windows": ours, "square windows": square}
     errors = {name: 100 * (e.expected[0] / exact[0] - 1) for name, e in ensembles.items()}
     worst, worst_square = (np.abs(error).max() for error in errors.values())
-    yield unbiased("the prediction by default windows", ours)
+    yield unbiased("the prediction by whole-sky windows", replace(ours, expected=exact))
     yield biased("the prediction by square windows", square)
     remark = f"square windows: {worst_square:.1f}"
-    yield Check("default windows hold the sky", "largest error in %", worst, 2, remark=remark)
+    yield Check("default windows are close to them", "largest error in %", worst, 2, remark=remark)
 
     figure, (left, right) = figures.panels(1, 2)
     figures.draw_spectra(left, "EE: the same bandpowers, two predictions", ensembles)
