@@ -184,16 +184,16 @@ def test_control_groups_limit_the_job(tmp_path, groups, files):
 
 
 def test_a_catalog_larger_than_max_memory_streams_within_it(data):
-    rng, rows = np.random.default_rng(0), 3_000_000
+    rng, rows = np.random.default_rng(0), 2_000_000
     ra, dec, e1 = (rng.uniform(-80, 80, rows).astype("f4") for _ in range(3))
     write_table("a.fits", {"ra": ra, "dec": dec, "e1": e1})
     shear = SHEAR | {"values": "e1, -e1", "weight": None}
-    write_ini({"max_memory": "350MB"}, a=shear, b=shear | {"select": "e1 > 78"})
+    write_ini({"max_memory": "300MB"}, a=shear, b=shear | {"select": "e1 > 78"})
     peak = "import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     script = f"import os; assert not os.system('{BIN}/catcl measure x.ini'); {peak}"
     status, output = finish(start(sys.executable, "-c", script))
     assert status == 0, output
-    assert int(output.split()[-1]) * (1 if sys.platform == "darwin" else 1024) < 350e6
+    assert int(output.split()[-1]) * (1 if sys.platform == "darwin" else 1024) < 300e6
     assert stored()["a", "b"].n_shared == (e1 > 78).sum()
 
 

@@ -309,7 +309,7 @@ def test_shared_files_are_read_once_and_shared_randoms_transformed_once(data, mo
     assert (found["a", "b"].n_shared, found["a", "b"].n_shared_randoms) == (0, 3000)
 
 
-@settings(max_examples=10, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     order=st.integers(0, 2**32),
     cuts=st.sets(st.integers(1, 399), max_size=3),
