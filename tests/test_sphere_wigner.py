@@ -34,7 +34,7 @@ def test_the_recurrence_holds_across_blocks_to_high_multipoles(m, n, monkeypatch
 @given(lmax=st.integers(0, 300), spare=st.integers(0, 3))
 def test_correlations_are_legendre_series_and_can_be_undone(lmax, spare):
     nodes, ell = Quadrature.exact_to(2 * lmax + spare), np.arange(lmax + 1)
-    spectra = np.random.default_rng(lmax).normal(size=(2, lmax + 1))
+    spectra = np.random.default_rng(lmax).normal(size=(1 + spare, lmax + 1))
     xi = correlations(spectra, nodes.theta)
     table = eval_legendre(ell[:, None], np.cos(nodes.theta))
     np.testing.assert_allclose(xi, spectra * (2 * ell + 1) / (4 * np.pi) @ table, atol=1e-8)
@@ -43,7 +43,7 @@ def test_correlations_are_legendre_series_and_can_be_undone(lmax, spare):
 
 def test_angles_that_are_not_mirrored_are_refused():
     with pytest.raises(ValueError, match="symmetric"):
-        correlations(np.ones((1, 3)), np.array([0.1, 0.2]))
+        wigner_sums(np.ones((1, 2)), 0, 0, np.array([0.1, 0.2]), 3)
 
 
 def test_masks_couple_together_as_they_do_alone():

@@ -69,20 +69,6 @@ def wigner_blocks(
         yield slice(m + start, m + run.stop), block
 
 
-def _northern(theta: FloatArray) -> FloatArray:
-    """The first half of a quadrature's nodes, with the equator if it is one."""
-    if not np.allclose(theta + theta[::-1], np.pi, rtol=0, atol=1e-14):
-        raise ValueError("the angles must be symmetric about the equator")
-    return theta[: (len(theta) + 1) // 2]
-
-
-def _by_parity(m: int, north: FloatArray, lmax: int) -> Iterator[tuple[int, slice, FloatArray]]:
-    """Blocks of d^l_m0, split by the parity of l + m: 0 is even about the equator, and 1 odd."""
-    for ells, d in wigner_blocks(m, 0, north, lmax):
-        for first in (0, 1):
-            yield (ells.start + first + m) % 2, slice(ells.start + first, ells.stop, 2), d[first::2]
-
-
 def wigner_sums(functions: FloatArray, m: int, n: int, theta: FloatArray, lmax: int) -> FloatArray:
     """Sums (k, lmax + 1) over a quadrature's nodes of `functions` (k, n_nodes) times d^l_mn."""
     sums = np.zeros((len(functions), lmax + 1))
@@ -90,12 +76,16 @@ def wigner_sums(functions: FloatArray, m: int, n: int, theta: FloatArray, lmax: 
         for ells, d in wigner_blocks(m, n, theta, lmax):
             np.matmul(functions, d.T, out=sums[:, ells])
         return sums
-    north = _northern(theta)
+    if not np.allclose(theta + theta[::-1], np.pi, rtol=0, atol=1e-14):
+        raise ValueError("the angles must be symmetric about the equator")
+    # d^l_m0 is even or odd about the equator as l + m is, so half the nodes serve.
+    north = theta[: (len(theta) + 1) // 2]
     near, far = functions[:, : len(north)], functions[:, ::-1][:, : len(north)]
     folded = near + far, near - far
     folded[0][:, len(theta) // 2 :] /= 2  # the equator is its own mirror image
-    for parity, ells, d in _by_parity(m + n, north, lmax):
-        sums[:, ells] = folded[parity] @ d.T
+    for ells, d in wigner_blocks(m, n, north, lmax):
+        for i in (0, 1):
+            sums[:, ells][:, i::2] = folded[(ells.start + i + m + n) % 2] @ d[i::2].T
     return sums
 
 
@@ -105,11 +95,12 @@ def legendre_spectra(xi: FloatArray, nodes: Quadrature, lmax: int) -> FloatArray
 
 
 def correlations(spectra: FloatArray, theta: FloatArray) -> FloatArray:
-    """Sum of (2l + 1) / 4pi * C_l * P_l(cos theta) at a quadrature's nodes, for each row."""
-    lmax, north = spectra.shape[1] - 1, _northern(theta)
-    factors = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
-    parts = np.zeros((2, len(spectra), len(north)))
-    for parity, ells, legendre in _by_parity(0, north, lmax):
-        parts[parity] += (spectra[:, ells] * factors[ells]) @ legendre
-    even, odd = parts
-    return np.hstack([even + odd, (even - odd)[:, : len(theta) // 2][:, ::-1]])
+    """Sum of (2l + 1) / 4pi * C_l * P_l(cos theta), for each row of `spectra`."""
+    lmax, zonal = spectra.shape[1] - 1, np.zeros(1, np.uint64)
+    norm = np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
+    total = np.empty((len(spectra) + 1, len(theta)))
+    for i in range(0, len(spectra), 2):  # two rows are the real and imaginary parts of one
+        alm = (spectra[i] + 1j * spectra[min(i + 1, len(spectra) - 1)])[None] * norm
+        rings = ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=theta, mval=zonal, mstart=zonal).ravel()
+        total[i], total[i + 1] = rings.real, rings.imag
+    return total[:-1]
