@@ -1,6 +1,6 @@
 """Time and peak memory against NaMaster, Heracles and the bare ducc0 transforms.
 
-    make bench                                   every job: about 25 minutes on 2 cores, and 13 GB
+    make bench                                   every job: about 35 minutes on 2 cores, and 11 GB
     make bench ARGS="kids des --without heracles"
 
 Each contender runs in a process of its own, on the same catalogs and threads, and its answers are
@@ -190,14 +190,10 @@ def rerun(bench):
 
 
 def scaling(bench):
-    for task in (
-        *(Task(sources=n) for n in (100_000, 1_000_000, 20_000_000)),
-        *(Task(lmax=lmax) for lmax in (512, 1024)),
-        *(Task(footprint) for footprint in ("des", "sky")),
-    ):
+    for task in (Task(sources=500_000), Task(sources=20_000_000), Task(lmax=1024), Task("sky")):
         bench.race(task, "catcl", "bare")
-    for n in (1, 2, 3):
-        bench.race(Task(sources=2_000_000, shears=n, lenses=n, covariance=True), "catcl")
+    for n in (1, 3):
+        bench.race(Task(sources=2_000_000, shears=n, lenses=n), "catcl")
 
 
 def files(bench):
