@@ -80,7 +80,8 @@ def _graft(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
     old = matrix[np.ix_(rows, rows)]
     sigma = np.sqrt(np.abs(np.diag(old)) + 1e-300)
     values, vectors = np.linalg.eigh(old / np.outer(sigma, sigma))
-    root = np.sqrt(np.maximum(values, 1e-10))
+    floor = 1e-6 + 2 * max(-values[0], 0)  # what neither can resolve, both take as it is
+    root, better = np.sqrt(values + floor), better + np.diag(floor * sigma**2)
     whiten, colour = (vectors / root).T / sigma, sigma[:, None] * vectors * root
     ratios, vectors = np.linalg.eigh(whiten @ better @ whiten.T)
     stretch = np.sqrt(np.where(ratios > 0.02, ratios, 1))
