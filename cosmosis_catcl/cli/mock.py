@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..catalogs.frames import frame_rotation
 from ..catalogs.maps import read_map
+from ..catalogs.names import suggest
 from ..catalogs.nz import read_nz
 from ..catalogs.spec import SourceSpec
 from ..catalogs.spectra import read_fiducial_spectra
@@ -35,7 +36,6 @@ from ..pipeline.options import (
     choice,
     declared,
     number,
-    suggest,
 )
 from ..store.atomic import replacing
 

@@ -17,10 +17,10 @@ from cosmosis.runtime import module, process_pool
 from cosmosis.samplers import Sampler
 from threadpoolctl import threadpool_limits
 
+from ..catalogs.names import suggest
 from ..errors import CatclError
 from ..estimator.resources import Alone, Team
 from ..pipeline.ini import Ini, plain_warnings
-from ..pipeline.options import suggest
 from ..pipeline.team import MpiTeam, on_first, together
 from .chains import POSTERIOR_SAMPLERS
 from .examples import export_modules
