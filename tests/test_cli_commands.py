@@ -138,6 +138,17 @@ def test_under_mpi_one_rank_gives_the_summary(toy):
     assert constraint("omega_m", done.stdout)[:2] == [0.3, 0.01]
 
 
+def test_under_mpi_a_run_leaves_no_message_unread(toy):
+    """One would keep MPICH from finalizing, and make its mpiexec fail now and then."""
+    script = (
+        "from cosmosis_catcl.cli import main; from mpi4py.MPI import COMM_WORLD as world; "
+        "status = main(['run', 'toy.ini', '--mpi']); world.barrier(); "
+        "raise SystemExit(status or world.iprobe())"
+    )
+    command = [CATCL.with_name("mpiexec"), "-n", "2", sys.executable, "-c", script]
+    assert subprocess.run(command, capture_output=True, timeout=120).returncode == 0
+
+
 @pytest.mark.parametrize("name", ["demo.ini", "demo_values.ini", "mock/source_1.fits"])
 def test_init_replaces_nothing(catcl, name):
     Path("mock").mkdir()

@@ -123,10 +123,13 @@ def run(arguments: list[str]) -> int:
 
         team = MpiTeam(COMM_WORLD)
     tried = sum(team.gather(_Pipeline.running.run_count))
+    # CosmoSIS closes its pool twice. With that message unread MPICH does not finalize, and its
+    # mpiexec may then kill the ranks as they exit, and report a failure.
+    while given.mpi and COMM_WORLD.iprobe():
+        COMM_WORLD.recv()
     if tried and not any(team.gather(_Pipeline.running.run_count_ok)):
         raise CatclError(f"the pipeline failed in all of its {tried} run(s); see above for why")
     if ini.parser.has_section("summary") and samplers[-1] in POSTERIOR_SAMPLERS:
-        # The other ranks wait, since mpiexec may end the first once they have left.
         with together(team), plain_warnings():
             on_first(team, partial(summarize, ini))
     return 0
