@@ -67,8 +67,8 @@ def _with_covariance(
     signal: Signal,
     bands: Bands,
 ) -> Measurement:
-    matrix, method = gaussian_covariance(request, couplings, signal, bands)
-    warnings = secure(
+    matrix, method, warnings = gaussian_covariance(request, couplings, signal, bands)
+    warnings += secure(
         matrix,
         [(f"{':'.join(pair)} {name}", place) for pair, name, place in result.layout()],
         "fields with no variance cause this, as do bins with too few modes or pairs of sources; "

@@ -1,5 +1,9 @@
 """Transforms on a Gauss-Legendre grid, where band-limited maps multiply exactly."""
 
+from collections.abc import Iterable
+from copy import copy
+from typing import Any
+
 import ducc0
 import numpy as np
 
@@ -18,13 +22,26 @@ class Grid:
         nodes = Quadrature.exact_to(degree)
         n_theta, n_phi = len(nodes.theta), ducc0.fft.good_size(degree + 1, True)
         self._ring_area = nodes.weights * 2 * np.pi / n_phi
-        self._layout = {
+        self._layout: dict[str, Any] = {
             "theta": nodes.theta,
             "nphi": np.full(n_theta, n_phi, np.uint64),
             "phi0": np.zeros(n_theta),
             "ringstart": np.arange(n_theta, dtype=np.uint64) * np.uint64(n_phi),
             "nthreads": threads,
         }
+
+    def covering(self, maps: Iterable[FloatArray], missed: float) -> "Grid":
+        """The grid without the rings that hold no more than `missed` of any map's square."""
+        kept = np.zeros(len(self._ring_area), bool)
+        for each in maps:
+            power = np.sum(each.reshape(len(kept), -1) ** 2, axis=1) * self._ring_area
+            order = np.argsort(power)
+            kept[order[np.cumsum(power[order]) >= missed * power.sum()]] = True
+        part = copy(self)
+        part._ring_area = self._ring_area[kept]
+        part._layout = self._layout | {k: self._layout[k][kept] for k in ("theta", "nphi", "phi0")}
+        part._layout["ringstart"] = self._layout["ringstart"][: kept.sum()]
+        return part
 
     def synthesize(self, alm: ComplexArray, spin: int) -> FloatArray:
         """The maps with these coefficients. With spin, B may be left out."""

@@ -1,6 +1,6 @@
 """The measurement in narrow bands from l = 0, within which a spectrum is nearly constant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,12 @@ class Bands:
     @property
     def lmax_window(self) -> int:
         return next(iter(self.rows.values())).shape[-1] - 1
+
+    def until(self, lmax: int) -> "Bands":
+        """The bands that end by `lmax`."""
+        bins = Bins(self.bins.edges[self.bins.edges <= lmax + 1])
+        rows = {pair: rows[:, : len(bins)] for pair, rows in self.rows.items()}
+        return replace(self, bins=bins, rows=rows)
 
     def measured(self, pair: Pair) -> FloatArray:
         """The self-pair-free coupled spectra, (n_a, n_b, band)."""

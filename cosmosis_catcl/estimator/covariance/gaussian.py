@@ -1,25 +1,24 @@
-"""Choosing a method, and putting its blocks together in the order of the data vector."""
-
-from collections.abc import Callable, Iterable
-from itertools import accumulate, combinations_with_replacement
+"""Choosing a method for each bin, and putting the methods together."""
 
 import numpy as np
 
 from ...arrays import BoolArray, FloatArray
-from ..bandpowers import stored_components
 from ..bins import Bins
-from ..coupling import Coupling, as_tensor
+from ..coupling import Coupling
 from ..request import Request
-from ..results import Pair, components
+from ..results import Pair
 from ..survey import Survey
 from .analytic import Analytic
 from .bands import Bands
 from .exact import AUTO_OPERATIONS, exact_covariance, operations
-from .local import local_maps
+from .local import LocalMaps, local_maps
 from .low_basis import low_basis
 from .low_ell import LowEll
-from .noise import estimate_noise
+from .matrices import assemble, averaging, decoupler, graft, propagate, stored_rows
+from .noise import Noise, estimate_noise
+from .probes import Probes, probed_reach
 from .signal import Signal
+from .stray import probed_bins, unprobed
 
 #: Bins that are this poorly conditioned have combinations with next to no variance, which the
 #: errors of the method would swamp. Each such coupled bandpower gets this share of variance more.
@@ -31,38 +30,6 @@ def map_band_limit(bins: Bins) -> int:
     return min(2 * bins.lmax, max(1024, min(bins.lmax, 8 * int(bins.widths.max()), 2048)))
 
 
-def _averaging(coarse: Bins, fine: Bins) -> FloatArray:
-    """The matrix (coarse, fine) that averages bins over the finer ones that tile them."""
-    member = np.digitize(fine.edges[:-1], coarse.edges) - 1 == np.arange(len(coarse))[:, None]
-    return member * fine.widths / coarse.widths[:, None]
-
-
-def _places(sizes: Iterable[int]) -> list[slice]:
-    stops = list(accumulate(sizes))
-    return list(map(slice, [0, *stops], stops))
-
-
-def _stored(pair: Pair, survey: Survey) -> list[int]:
-    every = components(*survey.spins(pair))
-    return [every.index(name) for name in stored_components(*survey.of(pair))]
-
-
-def _assemble(
-    block: Callable[[Pair, Pair], FloatArray], n: int, pairs: tuple[Pair, ...], survey: Survey
-) -> FloatArray:
-    """The matrix over the stored components of `pairs`, in the first `n` bins of each block."""
-    resources, stored = survey.resources, [_stored(pair, survey) for pair in pairs]
-    places = _places(len(kept) * n for kept in stored)
-    matrix = np.zeros((places[-1].stop,) * 2)
-    work = list(combinations_with_replacement(range(len(pairs)), 2))
-    for i, j in resources.progress(work[resources.team.rank :: resources.team.size], "covariance"):
-        whole = block(pairs[i], pairs[j])[:, :, :n, :, :, :n]
-        whole = whole.reshape(-1, n, whole.shape[3] * whole.shape[4], n)
-        kept = whole[stored[i]][:, :, stored[j]].reshape(len(stored[i]) * n, -1)
-        matrix[places[i], places[j]], matrix[places[j], places[i]] = kept, kept.T
-    return resources.team.sum(matrix)
-
-
 def _trusted(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
     """The low bins that have far fewer modes than the pair has sources.
 
@@ -72,28 +39,12 @@ def _trusted(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
     return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 0.6
 
 
-def _graft(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
-    """Give `rows` the covariance `better` by a linear map of them, which keeps all definite.
-
-    A direction in which `better` has lost nearly all variance to its own errors is left as it is.
-    """
-    old = matrix[np.ix_(rows, rows)]
-    sigma = np.sqrt(np.abs(np.diag(old)) + 1e-300)
-    values, vectors = np.linalg.eigh(old / np.outer(sigma, sigma))
-    floor = 1e-6 + 2 * max(-values[0], 0)  # what neither can resolve, both take as it is
-    root, better = np.sqrt(values + floor), better + np.diag(floor * sigma**2)
-    whiten, colour = (vectors / root).T / sigma, sigma[:, None] * vectors * root
-    ratios, vectors = np.linalg.eigh(whiten @ better @ whiten.T)
-    stretch = np.sqrt(np.where(ratios > 0.02, ratios, 1))
-    change = colour @ (vectors * stretch) @ vectors.T @ whiten
-    matrix[rows] = change @ matrix[rows]
-    matrix[:, rows] = matrix[:, rows] @ change.T
-
-
 def _add_floor(matrix: FloatArray, couplings: dict[Pair, Coupling], survey: Survey) -> FloatArray:
     """Raise the diagonal of a coupled covariance, for the pairs whose bins are redundant."""
     poor = [
-        c.condition > REDUNDANT_CONDITION for p, c in couplings.items() for _ in _stored(p, survey)
+        c.condition > REDUNDANT_CONDITION
+        for p, c in couplings.items()
+        for _ in stored_rows(p, survey)
     ]
     matrix[np.diag_indices(len(matrix))] *= 1 + VARIANCE_FLOOR * np.repeat(
         poor, len(matrix) // len(poor)
@@ -101,56 +52,80 @@ def _add_floor(matrix: FloatArray, couplings: dict[Pair, Coupling], survey: Surv
     return matrix
 
 
-def _decoupler(pair: Pair, inverse: FloatArray, survey: Survey) -> FloatArray:
-    """An inverse in + and - forms, as a matrix on the pair's stored components."""
-    kept = _stored(pair, survey)
-    tensor = as_tensor(inverse, survey.spins(pair))[kept]
-    if len(kept) == 3:  # an auto-spectrum's BE is its EB
-        tensor[:, :, 1] += tensor[:, :, 2]
-    return tensor[:, :, kept].reshape(len(kept) * inverse.shape[1], -1)
+def _first(bins: Bins, n: int, size: int) -> BoolArray:
+    """Among `size` rows, those of the first `n` bins."""
+    return np.arange(size) % len(bins) < n
 
 
-def _propagate(matrix: FloatArray, operators: list[FloatArray]) -> FloatArray:
-    """The covariance after each pair's operator. It overwrites `matrix`, which is no smaller."""
-    places = _places(operator.shape[1] for operator in operators)
-    outputs = _places(map(len, operators))
-    for side in (matrix, matrix.T):
-        for operator, place, output in zip(operators, places, outputs, strict=True):
-            side[output] = operator @ side[place]
-    matrix = matrix[: outputs[-1].stop, : outputs[-1].stop]
-    matrix = matrix + matrix.T
-    matrix /= 2
-    return matrix
+def _probe_changes(
+    bins: Bins, dense: int, pairs: tuple[Pair, ...], signal: Signal, maps: LocalMaps, bands: Bands
+) -> tuple[FloatArray, FloatArray]:
+    """What probes change in the signal's own covariance, and in its self-pairs in `dense` bins.
+
+    Terms with noise stay analytic, so the probes' scatter shrinks with the signal's share.
+    """
+    survey, n = bands.survey, len(bins)
+    signal, bands = signal.until(probed_reach(bins.lmax)), bands.until(bins.lmax)
+    probes = Probes(bins, signal, bands)
+    whole = probes.covariance(pairs, n, self_pairs=False)
+    low = _first(bins, dense, len(whole))
+    self_pairs = whole[np.ix_(low, low)]
+    analytic = Analytic(signal, maps.of_signal(signal, bands), bands, averaging(bins, bands.bins))
+    if dense:
+        self_pairs -= probes.covariance(pairs, dense, self_pairs=True)
+        self_pairs -= assemble(analytic.self_pair_block, dense, pairs, survey)
+    return whole - assemble(analytic.block, n, pairs, survey), self_pairs
+
+
+def _approximate(
+    request: Request, signal: Signal, noise: Noise, bands: Bands
+) -> tuple[FloatArray, Bins, dict[str, int]]:
+    """The coupled covariance, its bins, and the l that each better method has reached.
+
+    The bins are the requested ones, cut where a method ends.
+    """
+    survey, bins, pairs = bands.survey, request.bins, request.pairs
+    auto = request.covariance == "auto"
+    basis = low_basis(bins, bands) if auto else None
+    low = bins.edges[:1] if basis is None else basis.bins.edges
+    maps = local_maps(signal, noise, bands, map_band_limit(bins), int(low[-1]))
+    pieces, n = Bins(np.union1d(bins.edges, low)), len(low) - 1
+    probed = probed_bins(pieces, int(low[-1]), signal, noise, bands) if auto else None
+    reached = {}
+    if basis is not None:
+        better = assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, survey)
+        reached["dense"] = basis.bins.lmax
+    if probed is not None:
+        change, self_pairs = _probe_changes(probed, n, pairs, signal, maps, bands)
+        pieces, reached["probes"] = Bins(np.union1d(pieces.edges, probed.edges)), probed.lmax
+
+    analytic = Analytic(signal, maps, bands, averaging(pieces, bands.bins))
+    matrix = assemble(analytic.block, len(pieces), pairs, survey)
+    if probed is not None:
+        rows = _first(pieces, len(probed), len(matrix))
+        graft(matrix, rows, matrix[np.ix_(rows, rows)] + change)
+    if basis is not None:
+        better += assemble(analytic.self_pair_block, n, pairs, survey)
+        better += 0 if probed is None else self_pairs
+        each = [_trusted(p, basis.bins, bands) for p in pairs for _ in stored_rows(p, survey)]
+        trusted, rows = np.ravel(each), np.pad(each, ((0, 0), (0, len(pieces) - n))).ravel()
+        graft(matrix, rows, better[np.ix_(trusted, trusted)])
+    return matrix, pieces, reached
 
 
 def gaussian_covariance(
     request: Request, couplings: dict[Pair, Coupling], signal: Signal, bands: Bands
-) -> tuple[FloatArray, str]:
-    """The covariance of the data vector, and the method's name. Every rank calls this."""
-    survey, bins, pairs = bands.survey, request.bins, request.pairs
+) -> tuple[FloatArray, str, list[str]]:
+    """The data vector's covariance, the method's name and any warnings. Every rank calls this."""
+    survey, auto = bands.survey, request.covariance == "auto"
     noise = estimate_noise(signal, bands)
-    auto = request.covariance == "auto"
     if request.covariance == "exact" or (auto and operations(request, survey) <= AUTO_OPERATIONS):
         matrix = exact_covariance(request, couplings, signal, noise, survey)
-        return matrix if request.decouple else _add_floor(matrix, couplings, survey), "exact"
-    basis = low_basis(bins, bands) if auto else None
-    start = bins.edges[0] if basis is None else basis.bins.edges[-1]
-    maps = local_maps(signal, noise, bands, map_band_limit(bins), int(start))
-    pieces = bins if basis is None else Bins(np.union1d(bins.edges, basis.bins.edges))
-    analytic = Analytic(signal, maps, bands, _averaging(pieces, bands.bins))
-    whole = _averaging(bins, pieces)
-    operators = [_decoupler(pair, couplings[pair].inverse @ whole, survey) for pair in pairs]
-    if basis is None:
-        return _propagate(
-            _assemble(analytic.block, len(bins), pairs, survey), operators
-        ), "analytic"
-
-    n = len(basis.bins)
-    better = _assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, survey)
-    better += _assemble(analytic.self_pair_block, n, pairs, survey)
-    trusted = np.array([_trusted(p, basis.bins, bands) for p in pairs for _ in _stored(p, survey)])
-    rows = np.pad(trusted, ((0, 0), (0, len(pieces) - n))).ravel()
-    matrix = _assemble(analytic.block, len(pieces), pairs, survey)
-    _graft(matrix, rows, better[np.ix_(trusted.ravel(), trusted.ravel())])
-    method = f"analytic, dense to l = {basis.bins.lmax}"
-    return _propagate(_add_floor(matrix, couplings, survey), operators), method
+        return matrix if request.decouple else _add_floor(matrix, couplings, survey), "exact", []
+    matrix, pieces, reached = _approximate(request, signal, noise, bands)
+    whole = averaging(request.bins, pieces)
+    operators = [decoupler(p, couplings[p].inverse @ whole, survey) for p in request.pairs]
+    matrix = propagate(_add_floor(matrix, couplings, survey) if reached else matrix, operators)
+    method = ", ".join(["analytic", *(f"{name} to l = {ell}" for name, ell in reached.items())])
+    start = max(reached.values(), default=pieces.edges[0] - 1) + 1
+    return matrix, method, list(unprobed(start, signal, noise, bands)) if auto else []

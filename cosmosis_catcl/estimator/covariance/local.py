@@ -7,7 +7,7 @@ shared sources. Each map has mean 1 over the sphere.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -39,6 +39,7 @@ class LocalMaps:
     Attributes:
         alm: (map, n_alm), in the order of `index`.
         power: Each map's factor (n_a, n_b, band), and under "s" the whole of S.
+        shares: Each e map's share of E, in each band.
         coincident: (map, map), the self-pair term of the spectrum of two v maps.
         smoothing: (map, field, l), the smoothing of each mask in a u map, else zero.
         mask_shot: (field, field), the self-pair term of two masks of mean 1.
@@ -48,6 +49,7 @@ class LocalMaps:
     index: dict[Key, int]
     alm: ComplexArray
     power: dict[Key, FloatArray]
+    shares: dict[Key, FloatArray]
     coincident: FloatArray
     smoothing: FloatArray
     mask_shot: FloatArray
@@ -56,6 +58,23 @@ class LocalMaps:
     @property
     def lmax(self) -> int:
         return band_limit(self.alm)
+
+    def of_signal(self, signal: Signal, bands: Bands) -> "LocalMaps":
+        """These maps for the first `bands`, were there a `signal` and no noise."""
+        lmax = min(self.lmax, bands.bins.lmax + signal.spectra.shape[-1])
+        shares = {key: share[: len(bands.bins)] for key, share in self.shares.items()}
+        levels: dict[Pair, FloatArray] = {
+            pair: bands.coupled[pair].self_pairs.mask * signal.variance(pair) * np.eye(len(level))
+            for (kind, pair), level in self.power.items()
+            if kind == "v" and (kind, pair) in self.index
+        }
+        return replace(
+            self,
+            alm=truncate(self.alm, lmax),
+            power=_powers(signal, levels, shares, bands),
+            shares=shares,
+            smoothing=self.smoothing[..., : lmax + 1],
+        )
 
     def spectra(self) -> FloatArray:
         """The cross-spectra (map, map, l) of the maps, less their self-pairs."""
@@ -166,7 +185,7 @@ def _mask_products(bands: Bands, lmax: int) -> Iterator[tuple[Pair, ComplexArray
 
 
 def _powers(
-    signal: Signal, noise: Noise, shares: dict[Key, FloatArray], bands: Bands
+    signal: Signal, levels: dict[Pair, FloatArray], shares: dict[Key, FloatArray], bands: Bands
 ) -> dict[Key, FloatArray]:
     """The factor of each map, for the multipoles in a band that the fields' spins allow."""
     power: dict[Key, FloatArray] = {}
@@ -174,7 +193,7 @@ def _powers(
         seen = bands.multiplicity(max(bands.survey.spins(pair))) / bands.multiplicity()
         coupled = bands.couple(pair, signal.of(pair)) / np.maximum(seen, 1e-9)
         power["s", pair] = power["u", pair] = coupled
-        power["v", pair] = 0 * coupled + np.expand_dims(noise.levels.get(pair, 0), -1)
+        power["v", pair] = 0 * coupled + np.expand_dims(levels.get(pair, 0), -1)
     edged = list(dict.fromkeys(pair for _, pair in shares))
     leaked = edge_powers(edged, signal, bands) if edged else {}
     for (kind, pair), share in shares.items():
@@ -229,6 +248,6 @@ def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int, start: int
         if second in index:
             product = 4 * np.pi * means[first] * means[second]
             coincident[index[first], index[second]] = value / product
-    power = _powers(signal, noise, shares, bands)
+    power = _powers(signal, noise.levels, shares, bands)
     shot = _shot_noise(index, coincident, lmax, bands)
-    return LocalMaps(index, alm[: len(index)], power, coincident, *shot)
+    return LocalMaps(index, alm[: len(index)], power, shares, coincident, *shot)

@@ -10,48 +10,21 @@ import numpy as np
 
 from ...arrays import FloatArray
 from ...sphere.alm import from_real, per_mode, to_real
-from ...sphere.grid import Grid
 from ..bins import Bins
 from .bands import Bands
+from .masks import Masks
 
-#: The share of a bin's power that its basis may miss.
-MISSED_POWER = 2e-3
+#: The share of a bin's power that its basis may miss: in the samples that it is made from, and in
+#: the last few, which are held out.
+MISSED_POWER, MISSED_HELD_OUT, HELD_OUT = 2e-3, 7e-3, 24
 #: Limits for one field and for any number: on the vectors, and on the values of all masked
 #: vectors. They keep the work to seconds, and the memory under a gigabyte.
 MAX_VECTORS, MAX_VALUES, MAX_VALUES_IN_ALL = 800, 30_000_000, 120_000_000
-#: Vectors transformed at a time.
-BATCH = 16
 
 
 def signal_reach(lmax: int) -> int:
     """The signal is coupled exactly up to here, for bins up to `lmax`."""
     return lmax + max(lmax // 2, 24)
-
-
-def multiplied(vectors: FloatArray, spin: int, by: FloatArray, grid: Grid, lmax: int) -> FloatArray:
-    """Vectors, taken as E, times a map: (n_components, vector, mode to `lmax`)."""
-    out = np.empty((2 if spin else 1, len(vectors), (lmax + 1) ** 2), np.float32)
-    for start in range(0, len(vectors), BATCH):
-        batch = slice(start, start + BATCH)
-        maps = grid.synthesize(from_real(vectors[batch])[:, None], spin)
-        maps *= by
-        out[:, batch] = to_real(grid.analyze(maps, spin, lmax)).swapaxes(0, 1)
-    return out
-
-
-class Masks:
-    """The fields' masks over their rms `scale`, on a grid that couples `lmax` to `reach`."""
-
-    def __init__(self, lmax: int, bands: Bands) -> None:
-        resources = bands.survey.resources
-        self.lmax, self.reach = lmax, signal_reach(lmax)
-        self.grid = Grid(2 * (lmax + self.reach), resources.threads)
-        self.scale, self.maps = {}, {}
-        for name, field in bands.survey.fields.items():
-            field.mask.stock(lmax + self.reach, resources)
-            self.scale[name] = bands.footprints[name].mean_square ** 0.5
-            alm = field.mask.alm(lmax + self.reach, resources) / self.scale[name]
-            self.maps[name] = self.grid.synthesize(alm.astype(np.complex64), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +42,14 @@ def _samples(masks: Masks, bands: Bands) -> Iterator[FloatArray]:
     count = -(-64 // sum(field.n_components for field in fields.values()))
     found = np.zeros((0, (masks.lmax + 1) ** 2), np.float32)
     while True:
-        parts = [found]
+        parts = []
         for name, field in fields.items():
-            white = rng.standard_normal((count, (masks.reach + 1) ** 2), np.float32)
-            parts += list(multiplied(white, field.spin, masks.maps[name], masks.grid, masks.lmax))
-        found = np.concatenate(parts)
+            white = rng.standard_normal(
+                (count, field.n_components, (masks.reach + 1) ** 2), np.float32
+            )
+            maps = masks.grid.synthesize(from_real(white), field.spin) * masks.maps[name]
+            parts += list(to_real(masks.grid.analyze(maps, field.spin, masks.lmax)).swapaxes(0, 1))
+        found = np.concatenate([found, np.stack(parts, axis=1).reshape(-1, found.shape[1])])
         yield found
 
 
@@ -87,19 +63,26 @@ def _span(drawn: FloatArray) -> FloatArray:
     return (vectors[:, kept] / np.sqrt(power[kept])).T.astype(np.float32) @ drawn
 
 
+def _holds(vectors: FloatArray, fresh: FloatArray) -> bool:
+    """Whether vectors also span samples that they were not made from."""
+    return bool(np.sum((fresh @ vectors.T) ** 2) >= (1 - MISSED_HELD_OUT) * np.sum(fresh**2))
+
+
 def _bin_bases(bins: Bins, budget: int, bands: Bands) -> Iterator[FloatArray]:
     """Each bin's vectors, until the budget is spent."""
     ell = per_mode(np.arange(bins.lmax + 1, dtype=np.float32))
-    more = _samples(Masks(bins.lmax, bands), bands)
+    more = _samples(Masks(bins.lmax, signal_reach(bins.lmax), bands), bands)
     samples = next(more)
     for low, high in zip(bins.edges[:-1], bins.edges[1:], strict=True):
         inside = slice(low**2, high**2)
         weight = (2 * ell[inside] + 1) ** -0.5
-        vectors = _span(samples[:, inside] * weight)
-        while 0.6 * len(samples) < len(vectors) <= min(budget, 0.7 * len(weight)):
+        while True:
+            drawn = samples[:, inside] * weight
+            vectors = _span(drawn[:-HELD_OUT])
+            if len(vectors) > min(budget, 0.7 * len(weight)) or _holds(vectors, drawn[-HELD_OUT:]):
+                break
             for _ in range(max(len(samples) // 192, 1)):
                 samples = next(more)
-            vectors = _span(samples[:, inside] * weight)
         if len(vectors) > 0.7 * len(weight):
             vectors = np.eye(len(weight))
         budget -= len(vectors)

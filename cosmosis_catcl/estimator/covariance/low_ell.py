@@ -18,7 +18,8 @@ from ..results import Pair
 from .analytic import TURN
 from .bands import Bands
 from .local import LocalMaps
-from .low_basis import Basis, Masks, multiplied
+from .low_basis import Basis, signal_reach
+from .masks import Masks, multiplied
 from .noise import Noise
 from .signal import Signal
 
@@ -30,15 +31,14 @@ class _Projection:
         self, basis: Basis, signal: Signal, noise: Noise, maps: LocalMaps, bands: Bands
     ) -> None:
         self.basis, self.signal, self.noise, self.maps = basis, signal, noise, maps
-        self.bands, self.survey, resources = bands, bands.survey, bands.survey.resources
-        self.masks = masks = Masks(basis.bins.lmax, bands)
+        self.bands, self.survey = bands, bands.survey
+        self.masks = masks = Masks(basis.bins.lmax, signal_reach(basis.bins.lmax), bands)
         self.masked, self.modes, self.along, self.unit = {}, {}, {}, {}
         for name, field in self.survey.fields.items():
             self.masked[name] = multiplied(
                 basis.vectors, field.spin, masks.maps[name], masks.grid, masks.reach
             )
-            field.stock_modes(masks.reach, resources)
-            self.modes[name] = to_real(field.mode_alm(masks.reach, resources))
+            self.modes[name] = masks.modes(field)
             self.along[name] = self.modes[name][..., : basis.vectors.shape[1]] @ basis.vectors.T
             power = np.abs(bands.couple((name, name), signal.of((name, name)))).max()
             self.unit[name] = float(power + np.max(noise.levels.get((name, name), 0))) ** 0.5 or 1.0

@@ -38,6 +38,11 @@ class Signal:
         both[..., : max(self.spins[name] for name in pair)] = 0
         return both
 
+    def until(self, lmax: int) -> "Signal":
+        """The spectra cut at `lmax`, or padded to it."""
+        kept = self.spectra[..., : lmax + 1]
+        return Signal(np.pad(kept, [(0, 0)] * 3 + [(0, lmax + 1 - kept.shape[-1])]), self.spins)
+
     def variance(self, pair: Pair, lmax: int | None = None) -> float:
         """The covariance at one point of a component of two fields of equal spin."""
         spectra = self.of(pair)[..., : None if lmax is None else lmax + 1]

@@ -1,0 +1,85 @@
+"""Covariances over the stored components of pairs of fields: building, mending and decoupling."""
+
+from collections.abc import Callable, Iterable
+from itertools import accumulate, combinations_with_replacement
+
+import numpy as np
+
+from ...arrays import BoolArray, FloatArray
+from ..bandpowers import stored_components
+from ..bins import Bins
+from ..coupling import as_tensor
+from ..results import Pair, components
+from ..survey import Survey
+
+
+def averaging(coarse: Bins, fine: Bins) -> FloatArray:
+    """The matrix (coarse, fine) that averages bins over the finer ones that tile them."""
+    member = np.digitize(fine.edges[:-1], coarse.edges) - 1 == np.arange(len(coarse))[:, None]
+    return member * fine.widths / coarse.widths[:, None]
+
+
+def _places(sizes: Iterable[int]) -> list[slice]:
+    stops = list(accumulate(sizes))
+    return list(map(slice, [0, *stops], stops))
+
+
+def stored_rows(pair: Pair, survey: Survey) -> list[int]:
+    every = components(*survey.spins(pair))
+    return [every.index(name) for name in stored_components(*survey.of(pair))]
+
+
+def assemble(
+    block: Callable[[Pair, Pair], FloatArray], n: int, pairs: tuple[Pair, ...], survey: Survey
+) -> FloatArray:
+    """The matrix over the stored components of `pairs`, in the first `n` bins of each block."""
+    resources, stored = survey.resources, [stored_rows(pair, survey) for pair in pairs]
+    places = _places(len(kept) * n for kept in stored)
+    matrix = np.zeros((places[-1].stop,) * 2)
+    work = list(combinations_with_replacement(range(len(pairs)), 2))
+    for i, j in resources.progress(work[resources.team.rank :: resources.team.size], "covariance"):
+        whole = block(pairs[i], pairs[j])[:, :, :n, :, :, :n]
+        whole = whole.reshape(-1, n, whole.shape[3] * whole.shape[4], n)
+        kept = whole[stored[i]][:, :, stored[j]].reshape(len(stored[i]) * n, -1)
+        matrix[places[i], places[j]], matrix[places[j], places[i]] = kept, kept.T
+    return resources.team.sum(matrix)
+
+
+def graft(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
+    """Give `rows` the covariance `better` by a linear map of them, which keeps all definite.
+
+    A direction in which `better` has lost nearly all variance to its own errors is left as it is.
+    """
+    old = matrix[np.ix_(rows, rows)]
+    sigma = np.sqrt(np.abs(np.diag(old)) + 1e-300)
+    values, vectors = np.linalg.eigh(old / np.outer(sigma, sigma))
+    floor = 1e-6 + 2 * max(-values[0], 0)  # what neither can resolve, both take as it is
+    root, better = np.sqrt(values + floor), better + np.diag(floor * sigma**2)
+    whiten, colour = (vectors / root).T / sigma, sigma[:, None] * vectors * root
+    ratios, vectors = np.linalg.eigh(whiten @ better @ whiten.T)
+    stretch = np.sqrt(np.where(ratios > 0.02, ratios, 1))
+    change = colour @ (vectors * stretch) @ vectors.T @ whiten
+    matrix[rows] = change @ matrix[rows]
+    matrix[:, rows] = matrix[:, rows] @ change.T
+
+
+def decoupler(pair: Pair, inverse: FloatArray, survey: Survey) -> FloatArray:
+    """An inverse in + and - forms, as a matrix on the pair's stored components."""
+    kept = stored_rows(pair, survey)
+    tensor = as_tensor(inverse, survey.spins(pair))[kept]
+    if len(kept) == 3:  # an auto-spectrum's BE is its EB
+        tensor[:, :, 1] += tensor[:, :, 2]
+    return tensor[:, :, kept].reshape(len(kept) * inverse.shape[1], -1)
+
+
+def propagate(matrix: FloatArray, operators: list[FloatArray]) -> FloatArray:
+    """The covariance after each pair's operator. It overwrites `matrix`, which is no smaller."""
+    places = _places(operator.shape[1] for operator in operators)
+    outputs = _places(map(len, operators))
+    for side in (matrix, matrix.T):
+        for operator, place, output in zip(operators, places, outputs, strict=True):
+            side[output] = operator @ side[place]
+    matrix = matrix[: outputs[-1].stop, : outputs[-1].stop]
+    matrix = matrix + matrix.T
+    matrix /= 2
+    return matrix
