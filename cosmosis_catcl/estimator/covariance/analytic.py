@@ -10,6 +10,7 @@ Blocks have the shape (a, b, n, c, d, n'), for the modes of the pairs ab and cd 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -95,13 +96,8 @@ class Analytic:
                     index, spin, power, np.einsum(formula, power, TURN) if spin else 0 * power
                 )
 
-    def _products(
-        self, firsts: list[_Term], seconds: list[_Term]
-    ) -> Iterator[tuple[_Term, _Term, list[FloatArray]]]:
-        for first in firsts:
-            for second in seconds:
-                spins = sorted((first.spin, second.spin))
-                yield first, second, self._kernels(self._row[first.map, second.map], *spins)
+    def _between(self, first: _Term, second: _Term) -> list[FloatArray]:
+        return self._kernels(self._row[first.map, second.map], *sorted((first.spin, second.spin)))
 
     def _half(self, a: str, b: str, c: str, d: str) -> FloatArray:
         """Half the terms of the pairing (ac)(bd). The others are those of (ca)(db), transposed.
@@ -113,20 +109,34 @@ class Analytic:
         na, nb, nc, nd = (self._survey.fields[name].n_components for name in (a, b, c, d))
         crossed = np.zeros((na * nc * len(mean), nb * nd * len(mean)))
         firsts = self._terms(a, c, True)
-        for first, second, kernels in self._products(firsts, self._terms(b, d, False)):
-            parts = ((first.keep, second.keep, 1 / 2), (first.turn, second.turn, 1 / 4))
-            for kernel, (left, right, weight) in zip(kernels, parts, strict=False):
-                left, right = (
-                    (x[:, :, None] * mean).reshape(-1, len(kernel)) for x in (left, right)
-                )
-                crossed += left @ (weight * kernel @ right.T)
+
+        def binned(factors: FloatArray) -> FloatArray:
+            return (factors[:, :, None] * mean).reshape(-1, mean.shape[1])
+
+        seconds = [
+            (term, [binned(term.keep / 2).T, binned(term.turn / 4).T])
+            for term in self._terms(b, d, False)
+        ]
+        for first in firsts:
+            sums = np.zeros((2, mean.shape[1], crossed.shape[1]))
+            for second, rights in seconds:
+                for row, kernel, right in zip(
+                    sums, self._between(first, second), rights, strict=False
+                ):
+                    row += kernel @ right
+            for factors, row in zip((first.keep, first.turn), sums, strict=True):
+                if row.any():
+                    crossed += binned(factors) @ row
         total = crossed.reshape(na, nc, len(mean), nb, nd, -1).transpose(0, 3, 2, 1, 4, 5)
         turning = [
             [term for term in terms if term.spin] for terms in (firsts, self._terms(b, d, True))
         ]
-        for first, second, kernels in self._products(*turning):
-            both = np.einsum("acn,bdn,mn->abcdmn", first.turn, second.turn, mean)
-            total += np.moveaxis(both @ (kernels[1] @ mean.T / 4), 4, 2)
+        for first, second in product(*turning):
+            both = binned(
+                (first.turn[:, None, :, None] * second.turn[:, None]).reshape(na * nb, nc * nd, -1)
+            )
+            both = both @ (self._between(first, second)[1] @ mean.T / 4)
+            total += np.moveaxis(both.reshape(na, nb, nc, nd, len(mean), -1), 4, 2)
         return total
 
     def _compute_correlations(self, *spins: int) -> dict[Pair, FloatArray]:

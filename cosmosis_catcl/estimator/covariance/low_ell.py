@@ -12,7 +12,6 @@ import numpy as np
 
 from ...arrays import FloatArray
 from ...sphere.alm import per_mode, to_real, truncate
-from ...sphere.grid import Grid
 from ..deprojection import amplitude_noise
 from ..results import Pair
 from .analytic import TURN
@@ -90,18 +89,17 @@ class _Projection:
         """Z^T W Z, for fields of equal spin."""
         (a, c), vectors, lmax = self.survey.of(pair), self.basis.vectors, self.masks.lmax
         resources, levels, n = self.survey.resources, self.white_levels(pair), a.n_components
-        grid = Grid(4 * lmax, resources.threads)
         block = np.zeros((n, n, len(vectors), len(vectors)), np.float32)
         for matrix in [np.eye(n), TURN][:n]:
             factors = {kind: np.sum(level * matrix) / (n * unit) for kind, level in levels.items()}
             if not any(factors.values()):
                 continue
             alm = sum(
-                factor * truncate(self.maps.alm[self.maps.index[kind, pair]], 2 * lmax)
+                factor * truncate(self.maps.alm[self.maps.index[kind, pair]], self.masks.limit)
                 for kind, factor in factors.items()
             )
-            power = grid.synthesize(np.array([alm], np.complex64), 0)
-            parts = multiplied(vectors, a.spin, power, grid, lmax) @ vectors.T
+            power = self.masks.draw(np.array([alm]))
+            parts = multiplied(vectors, a.spin, power, self.masks.grid, lmax) @ vectors.T
             both = parts[None] if n == 1 else np.array([parts, [-parts[1], parts[0]]])
             block += np.einsum("abij,bc->acij", both, matrix)
         if "v" in levels and a.n_modes + c.n_modes:

@@ -1,16 +1,21 @@
 """Covariances over the stored components of pairs of fields: building, mending and decoupling."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import accumulate, combinations_with_replacement
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ...arrays import BoolArray, FloatArray
+from ...sphere.parallel import threaded
 from ..bandpowers import stored_components
 from ..bins import Bins
 from ..coupling import as_tensor
 from ..results import Pair, components
 from ..survey import Survey
+
+MANY_BLOCKS = 100
 
 
 def averaging(coarse: Bins, fine: Bins) -> FloatArray:
@@ -36,12 +41,20 @@ def assemble(
     resources, stored = survey.resources, [stored_rows(pair, survey) for pair in pairs]
     places = _places(len(kept) * n for kept in stored)
     matrix = np.zeros((places[-1].stop,) * 2)
-    work = list(combinations_with_replacement(range(len(pairs)), 2))
-    for i, j in resources.progress(work[resources.team.rank :: resources.team.size], "covariance"):
+
+    def fill(place: tuple[int, int]) -> None:
+        i, j = place
         whole = block(pairs[i], pairs[j])[:, :, :n, :, :, :n]
         whole = whole.reshape(-1, n, whole.shape[3] * whole.shape[4], n)
         kept = whole[stored[i]][:, :, stored[j]].reshape(len(stored[i]) * n, -1)
         matrix[places[i], places[j]], matrix[places[j], places[i]] = kept, kept.T
+
+    work = list(combinations_with_replacement(range(len(pairs)), 2))
+    work = work[resources.team.rank :: resources.team.size]
+    # A block's products are too small for several threads, so many blocks get one each.
+    threads = resources.threads if len(work) > MANY_BLOCKS else 1
+    with threadpool_limits(1 if threads > 1 else None, "blas"):
+        deque(threaded(fill, resources.progress(work, "covariance"), threads), maxlen=0)
     return resources.team.sum(matrix)
 
 
