@@ -5,6 +5,8 @@ from itertools import combinations_with_replacement
 import healpy
 import numpy as np
 import pytest
+from covariance_support import SETTINGS, SPECTRUM, correlation, sigma_error, sky_fields
+from covariance_support import never_exact as never_exact
 from estimator_support import (
     binned_forms,
     direct_measurement,
@@ -17,8 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cosmosis_catcl as catcl
-from cosmosis_catcl.mocks.sky import draw_alms, sample_field, sky_model
-from cosmosis_catcl.sphere.points import locate
+from cosmosis_catcl.mocks.sky import draw_alms, sky_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosmosis_catcl.CatclWarning")
 
@@ -62,38 +63,6 @@ def test_exact_covariance_equals_the_trace_formula(spins, held, monkeypatch):
     sigma = np.sqrt(np.diag(expected))
     assert result.covariance_method == "exact"
     assert np.abs((result.covariance - expected) / np.outer(sigma, sigma)).max() < 2e-3
-
-
-SPECTRUM = np.exp(-((np.arange(120) / 70) ** 2)) / (np.arange(120) + 10.0) ** 2
-SETTINGS = {"ell_edges": [2, 9, 19, 35], "lmax_window": 120, "lmax_mask": 165}
-
-
-def correlation(covariance):
-    sigma = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(sigma, sigma)
-
-
-def sigma_error(found, expected):
-    return np.abs(np.sqrt(np.diag(found) / np.diag(expected)) - 1)
-
-
-def sky_fields(spins, size, noise, seed=0, **options):
-    """Fields that sample one signal at overlapping sets of sources."""
-    rng = np.random.default_rng(seed)
-    ra, dec = scatter(rng, size + 100 * len(spins), dec_min=45)
-    alm = draw_alms(sky_model(["a"], {("a", "a"): SPECTRUM}, 119), rng=rng)["a"]
-    fields = {}
-    for i, (name, spin) in enumerate(zip("abc", spins, strict=False)):
-        at = ra[100 * i :][:size], dec[100 * i :][:size]
-        values = sample_field(alm, spin, locate(*at), noise=noise, rng=rng)
-        weight = rng.uniform(0.5, 1.5, size)
-        fields[name] = catcl.sampled_field(*at, values, spin=spin, weight=weight, **options)
-    return fields, dict.fromkeys(combinations_with_replacement(fields, 2), SPECTRUM)
-
-
-@pytest.fixture
-def never_exact(monkeypatch):
-    monkeypatch.setattr("cosmosis_catcl.estimator.covariance.gaussian.AUTO_OPERATIONS", 0)
 
 
 @pytest.mark.parametrize(
@@ -162,6 +131,19 @@ def test_noise_that_varies_over_the_sky_is_followed(never_exact):
     result = catcl.measure({"a": catcl.sampled_field(ra, dec, values)}, [20, 45], lmax_window=90)
     squared_noise = (2**4 + 0.5**4) / 2 * (4 * np.pi / 20_000) ** 2
     assert sigma_error(result.covariance, [[2 * squared_noise / (45**2 - 20**2)]]).max() < 0.08
+
+
+def test_the_dense_bins_of_one_field_with_spin_hold_all_its_modes():
+    """For white noise alone the analytic result is exact, and a basis too small falls below it."""
+    rng = np.random.default_rng(5)
+    ra, dec = scatter(rng, 20_000, dec_min=62)
+    fields = {"a": catcl.sampled_field(ra, dec, rng.normal(size=(2, 20_000)), spin=2)}
+    dense, analytic = (
+        catcl.measure(fields, [40, 60, 80], covariance=method, fiducial_spectra={}, decouple=False)
+        for method in ("auto", "analytic")
+    )
+    assert dense.covariance_method == "analytic, dense to l = 79"
+    assert sigma_error(dense.covariance, analytic.covariance).max() < 0.005
 
 
 def test_the_measured_signal_gives_the_errors_of_the_true_one_on_average():

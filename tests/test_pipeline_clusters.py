@@ -82,6 +82,21 @@ def test_two_ranks_give_the_serial_result(data, command):
 
 
 @needs_mpi
+def test_two_ranks_draw_the_same_probes(data):
+    write_table("a.fits", columns(9000))
+    np.savetxt("cl.txt", [(ell, 10 / (1 + ell) ** 4) for ell in range(41)], header="ell a:a")
+    options = {"covariance": "auto", "fiducial_spectra": "cl.txt"}
+    field = SHEAR | {"values": "e1 / 100, e2 / 100", "subtract_mean": "T"}
+    serial = run(options | {"sacc_file": "serial.sacc"}, a=field)
+    write_ini(options, a=field)
+    status, output = finish(start(*TWO_RANKS, *COMMAND))
+    assert status == 0, output
+    assert stored().covariance_method.endswith("probes to l = 19")
+    sigma = np.sqrt(np.diag(serial.covariance))
+    assert np.abs((stored().covariance - serial.covariance) / np.outer(sigma, sigma)).max() < 1e-3
+
+
+@needs_mpi
 def test_a_bad_row_on_one_rank_ends_both(data):
     write_table("a.fits", data | {"w": np.where(np.arange(400) == 399, -1, data["w"])})
     write_ini(a=SHEAR)

@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 
 from ..catalogs.files import format_of
 from ..estimator.bandpowers import BATCH_VALUES
-from ..estimator.covariance import low_basis
+from ..estimator.covariance import low_basis, probes
 from ..estimator.covariance.bands import split_bins
 from ..estimator.covariance.edges import MAX_MAPS
 from ..estimator.covariance.exact import AUTO_OPERATIONS, HELD_VALUES, MAX_VALUES
@@ -129,6 +129,13 @@ def _low_ell(job: Job, at_worst: bool) -> int:
     return int(4 * values * (1 + 3 / slots) + 4 * (slots * min(vectors, lmax**2)) ** 2)
 
 
+def _probes(job: Job) -> int:
+    """The covariance's probes, were they needed in every bin, and the transforms of a few."""
+    bins, slots = job.request.bins, sum(field.components for field in job.fields)
+    held = probes.probe_bytes(bins.lmax, len(bins), slots)
+    return int(1.5 * min(max(held, 4 * min(held, probes.CHEAP_BYTES)), probes.MAX_BYTES))
+
+
 def steps_on_chunks(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, int]:
     """The steps that also hold a chunk of sources, or arrays that are cut to its size."""
     request, lmax = job.request, job.request.bins.lmax
@@ -184,7 +191,7 @@ def other_steps(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, in
         count = _map_count(job, at_worst)
         spectra = 16 * count**2 * (map_band_limit(bins) + bins.lmax)
         kernels = 16 * min(512, count**2) * bands**2
-        low = _low_ell(job, at_worst) if request.covariance == "auto" else 0
+        low = max(_low_ell(job, at_worst), _probes(job) * at_worst) * (request.covariance == "auto")
         steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = local + max(
             spectra + kernels, low
         )

@@ -1,6 +1,6 @@
 # Written by python -m cosmosis_catcl.pipeline.reference
 name: catcl_cosmology
-version: 0.1.0
+version: 0.1.1
 purpose: Compute distances, growth and matter power spectra with pyccl
 url: ''
 interface: catcl_cosmology.py

@@ -1,6 +1,6 @@
 # Written by python -m cosmosis_catcl.pipeline.reference
 name: catcl_like
-version: 0.1.0
+version: 0.1.1
 purpose: The likelihood of the bandpowers that catcl_theory predicts
 url: ''
 interface: catcl_like.py

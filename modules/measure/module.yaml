@@ -1,6 +1,6 @@
 # Written by python -m cosmosis_catcl.pipeline.reference
 name: catcl_measure
-version: 0.1.0
+version: 0.1.1
 purpose: Measure angular power spectra straight from source catalogs
 url: ''
 interface: catcl_measure.py

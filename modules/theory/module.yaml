@@ -1,6 +1,6 @@
 # Written by python -m cosmosis_catcl.pipeline.reference
 name: catcl_theory
-version: 0.1.0
+version: 0.1.1
 purpose: Predict the bandpowers of a SACC file, through its windows
 url: ''
 interface: catcl_theory.py

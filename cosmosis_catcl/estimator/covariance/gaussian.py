@@ -11,10 +11,11 @@ from ..survey import Survey
 from .analytic import Analytic
 from .bands import Bands
 from .exact import AUTO_OPERATIONS, exact_covariance, operations
+from .graft import graft, limit_crosses
 from .local import LocalMaps, local_maps
 from .low_basis import low_basis
 from .low_ell import LowEll
-from .matrices import assemble, averaging, decoupler, graft, propagate, stored_rows
+from .matrices import assemble, averaging, decoupler, propagate, stored_rows
 from .noise import Noise, estimate_noise
 from .probes import Probes, probed_reach
 from .signal import Signal
@@ -110,6 +111,8 @@ def _approximate(
         each = [_trusted(p, basis.bins, bands) for p in pairs for _ in stored_rows(p, survey)]
         trusted, rows = np.ravel(each), np.pad(each, ((0, 0), (0, len(pieces) - n))).ravel()
         graft(matrix, rows, better[np.ix_(trusted, trusted)])
+    if probed is not None:
+        limit_crosses(matrix, _first(pieces, len(probed), len(matrix)))
     return matrix, pieces, reached
 
 

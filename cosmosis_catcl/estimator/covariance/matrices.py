@@ -1,4 +1,4 @@
-"""Covariances over the stored components of pairs of fields: building, mending and decoupling."""
+"""Covariances over the stored components of pairs of fields: building and decoupling."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -7,7 +7,7 @@ from itertools import accumulate, combinations_with_replacement
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ...arrays import BoolArray, FloatArray
+from ...arrays import FloatArray
 from ...sphere.parallel import threaded
 from ..bandpowers import stored_components
 from ..bins import Bins
@@ -56,24 +56,6 @@ def assemble(
     with threadpool_limits(1 if threads > 1 else None, "blas"):
         deque(threaded(fill, resources.progress(work, "covariance"), threads), maxlen=0)
     return resources.team.sum(matrix)
-
-
-def graft(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
-    """Give `rows` the covariance `better` by a linear map of them, which keeps all definite.
-
-    A direction in which `better` has lost nearly all variance to its own errors is left as it is.
-    """
-    old = matrix[np.ix_(rows, rows)]
-    sigma = np.sqrt(np.abs(np.diag(old)) + 1e-300)
-    values, vectors = np.linalg.eigh(old / np.outer(sigma, sigma))
-    floor = 1e-6 + 2 * max(-values[0], 0)  # what neither can resolve, both take as it is
-    root, better = np.sqrt(values + floor), better + np.diag(floor * sigma**2)
-    whiten, colour = (vectors / root).T / sigma, sigma[:, None] * vectors * root
-    ratios, vectors = np.linalg.eigh(whiten @ better @ whiten.T)
-    stretch = np.sqrt(np.where(ratios > 0.02, ratios, 1))
-    change = colour @ (vectors * stretch) @ vectors.T @ whiten
-    matrix[rows] = change @ matrix[rows]
-    matrix[:, rows] = matrix[:, rows] @ change.T
 
 
 def decoupler(pair: Pair, inverse: FloatArray, survey: Survey) -> FloatArray:

@@ -5,10 +5,11 @@ approximation misplaces it. A probe is a draw of the signal, masked as the data 
 cross-spectrum of two independent probes has the Wick pairings of one sky's spectrum, so n probes
 stand for n (n - 1) / 2 skies.
 
-In array shapes, i and j are probes, and a and b the components of two fields.
+In array shapes, i and j are probes, a and b the components of two fields, and a sample is two
+distinct probes. They are held in half precision, each field in a unit of its own.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -26,10 +27,10 @@ from .signal import Signal
 
 PROBES, SEED = 256, 2407_21013
 #: Probes transformed at a time, and those whose coefficients are then multiplied together.
-BATCH, GROUP = 4, 64
+BATCH, GROUP = 4, 32
 #: Limits on the memory, which keeps the work to seconds as well, and on the bandpowers: far fewer
 #: than the samples, or their scatter would raise chi^2.
-MAX_BYTES, MAX_POINTS = 800_000_000, 1000
+MAX_BYTES, MAX_POINTS = 750_000_000, 1000
 #: Below this memory there are twice the probes. Bins with a handful of modes gain by that.
 CHEAP_BYTES = 60_000_000
 #: Modes, or samples, that are taken to a higher precision at a time.
@@ -147,37 +148,34 @@ class Probes:
         self._skies.clear()
         self._spectra = {(a, b): self._binned(masked[a], masked[b]) for a, b in bands.coupled}
 
-    def _times(self, name: str, by: list[tuple[FloatArray, int]]) -> Iterator[list[FloatArray]]:
-        """Group by group, a field's probes times each (map, lmax): (component, i, mode)."""
-        grid, spin = self._masks.grid, self._survey.fields[name].spin
-        for group in np.split(self._skies[name].swapaxes(0, 1), self._count // GROUP):
-            found = []
-            for batch in np.split(group, GROUP // BATCH):
-                maps = grid.synthesize(from_real(batch.astype(np.float32)), spin)
-                found.append([to_real(grid.analyze(maps * m, spin, lmax)) for m, lmax in by])
-            yield [np.concatenate(parts).swapaxes(0, 1) for parts in zip(*found, strict=True)]
-
     def _mask(
         self, name: str, shared: dict[Pair, _SharedPoints]
     ) -> tuple[FloatArray, dict[Pair, FloatArray]]:
         """The masked probes less their modes, and sums (a, b, i, j) over the `shared` points."""
         masks, field, sky = self._masks, self._survey.fields[name], self._skies[name]
-        n, modes = field.n_components, masks.modes(field)
-        modes = modes.swapaxes(0, 1)
+        n, count, modes = field.n_components, self._count, masks.modes(field).swapaxes(0, 1)
         self._amplitudes[name] = amplitudes = np.trace(_inner(sky, modes)).astype(np.float32)
         modes = modes[..., : (masks.lmax + 1) ** 2] / masks.scale[name]
-        masked = np.empty((n, self._count, modes.shape[-1]), np.float16)
-        products: dict[Pair, FloatArray] = {
-            pair: np.zeros((n, n, self._count, self._count)) for pair in shared
-        }
-        by = [(masks.maps[name], masks.lmax), *((p.map, masks.reach) for p in shared.values())]
-        for k, (own, *weighted) in enumerate(self._times(name, by)):
-            group = slice(k * GROUP, (k + 1) * GROUP)
-            masked[:, group] = own - amplitudes[group] @ modes
-            for pair, second in zip(shared, weighted, strict=True):
+
+        def coefficients(maps: FloatArray, lmax: int) -> FloatArray:
+            return to_real(masks.grid.analyze(maps, field.spin, lmax)).swapaxes(0, 1)
+
+        masked = np.empty((n, count, modes.shape[-1]), np.float16)
+        weighted = np.empty((len(shared), n, GROUP, sky.shape[-1]), np.float32)
+        products = np.zeros((len(shared), n, n, count, count))
+        for group in range(0, count, GROUP):
+            for start in range(0, GROUP, BATCH):
+                batch = slice(group + start, group + start + BATCH)
+                alm = from_real(sky[:, batch].swapaxes(0, 1).astype(np.float32))
+                maps = masks.grid.synthesize(alm, field.spin)
+                own = coefficients(maps * masks.maps[name], masks.lmax)
+                masked[:, batch] = own - amplitudes[batch] @ modes
+                for held, points in zip(weighted, shared.values(), strict=True):
+                    held[:, start : start + BATCH] = coefficients(maps * points.map, masks.reach)
+            for sums, held, pair in zip(products, weighted, shared, strict=True):
                 first = self._skies[pair[0]]
-                products[pair][: len(first), :, :, group] = _inner(first, second)
-        return masked, products
+                sums[: len(first), :, :, group : group + GROUP] = _inner(first, held)
+        return masked, dict(zip(shared, products, strict=True))
 
     def _self_pair_terms(
         self, pair: Pair, products: FloatArray, points: _SharedPoints

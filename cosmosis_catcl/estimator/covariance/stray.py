@@ -68,7 +68,7 @@ def unprobed(start: int, signal: Signal, noise: Noise, bands: Bands) -> Iterator
             yield (
                 f"[{name}] From l = {start} to {ends[-1] - 1}, the mask brings in much power from "
                 "larger scales or from E to B, and there is little noise to hide it. The "
-                "covariance is approximate there: correlation coefficients can be 0.1 to 0.3 off, "
-                "mostly those of B modes. To fit these points, measure fewer fields at a time, or "
-                "take the covariance from mocks with covariance_mocks."
+                "covariance is approximate there: correlation coefficients can be 0.1 to 0.5 off, "
+                "and for a steep spectrum error bars by tens of per cent, mostly in B modes. To "
+                "fit these points, measure fewer fields or bins, or use covariance_mocks."
             )
