@@ -102,6 +102,46 @@ def test_analytic_errors_of_a_full_sky_map_follow_the_mode_count():
     assert sigma_error(result.covariance, np.diag(knox)).max() < 0.02
 
 
+def test_a_coarse_map_has_its_true_area_and_errors_at_the_default_limits():
+    spectrum = (np.arange(48) > 1) / (np.arange(48) + 10.0) ** 2
+    sky = draw_alms(sky_model(["a"], {("a", "a"): spectrum}, 47), rng=np.random.default_rng(1))["a"]
+    result = catcl.measure({"a": catcl.map_field(healpy.alm2map(sky, 32))}, [10, 20, 30])
+    knox = result.bins.sum(2 * spectrum**2 / (2 * np.arange(48) + 1)) / result.bins.widths**2
+    assert result.fields["a"].area == pytest.approx(4 * np.pi, rel=1e-3)
+    assert sigma_error(result.covariance, np.diag(knox)).max() < 0.15
+    assert not result.warnings
+
+
+def test_power_too_faint_for_single_precision_is_warned_of():
+    spectrum = 10.0 ** (-0.4 * np.arange(60))
+    fields = {"a": catcl.map_field(np.zeros(12288))}
+    short, long = (
+        catcl.measure(fields, edges, fiducial_spectra={("a", "a"): spectrum}, lmax_window=60)
+        for edges in ([2, 10, 18], [2, 10, 18, 22, 26])
+    )
+    assert not any("of its peak" in text for text in short.warnings)
+    assert any("of its peak" in text for text in long.warnings)
+
+
+def test_a_subtracted_mean_takes_the_fiducial_monopole_with_it(never_exact):
+    fields, _ = sky_fields([0], 400, 0.3, subtract_mean=True)
+    without, large = (
+        catcl.measure(fields, fiducial_spectra={("a", "a"): np.r_[c, SPECTRUM[1:]]}, **SETTINGS)
+        for c in (0, 100)
+    )
+    assert sigma_error(large.covariance, without.covariance).max() < 1e-4
+
+
+def test_sources_too_few_for_any_dense_bin_get_the_analytic_errors(never_exact):
+    rng = np.random.default_rng(6)
+    fields = {"a": catcl.sampled_field(*scatter(rng, 60), rng.normal(size=60))}
+    auto, exact = (
+        catcl.measure(fields, [2, 15, 30], covariance=method, fiducial_spectra={}, lmax_window=60)
+        for method in ("auto", "exact")
+    )
+    assert sigma_error(auto.covariance, exact.covariance).max() < 0.05
+
+
 def test_a_map_s_noise_is_added_to_its_fiducial_signal():
     noise = np.random.default_rng(2).normal(size=12288)
     result = catcl.measure(

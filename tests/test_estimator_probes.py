@@ -83,6 +83,21 @@ def test_bins_that_probes_cannot_reach_are_warned_of_unless_noise_hides_the_leak
     assert warned(dense_catalog(noise=0.1)) == ["[a] From l = 19 to 34,"]
 
 
+def test_sparse_fields_beyond_the_probes_are_warned_of(short_dense, monkeypatch):
+    monkeypatch.setattr("cosmosis_catcl.estimator.covariance.stray.MAX_POINTS", 2)
+    fields, fiducial = sky_fields([0], 300, 0.02)
+    result = catcl.measure(fields, fiducial_spectra=fiducial, **SETTINGS)
+    assert result.warnings[0].startswith("[a] From l = 19 to 34,")
+
+
+def test_fields_in_no_pair_change_nothing(short_dense):
+    fields, fiducial = sky_fields([2, 0, 2], 500, 0.02)
+    among = catcl.measure(fields, pairs=[("b", "b")], fiducial_spectra=fiducial, **SETTINGS)
+    alone = catcl.measure({"b": fields["b"]}, fiducial_spectra={("b", "b"): SPECTRUM}, **SETTINGS)
+    assert among.covariance_method == alone.covariance_method
+    assert sigma_error(among.covariance, alone.covariance).max() < 1e-4
+
+
 def random_covariance(rng, size):
     root = rng.normal(size=(size, 3 * size))
     return root @ root.T
@@ -108,7 +123,7 @@ def test_a_graft_gives_its_block_and_a_definite_whole(size, rest, fault, seed):
 
 def test_only_impossible_crosses_are_limited():
     matrix = np.array([[4.0, 0, 7.2, 0], [0, 1, 0, 0.5], [7.2, 0, 9, 0], [0, 0.5, 0, 1]])
-    limit_crosses(matrix, np.array([True, True, False, False]))
+    assert limit_crosses(matrix, np.array([True, True, False, False]))
     assert np.diag(correlation(matrix), 2) == pytest.approx([0.95, 0.5])
 
 

@@ -18,6 +18,8 @@ LEAST_PURITY = 0.5
 POOR_CONDITION = 100
 #: Error from the end of the windows, in sigma, that is worth a warning.
 NOTABLE_TRUNCATION = 0.3
+#: The covariance is computed in single precision, which resolves this share of the peak power.
+LEAST_POWER = 1e-8
 
 
 def repeated_positions(survey: Survey) -> Iterator[str]:
@@ -94,6 +96,20 @@ def poor_conditioning(measurement: Measurement) -> Iterator[str]:
             f"The coupling between bins is poorly conditioned for {len(poor)} pair(s), most for "
             f"{':'.join(worst)} (condition number {poor[worst]:.3g}), so {effect}"
         )
+
+
+def faint_bins(measurement: Measurement, signal: Signal, bands: Bands) -> Iterator[str]:
+    """Multipoles with so little power, noise included, that rounding decides their variance."""
+    for name in dict.fromkeys(name for pair in measurement.spectra for name in pair):
+        pair, edges = (name, name), bands.bins.edges[:-1]
+        power = np.abs(np.trace(bands.couple(pair, signal.of(pair))))
+        power += np.trace(bands.coupled[pair].self_pairs.field)
+        counted = edges >= max(measurement.bins.edges[0], edges[power.argmax()])
+        for ell in edges[counted & (power < LEAST_POWER * power.max())][:1]:
+            yield (
+                f"[{name}] At l = {ell} the power, with any beam, has fallen below {LEAST_POWER:g} "
+                "of its peak, and the error bars there are not reliable. End ell_edges before that."
+            )
 
 
 def _carried_on(spectrum: FloatArray, start: int, end: int) -> FloatArray:

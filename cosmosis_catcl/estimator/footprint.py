@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import FloatArray
+from .layers import FittedField
+from .pixels import PixelCatalog
 
 #: Shot noise may be this share of the mean square of a mask, smoothed to measure its area.
 SHOT_SHARE = 0.5
@@ -31,8 +33,11 @@ def gaussian(resolution: float, lmax: int) -> FloatArray:
     return np.exp(-ell * (ell + 1) * resolution**2 / 2)
 
 
-def footprint(mask_spectrum: FloatArray, self_pairs: float) -> Footprint:
-    """From a mask's auto-spectrum, less its self-pair term, and that term."""
+def footprint(field: FittedField, mask_spectrum: FloatArray, self_pairs: float) -> Footprint:
+    """From the auto-spectrum of a field's mask, less its self-pair term, and that term."""
+    if isinstance(pixels := field.mask.catalog, PixelCatalog) and pixels.spin is not None:
+        # A map's pixels are points, and their lattice would pass for holes in the footprint.
+        mask_spectrum = mask_spectrum[: 5 * pixels.nside // 2 + 1]
     lmax = len(mask_spectrum) - 1
     multiplicity = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)
     for resolution in (0.0, *np.geomspace(0.5 / (lmax + 1), np.pi, 100)):

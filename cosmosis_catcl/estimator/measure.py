@@ -18,6 +18,7 @@ from .covariance.signal import Signal, check_fiducial, fiducial_signal, measured
 from .definite import secure
 from .diagnostics import (
     displaced_sources,
+    faint_bins,
     narrow_bins,
     poor_conditioning,
     repeated_positions,
@@ -56,7 +57,7 @@ def _summary(field: FittedField, auto: Coupled) -> FieldSummary:
         n_randoms=0 if field.field.randoms is None else field.field.randoms.size,
         amplitudes=amplitudes,
         footprint=field.mask.scale * field.mask.census.footprint,
-        area=4 * np.pi * footprint(auto.mask, auto.self_pairs.mask).sky_fraction,
+        area=4 * np.pi * footprint(field, auto.mask, auto.self_pairs.mask).sky_fraction,
     )
 
 
@@ -75,6 +76,7 @@ def _with_covariance(
         "try wider ell_edges, fewer pairs, covariance = exact or covariance = none",
     )
     result = replace(result, covariance=matrix, covariance_method=method)
+    warnings += faint_bins(result, signal, bands)
     warnings += short_windows(result, couplings, signal, bands)
     return replace(result, warnings=(*result.warnings, *warnings))
 

@@ -71,6 +71,11 @@ class Survey:
     def all_spins(self) -> dict[str, int]:
         return {name: field.spin for name, field in self.fields.items()}
 
+    @property
+    def slots(self) -> int:
+        """The components of all the fields."""
+        return sum(field.n_components for field in self.fields.values())
+
     def of(self, pair: Pair) -> tuple[FittedField, FittedField]:
         return self.fields[pair[0]], self.fields[pair[1]]
 

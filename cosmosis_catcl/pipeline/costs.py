@@ -133,7 +133,8 @@ def _probes(job: Job) -> int:
     """The covariance's probes, were they needed in every bin, and the transforms of a few."""
     bins, slots = job.request.bins, sum(field.components for field in job.fields)
     held = probes.probe_bytes(bins.lmax, len(bins), slots)
-    return int(1.5 * min(max(held, 4 * min(held, probes.CHEAP_BYTES)), probes.MAX_BYTES))
+    doubled = 4 * min(held, probes.CHEAP_BYTES)  # twice the probes have four times the spectra
+    return int(1.5 * min(max(held, doubled), probes.MAX_BYTES))
 
 
 def steps_on_chunks(job: Job, checked: Preflight, *, at_worst: bool) -> dict[str, int]:

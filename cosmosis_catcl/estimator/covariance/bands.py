@@ -1,5 +1,6 @@
 """The measurement in narrow bands from l = 0, within which a spectrum is nearly constant."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,6 +46,18 @@ class Bands:
     def lmax_window(self) -> int:
         return next(iter(self.rows.values())).shape[-1] - 1
 
+    def among(self, names: Collection[str]) -> "Bands":
+        """The bands of these fields alone."""
+        fields = {name: field for name, field in self.survey.fields.items() if name in names}
+        coupled = {pair: each for pair, each in self.coupled.items() if {*pair} <= fields.keys()}
+        return Bands(
+            self.bins,
+            coupled,
+            {pair: self.rows[pair] for pair in coupled},
+            {name: self.footprints[name] for name in fields},
+            self.survey if fields == self.survey.fields else replace(self.survey, fields=fields),
+        )
+
     def until(self, lmax: int) -> "Bands":
         """The bands that end by `lmax`."""
         bins = Bins(self.bins.edges[self.bins.edges <= lmax + 1])
@@ -79,8 +92,8 @@ def measure_bands(coupled: dict[Pair, Coupled], request: Request, survey: Survey
     bins = split_bins(request.bins)
     masks = {pair: found.mask for pair, found in coupled.items()}
     footprints = {
-        name: footprint(masks[name, name], coupled[name, name].self_pairs.mask)
-        for name in survey.fields
+        name: footprint(field, masks[name, name], coupled[name, name].self_pairs.mask)
+        for name, field in survey.fields.items()
     }
     rows = rows_of_pairs(masks, bins, request.lmax_window, survey)
     return Bands(bins, coupled, rows, footprints, survey)

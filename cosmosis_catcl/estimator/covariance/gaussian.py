@@ -16,7 +16,7 @@ from .local import LocalMaps, local_maps
 from .low_basis import low_basis
 from .low_ell import LowEll
 from .matrices import assemble, averaging, decoupler, propagate, stored_rows
-from .noise import Noise, estimate_noise
+from .noise import estimate_noise
 from .probes import Probes, probed_reach
 from .signal import Signal
 from .stray import probed_bins, unprobed
@@ -59,9 +59,9 @@ def _first(bins: Bins, n: int, size: int) -> BoolArray:
 
 
 def _probe_changes(
-    bins: Bins, dense: int, pairs: tuple[Pair, ...], signal: Signal, maps: LocalMaps, bands: Bands
+    bins: Bins, n_dense: int, pairs: tuple[Pair, ...], signal: Signal, maps: LocalMaps, bands: Bands
 ) -> tuple[FloatArray, FloatArray]:
-    """What probes change in the signal's own covariance, and in its self-pairs in `dense` bins.
+    """What probes change in the signal's own covariance, and in its self-pairs in the dense bins.
 
     Terms with noise stay analytic, so the probes' scatter shrinks with the signal's share.
     """
@@ -69,51 +69,54 @@ def _probe_changes(
     signal, bands = signal.until(probed_reach(bins.lmax)), bands.until(bins.lmax)
     probes = Probes(bins, signal, bands)
     whole = probes.covariance(pairs, n, self_pairs=False)
-    low = _first(bins, dense, len(whole))
+    low = _first(bins, n_dense, len(whole))
     self_pairs = whole[np.ix_(low, low)]
     analytic = Analytic(signal, maps.of_signal(signal, bands), bands, averaging(bins, bands.bins))
-    if dense:
-        self_pairs -= probes.covariance(pairs, dense, self_pairs=True)
-        self_pairs -= assemble(analytic.self_pair_block, dense, pairs, survey)
+    if n_dense:
+        self_pairs -= probes.covariance(pairs, n_dense, self_pairs=True)
+        self_pairs -= assemble(analytic.self_pair_block, n_dense, pairs, survey)
     return whole - assemble(analytic.block, n, pairs, survey), self_pairs
 
 
 def _approximate(
-    request: Request, signal: Signal, noise: Noise, bands: Bands
-) -> tuple[FloatArray, Bins, dict[str, int]]:
-    """The coupled covariance, its bins, and the l that each better method has reached.
+    request: Request, signal: Signal, bands: Bands
+) -> tuple[FloatArray, Bins, list[str], list[str]]:
+    """The coupled covariance, its bins, the methods used beside the analytic one, and warnings.
 
-    The bins are the requested ones, cut where a method ends.
+    The bins are the requested ones, cut where a method ends. The larger arrays of the dense method
+    and the probes come first, so that they are gone when the matrix is made.
     """
     survey, bins, pairs = bands.survey, request.bins, request.pairs
-    auto = request.covariance == "auto"
-    basis = low_basis(bins, bands) if auto else None
-    low = bins.edges[:1] if basis is None else basis.bins.edges
-    maps = local_maps(signal, noise, bands, map_band_limit(bins), int(low[-1]))
-    pieces, n = Bins(np.union1d(bins.edges, low)), len(low) - 1
-    probed = probed_bins(pieces, int(low[-1]), signal, noise, bands) if auto else None
-    reached = {}
+    noise, auto = estimate_noise(signal, bands), request.covariance == "auto"
+    basis = low_basis(bins, signal, bands) if auto else None
+    low = Bins(bins.edges[:1]) if basis is None else basis.bins
+    start, pieces, n = low.lmax + 1, Bins(np.union1d(bins.edges, low.edges)), len(low)
+    maps = local_maps(signal, noise, bands, map_band_limit(bins), start)
+    probed = probed_bins(pieces, start, signal, noise, bands) if auto else None
+    dense: FloatArray = np.zeros((0, 0))
+    methods, failed = [], False
     if basis is not None:
-        better = assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, survey)
-        reached["dense"] = basis.bins.lmax
+        dense = assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, survey)
+        methods.append(f"dense to l = {low.lmax}")
     if probed is not None:
         change, self_pairs = _probe_changes(probed, n, pairs, signal, maps, bands)
-        pieces, reached["probes"] = Bins(np.union1d(pieces.edges, probed.edges)), probed.lmax
+        dense += self_pairs
+        start, pieces = probed.lmax + 1, Bins(np.union1d(pieces.edges, probed.edges))
+        methods.append(f"probes to l = {probed.lmax}")
 
     analytic = Analytic(signal, maps, bands, averaging(pieces, bands.bins))
     matrix = assemble(analytic.block, len(pieces), pairs, survey)
+    improved = _first(pieces, int(np.searchsorted(pieces.edges, start)), len(matrix))
     if probed is not None:
-        rows = _first(pieces, len(probed), len(matrix))
-        graft(matrix, rows, matrix[np.ix_(rows, rows)] + change)
+        graft(matrix, improved, matrix[np.ix_(improved, improved)] + change)
     if basis is not None:
-        better += assemble(analytic.self_pair_block, n, pairs, survey)
-        better += 0 if probed is None else self_pairs
-        each = [_trusted(p, basis.bins, bands) for p in pairs for _ in stored_rows(p, survey)]
+        dense += assemble(analytic.self_pair_block, n, pairs, survey)
+        each = [_trusted(p, low, bands) for p in pairs for _ in stored_rows(p, survey)]
         trusted, rows = np.ravel(each), np.pad(each, ((0, 0), (0, len(pieces) - n))).ravel()
-        graft(matrix, rows, better[np.ix_(trusted, trusted)])
+        graft(matrix, rows, dense[np.ix_(trusted, trusted)])
     if probed is not None:
-        limit_crosses(matrix, _first(pieces, len(probed), len(matrix)))
-    return matrix, pieces, reached
+        failed = limit_crosses(matrix, improved)
+    return matrix, pieces, methods, unprobed(start, signal, noise, bands, failed) if auto else []
 
 
 def gaussian_covariance(
@@ -121,14 +124,12 @@ def gaussian_covariance(
 ) -> tuple[FloatArray, str, list[str]]:
     """The data vector's covariance, the method's name and any warnings. Every rank calls this."""
     survey, auto = bands.survey, request.covariance == "auto"
-    noise = estimate_noise(signal, bands)
     if request.covariance == "exact" or (auto and operations(request, survey) <= AUTO_OPERATIONS):
-        matrix = exact_covariance(request, couplings, signal, noise, survey)
+        matrix = exact_covariance(request, couplings, signal, estimate_noise(signal, bands), survey)
         return matrix if request.decouple else _add_floor(matrix, couplings, survey), "exact", []
-    matrix, pieces, reached = _approximate(request, signal, noise, bands)
+    used = {name for pair in request.pairs for name in pair}
+    matrix, pieces, methods, warnings = _approximate(request, signal.among(used), bands.among(used))
     whole = averaging(request.bins, pieces)
     operators = [decoupler(p, couplings[p].inverse @ whole, survey) for p in request.pairs]
-    matrix = propagate(_add_floor(matrix, couplings, survey) if reached else matrix, operators)
-    method = ", ".join(["analytic", *(f"{name} to l = {ell}" for name, ell in reached.items())])
-    start = max(reached.values(), default=pieces.edges[0] - 1) + 1
-    return matrix, method, list(unprobed(start, signal, noise, bands)) if auto else []
+    matrix = propagate(_add_floor(matrix, couplings, survey) if methods else matrix, operators)
+    return matrix, ", ".join(["analytic", *methods]), warnings

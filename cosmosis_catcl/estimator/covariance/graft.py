@@ -16,34 +16,37 @@ MOST_CORRELATION = 0.95
 def graft(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
     """Give `rows` the covariance `better` by a linear map of them, which carries their crosses.
 
-    A direction in which `better` has lost its variance to its own errors is left as it is.
+    Their old block is first made definite, which for a steep spectrum it may not be. A direction
+    in which `better` has lost its variance to its own errors keeps the old one.
     """
+    if not rows.any():
+        return
     block = np.ix_(rows, rows)
     sigma = np.sqrt(np.abs(np.diag(matrix)[rows]) + 1e-300)
     values, vectors = np.linalg.eigh(matrix[block] / np.outer(sigma, sigma))
     floor = np.clip(-2 * values[0], *UNRESOLVED)
-    values = np.abs(values)  # steep spectra can leave the approximation indefinite
+    values = np.abs(values)
     matrix[block] = (vectors * values) @ vectors.T * np.outer(sigma, sigma)
     root, better = np.sqrt(values + floor), better + np.diag(floor * sigma**2)
     whiten, colour = (vectors / root).T / sigma, sigma[:, None] * vectors * root
     ratios, vectors = np.linalg.eigh(whiten @ better @ whiten.T)
-    stretch = np.sqrt(np.where(ratios > LOST * (ratios[0] <= 0), ratios, 1))
+    stretch = np.sqrt(ratios if ratios[0] > 0 else np.where(ratios > LOST, ratios, 1))
     change = colour @ (vectors * stretch) @ vectors.T @ whiten
     matrix[rows] = change @ matrix[rows]
     matrix[:, rows] = matrix[:, rows] @ change.T
 
 
-def limit_crosses(matrix: FloatArray, rows: BoolArray) -> None:
-    """Weaken correlations between `rows` and the rest that exceed 1, if each alone is definite."""
+def limit_crosses(matrix: FloatArray, rows: BoolArray) -> bool:
+    """Weaken correlations between `rows` and the rest that exceed 1, and say if there were any."""
     if rows.all():
-        return
+        return False
     try:
         near, far = (
             linalg.cholesky(matrix[np.ix_(part, part)].T, lower=True, overwrite_a=True)
             for part in (rows, ~rows)
         )
     except linalg.LinAlgError:
-        return
+        return False
     crosses = linalg.solve_triangular(near, matrix[np.ix_(rows, ~rows)], lower=True)
     whitened = linalg.solve_triangular(far, crosses.T, lower=True)
     squares, vectors = np.linalg.eigh(whitened.T @ whitened)
@@ -51,3 +54,4 @@ def limit_crosses(matrix: FloatArray, rows: BoolArray) -> None:
         kept = MOST_CORRELATION / np.sqrt(np.maximum(squares, MOST_CORRELATION**2))
         crosses = near @ (vectors * kept) @ vectors.T @ crosses
         matrix[np.ix_(rows, ~rows)], matrix[np.ix_(~rows, rows)] = crosses, crosses.T
+    return bool(squares[-1] >= 1)

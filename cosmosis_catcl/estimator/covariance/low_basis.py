@@ -13,6 +13,7 @@ from ...sphere.alm import from_real, per_mode, to_real
 from ..bins import Bins
 from .bands import Bands
 from .masks import Masks
+from .signal import Signal
 
 #: The share of a bin's power that its basis may miss: in the samples that it is made from, and in
 #: the last few, which are held out.
@@ -36,10 +37,13 @@ class Basis:
     runs: list[slice]
 
 
-def _samples(masks: Masks, bands: Bands) -> Iterator[FloatArray]:
-    """Ever more seeded white fields, times each mask in turn."""
+def _samples(masks: Masks, signal: Signal, bands: Bands) -> Iterator[FloatArray]:
+    """Ever more seeded fields, times each mask in turn.
+
+    Most are white. A third have the signal's spectrum, whose leaks can outweigh a bin's own power.
+    """
     rng, fields = np.random.default_rng(2407_21013), bands.survey.fields
-    count = -(-64 // sum(field.n_components for field in fields.values()))
+    count = max(-(-64 // bands.survey.slots), 3)
     found = np.zeros((0, (masks.lmax + 1) ** 2), np.float32)
     while True:
         parts = []
@@ -47,6 +51,8 @@ def _samples(masks: Masks, bands: Bands) -> Iterator[FloatArray]:
             white = rng.standard_normal(
                 (count, field.n_components, (masks.reach + 1) ** 2), np.float32
             )
+            power = np.einsum("ppl->pl", signal.until(masks.reach).of((name, name))).clip(0)
+            white[::3] *= per_mode(np.sqrt(power / power.max())) if power.any() else 1
             maps = masks.grid.synthesize(from_real(white), field.spin) * masks.maps[name]
             parts += list(to_real(masks.grid.analyze(maps, field.spin, masks.lmax)).swapaxes(0, 1))
         found = np.concatenate([found, np.stack(parts, axis=1).reshape(-1, found.shape[1])])
@@ -68,16 +74,17 @@ def _holds(vectors: FloatArray, fresh: FloatArray) -> bool:
     return bool(np.sum((fresh @ vectors.T) ** 2) >= (1 - MISSED_HELD_OUT) * np.sum(fresh**2))
 
 
-def _bin_bases(bins: Bins, budget: int, bands: Bands) -> Iterator[FloatArray]:
+def _bin_bases(bins: Bins, budget: int, signal: Signal, bands: Bands) -> Iterator[FloatArray]:
     """Each bin's vectors, until the budget is spent."""
     ell = per_mode(np.arange(bins.lmax + 1, dtype=np.float32))
-    more = _samples(Masks(bins.lmax, signal_reach(bins.lmax), bands), bands)
+    more = _samples(Masks(bins.lmax, signal_reach(bins.lmax), bands), signal, bands)
     samples = next(more)
     for low, high in zip(bins.edges[:-1], bins.edges[1:], strict=True):
         inside = slice(low**2, high**2)
         weight = (2 * ell[inside] + 1) ** -0.5
         while True:
             drawn = samples[:, inside] * weight
+            drawn /= np.linalg.norm(drawn, axis=1, keepdims=True) + 1e-12
             vectors = _span(drawn[:-HELD_OUT])
             if len(vectors) > min(budget, 0.7 * len(weight)) or _holds(vectors, drawn[-HELD_OUT:]):
                 break
@@ -93,10 +100,9 @@ def _bin_bases(bins: Bins, budget: int, bands: Bands) -> Iterator[FloatArray]:
         yield basis
 
 
-def low_basis(bins: Bins, bands: Bands) -> Basis | None:
+def low_basis(bins: Bins, signal: Signal, bands: Bands) -> Basis | None:
     """A basis for as many of the first bins as is affordable. The last may be part of a bin."""
-    fields = bands.survey.fields
-    slots = sum(field.n_components for field in fields.values())
+    fields, slots = bands.survey.fields, bands.survey.slots
     f_sky = max(foot.sky_fraction for foot in bands.footprints.values())
     values = min(MAX_VALUES * len(fields), MAX_VALUES_IN_ALL)
 
@@ -114,7 +120,7 @@ def low_basis(bins: Bins, bands: Bands) -> Basis | None:
         edges = bins.edges[bins.edges <= ends[-1]]
         if len(edges) == 1 or ends[-1] > 1.5 * edges[-1]:
             edges = np.r_[edges, ends[-1]]
-        bases = list(_bin_bases(Bins(edges), budget(edges[-1]), bands))
+        bases = list(_bin_bases(Bins(edges), budget(edges[-1]), signal, bands))
         if bases:
             kept = Bins(edges[: len(bases) + 1])
             stops = np.cumsum([len(basis) for basis in bases]).tolist()

@@ -129,8 +129,8 @@ class Probes:
     def __init__(self, bins: Bins, signal: Signal, bands: Bands) -> None:
         self._bins, self._survey = bins, bands.survey
         self._masks = masks = Masks(bins.lmax, signal.spectra.shape[-1] - 1, bands)
-        slots = sum(field.n_components for field in self._survey.fields.values())
-        self._count = PROBES * (2 if probe_bytes(bins.lmax, len(bins), slots) < CHEAP_BYTES else 1)
+        cheap = probe_bytes(bins.lmax, len(bins), self._survey.slots) < CHEAP_BYTES
+        self._count = 2 * PROBES if cheap else PROBES
         self._skies, units = _skies(signal, self._count)
         self._unit = {name: unit * masks.scale[name] for name, unit in units.items()}
         self._amplitudes: dict[str, FloatArray] = {}

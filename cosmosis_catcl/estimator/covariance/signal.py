@@ -5,7 +5,7 @@ the fit. So each auto-spectrum is a stiff curve, positive by construction, fitte
 coupling. Cross-spectra come from correlation coefficients, smoothed more broadly still.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -37,6 +37,12 @@ class Signal:
         both = np.eye(na, nb)[..., None] * self.spectra[:nb, i, j]
         both[..., : max(self.spins[name] for name in pair)] = 0
         return both
+
+    def among(self, names: Collection[str]) -> "Signal":
+        """The signal of these fields alone."""
+        kept = [name in names for name in self.spins]
+        spins = {name: spin for name, spin in self.spins.items() if name in names}
+        return Signal(self.spectra[:, kept][:, :, kept], spins)
 
     def until(self, lmax: int) -> "Signal":
         """The spectra cut at `lmax`, or padded to it."""
@@ -219,13 +225,20 @@ def _reach(bands: Bands) -> int:
     return min(bands.lmax_window, 3 * bands.bins.lmax // 2 + 16)
 
 
+def _less_means(spectra: FloatArray, bands: Bands) -> Signal:
+    """The signal without the monopoles that are subtracted, which would count in its variance."""
+    gone = [field.field.subtract_mean for field in bands.survey.fields.values()]
+    spectra[:, gone, :, 0] = spectra[:, :, gone, 0] = 0
+    return Signal(spectra, bands.survey.all_spins)
+
+
 def measured_signal(bands: Bands) -> Signal:
     """The measurement, smoothed."""
     spins, nothing = bands.survey.all_spins, np.zeros((2, _reach(bands) + 1))
     autos = np.stack([smooth_auto(bands, name, nothing) for name in spins], axis=1)
     fitted = Signal(_with_crosses(autos, bands) if len(spins) > 1 else autos[:, None], spins)
     kept = np.sqrt([_believable(name, fitted, bands) for name in spins])
-    return Signal(fitted.spectra * kept * kept[:, None], spins)
+    return _less_means(fitted.spectra * kept * kept[:, None], bands)
 
 
 def check_fiducial(fiducial: Mapping[Pair, FloatArray], names: list[str]) -> FloatArray:
@@ -255,4 +268,4 @@ def fiducial_signal(spectra: FloatArray, bands: Bands) -> Signal:
         if not field.data.discrete:
             known = both[:, i, i, : _reach(bands) + 1]
             known += smooth_auto(bands, name, known)
-    return Signal(both, bands.survey.all_spins)
+    return _less_means(both, bands)

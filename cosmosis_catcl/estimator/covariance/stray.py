@@ -39,7 +39,7 @@ def _excess(name: str, signal: Signal, noise: Noise, bands: Bands) -> tuple[Floa
 
 def _choices(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
     """Ever longer runs of the first bins, to `least` or beyond, while they are affordable."""
-    slots = sum(field.n_components for field in bands.survey.fields.values())
+    slots = bands.survey.slots
     for end in bands.bins.edges[bands.bins.edges >= max(least, bins.edges[0] + 1)].tolist():
         below, above = bins.edges[bins.edges < end], bins.edges[bins.edges >= end][0]
         n = len(below)
@@ -49,26 +49,29 @@ def _choices(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
             yield Bins(np.r_[below, end])
 
 
-def probed_bins(bins: Bins, dense: int, signal: Signal, noise: Noise, bands: Bands) -> Bins | None:
-    """The first bins, as far as they need probes and can have them. Dense ones end at `dense`."""
+def probed_bins(bins: Bins, start: int, signal: Signal, noise: Noise, bands: Bands) -> Bins | None:
+    """The first bins, as far as they need probes and can have them. Dense ones end at `start`."""
     stray, shot = np.max([_excess(name, signal, noise, bands) for name in signal.spins], axis=0)
     lower = bands.bins.edges[:-1]
-    needy = lower[((stray > 1) & (lower >= dense)) | ((shot > 1) & (lower >= bins.edges[0]))]
-    choices = list(_choices(bins, dense, bands))
+    needy = lower[((stray > 1) & (lower >= start)) | ((shot > 1) & (lower >= bins.edges[0]))]
+    choices = list(_choices(bins, start, bands))
     needy = needy[needy <= max((choice.lmax for choice in choices), default=-1)]
     return next(choice for choice in choices if choice.lmax >= needy[-1]) if needy.size else None
 
 
-def unprobed(start: int, signal: Signal, noise: Noise, bands: Bands) -> Iterator[str]:
-    """A warning for each field whose stray power matters from `start` on, where all is analytic."""
-    for name in signal.spins:
-        stray = _excess(name, signal, noise, bands)[0]
-        ends = bands.bins.edges[1:][(stray > NOTABLE) & (bands.bins.edges[:-1] >= start)]
-        if ends.size:
-            yield (
-                f"[{name}] From l = {start} to {ends[-1] - 1}, the mask brings in much power from "
-                "larger scales or from E to B, and there is little noise to hide it. The "
-                "covariance is approximate there: correlation coefficients can be 0.1 to 0.5 off, "
-                "and for a steep spectrum error bars by tens of per cent, mostly in B modes. To "
-                "fit these points, measure fewer fields or bins, or use covariance_mocks."
-            )
+def unprobed(start: int, signal: Signal, noise: Noise, bands: Bands, failed: bool) -> list[str]:
+    """A warning if stray power matters from `start` on, or if the analytic result has `failed`."""
+    excess = np.array([np.maximum(*_excess(name, signal, noise, bands)) for name in signal.spins])
+    excess *= bands.bins.edges[:-1] >= start
+    notable = excess >= (min(excess.max(), NOTABLE) if failed else NOTABLE)
+    if not notable.any():
+        return []
+    names = (f"[{name}]" for name, row in zip(signal.spins, notable, strict=True) if row.any())
+    end = bands.bins.edges[1:][notable.any(axis=0) | failed][-1]
+    return [
+        f"{', '.join(names)} From l = {start} to {end - 1}, the mask brings in much power from "
+        "larger scales or from E to B, and there is little noise to hide it. The covariance is "
+        "approximate there: correlation coefficients can be 0.1 to 0.5 off, and for a steep "
+        "spectrum error bars by tens of per cent, mostly in B modes. To fit these points, measure "
+        "fewer fields or bins, or use covariance_mocks."
+    ]
