@@ -6,6 +6,7 @@ In a basis Z of the low modes, T = Z^T (K S K' + W) Z is small enough to hold, a
 of two bins sums the products of its entries.
 """
 
+from collections.abc import Iterator
 from itertools import accumulate
 
 import numpy as np
@@ -18,7 +19,7 @@ from .analytic import TURN
 from .bands import Bands
 from .local import LocalMaps
 from .low_basis import Basis, signal_reach
-from .masks import Masks, multiplied
+from .masks import Masks
 from .noise import Noise
 from .signal import Signal
 
@@ -32,15 +33,16 @@ class _Projection:
         self.basis, self.signal, self.noise, self.maps = basis, signal, noise, maps
         self.bands, self.survey = bands, bands.survey
         self.masks = masks = Masks(basis.bins.lmax, signal_reach(basis.bins.lmax), bands)
-        self.masked, self.modes, self.along, self.unit = {}, {}, {}, {}
+        self.modes, self.along, self.unit = {}, {}, {}
         for name, field in self.survey.fields.items():
-            self.masked[name] = multiplied(
-                basis.vectors, field.spin, masks.maps[name], masks.grid, masks.reach
-            )
             self.modes[name] = masks.modes(field)
             self.along[name] = self.modes[name][..., : basis.vectors.shape[1]] @ basis.vectors.T
             power = np.abs(bands.couple((name, name), signal.of((name, name)))).max()
             self.unit[name] = float(power + np.max(noise.levels.get((name, name), 0))) ** 0.5 or 1.0
+        self.masked: dict[str, FloatArray] = {}
+        self.white_parts: dict[Pair, list[tuple[FloatArray, FloatArray]]] = {}
+        for spin in sorted(set(self.survey.all_spins.values())):
+            self.add_spin(spin)
 
     def response(self, name: str, parity: int, run: slice) -> FloatArray:
         """K Z, less the field's modes, for a run of E or B modes: (component, vector, mode)."""
@@ -85,21 +87,38 @@ class _Projection:
             levels["v"] = self.noise.levels[pair] - shot * identity
         return {kind: level for kind, level in levels.items() if (kind, pair) in self.maps.index}
 
+    def white_maps(self, pair: Pair) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """W as a sum of maps, each with its matrix (n_a, n_c)."""
+        levels, n = self.white_levels(pair), self.survey.fields[pair[0]].n_components
+        unit = self.unit[pair[0]] * self.unit[pair[1]]
+        for matrix in [np.eye(n), TURN][:n]:
+            factors = {kind: np.sum(level * matrix) / (n * unit) for kind, level in levels.items()}
+            if any(factors.values()):
+                alm = sum(
+                    factor * truncate(self.maps.alm[self.maps.index[kind, pair]], self.masks.limit)
+                    for kind, factor in factors.items()
+                )
+                yield matrix, self.masks.draw(np.array([alm]))
+
+    def add_spin(self, spin: int) -> None:
+        """Multiply Z by the masks, and by W, of all the fields with this spin at once."""
+        names = [name for name, own in self.survey.all_spins.items() if own == spin]
+        masked = self.masks.multiply(self.basis.vectors, spin, [self.masks.maps[n] for n in names])
+        self.masked.update(zip(names, masked, strict=True))
+        pairs = [pair for pair in self.bands.coupled if self.survey.spins(pair) == (spin, spin)]
+        terms = [(pair, *term) for pair in pairs for term in self.white_maps(pair)]
+        by = [power for *_, power in terms]
+        products = self.masks.multiply(self.basis.vectors, spin, by, project=True)
+        self.white_parts.update({pair: [] for pair in pairs})
+        for (pair, matrix, _), parts in zip(terms, products, strict=True):
+            self.white_parts[pair].append((matrix, parts))
+
     def white(self, pair: Pair, unit: float) -> FloatArray:
         """Z^T W Z, for fields of equal spin."""
         (a, c), vectors, lmax = self.survey.of(pair), self.basis.vectors, self.masks.lmax
         resources, levels, n = self.survey.resources, self.white_levels(pair), a.n_components
         block = np.zeros((n, n, len(vectors), len(vectors)), np.float32)
-        for matrix in [np.eye(n), TURN][:n]:
-            factors = {kind: np.sum(level * matrix) / (n * unit) for kind, level in levels.items()}
-            if not any(factors.values()):
-                continue
-            alm = sum(
-                factor * truncate(self.maps.alm[self.maps.index[kind, pair]], self.masks.limit)
-                for kind, factor in factors.items()
-            )
-            power = self.masks.draw(np.array([alm]))
-            parts = multiplied(vectors, a.spin, power, self.masks.grid, lmax) @ vectors.T
+        for matrix, parts in self.white_parts.pop(pair):
             both = parts[None] if n == 1 else np.array([parts, [-parts[1], parts[0]]])
             block += np.einsum("abij,bc->acij", both, matrix)
         if "v" in levels and a.n_modes + c.n_modes:

@@ -1,5 +1,7 @@
 """The fields' masks as maps, which multiply low multipoles exactly."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...arrays import ComplexArray, FloatArray
@@ -12,17 +14,6 @@ from .bands import Bands
 BATCH = 16
 #: Rings are left out while they hold less than this share of every mask's square.
 EMPTY = 1e-5
-
-
-def multiplied(vectors: FloatArray, spin: int, by: FloatArray, grid: Grid, lmax: int) -> FloatArray:
-    """Vectors, taken as E, times a map: (n_components, vector, mode to `lmax`)."""
-    out = np.empty((2 if spin else 1, len(vectors), (lmax + 1) ** 2), np.float32)
-    for start in range(0, len(vectors), BATCH):
-        batch = slice(start, start + BATCH)
-        maps = grid.synthesize(from_real(vectors[batch])[:, None], spin)
-        maps *= by
-        out[:, batch] = to_real(grid.analyze(maps, spin, lmax)).swapaxes(0, 1)
-    return out
 
 
 class Masks:
@@ -53,3 +44,22 @@ class Masks:
         """A field's weighted modes (k, component, mode to `reach`)."""
         field.stock_modes(self.reach, self._resources)
         return to_real(field.mode_alm(self.reach, self._resources))
+
+    def multiply(
+        self, vectors: FloatArray, spin: int, by: Sequence[FloatArray], *, project: bool = False
+    ) -> list[FloatArray]:
+        """Vectors, taken as E, times each map: (component, vector, mode to `reach`).
+
+        With `project`, the last axis is their product with each of the vectors instead.
+        """
+        lmax, size = (self.lmax, len(vectors)) if project else (self.reach, (self.reach + 1) ** 2)
+        found: list[FloatArray] = [
+            np.empty((2 if spin else 1, len(vectors), size), np.float32) for _ in by
+        ]
+        for start in range(0, len(vectors), BATCH):
+            batch = slice(start, start + BATCH)
+            maps = self.grid.synthesize(from_real(vectors[batch])[:, None], spin)
+            for out, factor in zip(found, by, strict=True):
+                modes = to_real(self.grid.analyze(maps * factor, spin, lmax)).swapaxes(0, 1)
+                out[:, batch] = np.tensordot(modes, vectors, (2, 1)) if project else modes
+        return found

@@ -68,13 +68,14 @@ def decoupler(pair: Pair, inverse: FloatArray, survey: Survey) -> FloatArray:
 
 
 def propagate(matrix: FloatArray, operators: list[FloatArray]) -> FloatArray:
-    """The covariance after each pair's operator. It overwrites `matrix`, which is no smaller."""
+    """The covariance after each pair's operator."""
     places = _places(operator.shape[1] for operator in operators)
     outputs = _places(map(len, operators))
-    for side in (matrix, matrix.T):
-        for operator, place, output in zip(operators, places, outputs, strict=True):
-            side[output] = operator @ side[place]
-    matrix = matrix[: outputs[-1].stop, : outputs[-1].stop]
-    matrix = matrix + matrix.T
-    matrix /= 2
-    return matrix
+    found = np.empty((outputs[-1].stop,) * 2)
+    for i, (left, place, rows) in enumerate(zip(operators, places, outputs, strict=True)):
+        strip = left @ matrix[place, : place.stop]
+        for j in range(i + 1):
+            block = strip[:, places[j]] @ operators[j].T
+            block = (block + block.T) / 2 if i == j else block
+            found[rows, outputs[j]], found[outputs[j], rows] = block, block.T
+    return found
