@@ -109,11 +109,12 @@ IN_THE_HEADERS = [
     ({}, MAP | {"frame": "galactic"}, "map.fits says equatorial, and frame says galactic"),
 ]
 IN_THE_ROWS = [
+    ({"covariance": "exact"}, LENS, r"^\[measure\] covariance: exact needs values"),
     ({}, SHEAR | {"select": "z > 5"}, r"\[a\] select: "),
     ({}, SHEAR | {"dec": "dec + 30"}, r"\[a\] dec: .*90"),
     ({}, SHEAR | {"weight": "e1"}, r"\[a\] weight: .*negative"),
     ({}, SHEAR | {"dec": "dec / 1e4", "ra": "10 + ra / 1e4"}, "bins cannot be inverted"),
-    ({}, SCALAR | {"templates": "t1, 2 * t1"}, r"\[a\] templates: degenerate"),
+    ({}, SCALAR | {"templates": "t1, 2 * t1"}, r"^\[a\] templates: degenerate"),
     ({}, SCALAR | {"templates": "north.fits"}, "north.fits has no value at {south} of 400 sources"),
     ({}, COMPLETE, r"\[a\] completeness: {south} of 400 sources lie outside"),
     ({}, LENS | {"random_select": "dec > 40"}, r"\[a\] randoms: \d+ of 400 sources are far"),

@@ -2,8 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from cosmosis.datablock import DataBlock
@@ -172,6 +172,17 @@ def _reuse(job: Job, verdict: Verdict, display: Display) -> None:
     display.warn(*record["input_warnings"], *verdict.stamp.warnings)
 
 
+@contextmanager
+def _naming_section(job: Job) -> Iterator[None]:
+    """The estimator knows no ini: put the section before an error that starts with its option."""
+    try:
+        yield
+    except CatclError as error:
+        if str(error).startswith(tuple(vars(job.options))):
+            raise CatclError(f"[{job.section}] {error}") from None
+        raise
+
+
 def _measure(job: Job, verdict: Verdict, scratch: Path, team: Team, display: Display) -> None:
     start, options, request = time.monotonic(), job.options, job.request
     checked, plan, threads = _plan(job, team, display)
@@ -185,17 +196,18 @@ def _measure(job: Job, verdict: Verdict, scratch: Path, team: Team, display: Dis
         chunk_size = plan_chunks(job, checked, plan, counts)
         add_terms = _extra_terms(job, loaded.nz)
         shelf = disk if plan.shelf_on_disk else MemoryShelf()
-        measurement = measure_fields(
-            loaded.fields,
-            request.bins,
-            pairs=request.pairs,
-            lmax_window=request.lmax_window,
-            lmax_mask=request.lmax_mask,
-            decouple=request.decouple,
-            covariance=request.covariance,
-            fiducial=checked.fiducial,
-            resources=Resources(threads, chunk_size, team, shelf, display.progress),
-        )
+        with _naming_section(job):
+            measurement = measure_fields(
+                loaded.fields,
+                request.bins,
+                pairs=request.pairs,
+                lmax_window=request.lmax_window,
+                lmax_mask=request.lmax_mask,
+                decouple=request.decouple,
+                covariance=request.covariance,
+                fiducial=checked.fiducial,
+                resources=Resources(threads, chunk_size, team, shelf, display.progress),
+            )
         if add_terms is not None and team.rank == 0:
             display.say("Non-Gaussian covariance ...")
             measurement = add_terms(measurement)
