@@ -1,4 +1,4 @@
-"""A file of format version 1, as first released, must open whole for ever.
+"""A file of format version 1, as first released, must open whole for ever, as FITS and HDF5.
 
 It holds a measurement of three small random catalogs. Its provenance keeps `checksums` of the
 measurement as it was in memory, before it was written.
@@ -26,8 +26,9 @@ def checksums(measurement):
     return {name: a.ravel() @ np.sin(np.arange(1, a.size + 1)) for name, a in arrays.items()}
 
 
-def test_first_format_opens_whole(tmp_path):
-    packed, path = Path(__file__).parent / "data" / "format_1.sacc.gz", tmp_path / "a.sacc"
+@pytest.mark.parametrize("name", ["format_1.sacc", "format_1.h5"])
+def test_first_format_opens_whole(tmp_path, name):
+    packed, path = Path(__file__).parents[1] / "data" / f"{name}.gz", tmp_path / name
     path.write_bytes(gzip.decompress(packed.read_bytes()))
     stored = read_sacc(path)
     measurement = stored.measurement
