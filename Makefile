@@ -1,6 +1,6 @@
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test bench validate install
+.PHONY: demo test bench validate docs install
 
 demo: install
 	@test -f output/demo/demo.ini || { rm -rf output/demo/mock && "$(BIN)/catcl" init output/demo; }
@@ -14,6 +14,9 @@ bench: install
 
 validate: install
 	"$(BIN)/python" validation/run.py $(ARGS)
+
+docs: install
+	"$(BIN)/python" -m cosmosis_catcl.config.reference
 
 install:
 	@sh scripts/install.sh

@@ -24,12 +24,12 @@ BARE_EPSILON = 1e-5
 REPEATS, PATIENCE = 5, 15
 #: The steps of our measurement that are timed apart: module of the estimator, and function.
 STEPS = {
-    "census and checks": ("measure", "prepare"),
-    "transforms": ("census", "project"),
-    "spectra": ("bandpowers", "pair_spectra"),
-    "windows": ("bandpowers", "couplings"),
-    "integral constraint": ("measure", "corrections"),
-    "covariance": ("measure", "_with_covariance"),
+    "sums and checks": ("measurement", "prepare"),
+    "transforms": ("estimator.catalog_sums", "project"),
+    "spectra": ("estimator.bandpowers", "pair_spectra"),
+    "windows": ("estimator.bandpowers", "couplings"),
+    "integral constraint": ("measurement", "corrections"),
+    "covariance": ("measurement", "_with_covariance"),
 }
 steps = Counter()
 
@@ -88,7 +88,7 @@ def catcl(task, catalogs):
             fields[name] = cc.clustering_field(*catalogs[name], randoms=randoms)
         with ExitStack() as stack:
             for name, (file, function) in STEPS.items():
-                module = import_module(f"cosmosis_catcl.estimator.{file}")
+                module = import_module(f"cosmosis_catcl.{file}")
                 wrapper = timed(name, getattr(module, function))
                 stack.enter_context(patch.object(module, function, wrapper))
             method = "auto" if task.covariance else "none"

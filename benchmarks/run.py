@@ -106,9 +106,9 @@ class Bench:
         print(f"  {name:<18}{figures}   {', '.join(notes)}")
 
     def target(self, what, value, *, least=-np.inf, most=np.inf):
-        verdict = "missing" if np.isnan(value) else "met" if least <= value <= most else "MISSED"
+        decision = "missing" if np.isnan(value) else "met" if least <= value <= most else "MISSED"
         bound = f">= {least:g}" if most == np.inf else f"<= {most:g}"
-        self.targets.append(f"| {what} | {value:.4g} | {bound} | {verdict} |")
+        self.targets.append(f"| {what} | {value:.4g} | {bound} | {decision} |")
 
     def script(self, *command, threads=None):
         """What another benchmark prints."""

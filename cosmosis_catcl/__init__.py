@@ -16,13 +16,13 @@ _HOMES = {
     "map_field": "api",
     "measure": "api",
     "momentum_field": "api",
-    "predict": "prediction",
+    "predict": "theory.prediction",
     "proper_motion_field": "api",
     "randoms": "api",
-    "read_sacc": "store.reading",
+    "read_sacc": "sacc_io.reading",
     "sampled_field": "api",
     "shear_field": "api",
-    "write_sacc": "store.writing",
+    "write_sacc": "sacc_io.writing",
 }
 __all__ = list(_HOMES)
 

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import FloatArray, IntArray
-from .errors import CatclError, CatclWarning, blame
+from .errors import CatclError, CatclWarning, error_context
 from .estimator.bins import Bins
 from .estimator.coupling import by_component, coupling_rows
 from .estimator.fields import Field
-from .estimator.measure import measure_fields
 from .estimator.pixels import map_catalog, read_templates
-from .estimator.resources import Resources
 from .estimator.results import Measurement, Pair
 from .estimator.sources import MemoryCatalog, Sources
+from .measurement import measure_fields
+from .runtime.resources import Resources
 from .sphere.points import locate
 from .sphere.skymap import SkyMap
 
@@ -80,7 +80,7 @@ def _catalog(sources: Sources) -> MemoryCatalog:
 
 
 def _sky(array: ArrayLike, name: str) -> SkyMap:
-    with blame(name):
+    with error_context(name):
         return SkyMap.from_array(np.ma.filled(np.ma.asarray(array, float), np.nan))
 
 
@@ -240,7 +240,7 @@ def measure(
     The arguments are the ini options of the same names. `fiducial_spectra` maps pairs of names
     to their E or scalar C_l, from l = 0.
     """
-    with blame("ell_edges"):
+    with error_context("ell_edges"):
         bins = Bins.from_edges(ell_edges)
     fiducial = None
     if fiducial_spectra is not None:

@@ -13,7 +13,7 @@ class CatclWarning(UserWarning):
 
 
 @contextmanager
-def blame(where: str) -> Iterator[None]:
+def error_context(where: str) -> Iterator[None]:
     """Put `where`, such as ``[source_0] weight``, before any CatclError raised inside."""
     try:
         yield

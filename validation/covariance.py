@@ -54,10 +54,10 @@ class Row:
 
     def __str__(self):
         bb = f"{self.sigma_bb:+.1%}" if self.sigma_bb else "-"
-        verdict = "ok" if self.passed else "FAILED"
+        decision = "ok" if self.passed else "FAILED"
         return (
             f"{self.label:<24}{self.sigma:>+7.1%}{bb:>8}{self.correlation:>7.3f}  "
-            f"{verdict:<7}{self.method}"
+            f"{decision:<7}{self.method}"
         )
 
 

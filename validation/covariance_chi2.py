@@ -64,7 +64,7 @@ def chi2(residual, covariance):
     return residual / sigma @ np.linalg.solve(covariance / np.outer(sigma, sigma), residual / sigma)
 
 
-def judge(label, values, dof):
+def decide_reuse(label, values, dof):
     """The mean must be within 5% of the degrees of freedom, and the shape pass a KS test."""
     ratio, error = np.mean(values) / dof, stats.sem(values) / dof
     p_value = stats.kstest(values, "chi2", (dof,)).pvalue
@@ -91,7 +91,9 @@ def main():
         result = catcl.measure(draw_fields(model, rng), **settings)
         found.append([chi2(residuals(result), c) for c in (true, result.covariance)])
     labels = "true signal", "measured signal"
-    verdicts = [judge(label, np.array(found)[:, i], len(true)) for i, label in enumerate(labels)]
+    verdicts = [
+        decide_reuse(label, np.array(found)[:, i], len(true)) for i, label in enumerate(labels)
+    ]
     return 0 if all(verdicts) else 1
 
 

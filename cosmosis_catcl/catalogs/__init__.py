@@ -1,1 +1,1 @@
-"""Reading what users have on disk: tables, n(z) and maps."""
+"""Columns as sources; survey presets, maps, redshift distributions and frames."""

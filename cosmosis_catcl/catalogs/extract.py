@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
-from ..errors import CatclError, blame
+from ..errors import CatclError, error_context
 from ..estimator.sources import ROW_BITS, Sources
 from ..sphere.points import locate
 from ..sphere.skymap import UNSEEN
-from .cells import Cells
-from .operations import equal, truth, whole
+from ..tables.cells import Cells
+from ..tables.expressions.operations import equal, truth, whole
 from .plan import Plan, Term
+from .row_counts import RowCounts
 from .subsets import Membership, Subset
-from .tally import Tally
 
 #: Values that catalogs commonly hold in place of none.
 SENTINELS = [99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768]
@@ -29,21 +29,21 @@ class _Rows:
 
     def __init__(self, plan: Plan, cells: Cells, member: BoolArray | None) -> None:
         self.plan, self.cells = plan, cells
-        self.tally = Tally(read=len(cells.rows))
+        self.row_counts = RowCounts(read=len(cells.rows))
         self.index: Any = slice(None)
         self.count = len(cells.rows)
         if member is not None:
             self.keep(member, plan.subset.reason if plan.subset else "")
         for cut in plan.cuts:
             self.require([cut])
-            with blame(plan.spec.where(cut.option)):
+            with error_context(plan.spec.where(cut.option)):
                 passed = truth(self._evaluate(cut))
             self.keep(passed, "outside the bin" if cut.option == "bin" else "not selected")
 
     def keep(self, wanted: BoolArray, reason: str) -> None:
         if not wanted.all():
             at = np.flatnonzero(wanted)
-            self.tally.drop(reason, self.count - len(at))
+            self.row_counts.drop(reason, self.count - len(at))
             self.index = at if isinstance(self.index, slice) else self.index[at]
             self.count = len(at)
 
@@ -51,7 +51,7 @@ class _Rows:
         """Drop the rows that lack a value in a column that these terms use."""
         for term in terms:
             for reference in term.references:
-                with blame(self.plan.spec.where(term.option)):
+                with error_context(self.plan.spec.where(term.option)):
                     values = self.cells.get(reference, self.plan.missing)
                     self.cells.refuse_unreadable(reference, values, self.index)
                 if values.absent is not None and reference in term.required:
@@ -69,7 +69,7 @@ class _Rows:
         return np.broadcast_to(term.expression.evaluate(columns), self.count)
 
     def real(self, term: Term) -> FloatArray:
-        with blame(self.plan.spec.where(term.option)):
+        with error_context(self.plan.spec.where(term.option)):
             result = np.array(self._evaluate(term), dtype=float)
         if term.expression.operation:
             self.refuse(
@@ -90,7 +90,7 @@ class _Rows:
         return angle * (scale if written is None else np.where(written[self.index], 1, scale))
 
     def ids(self, term: Term) -> Any:
-        with blame(self.plan.spec.where("id")):
+        with error_context(self.plan.spec.where("id")):
             return whole(self._evaluate(term)).view(np.uint64)
 
     def refuse(self, term: Term, bad: BoolArray, values: FloatArray, cause: str) -> None:
@@ -112,34 +112,34 @@ class _Rows:
                 if low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
                     found = equal(data, value)
                     if found.any():
-                        self.tally.suspects[str(reference), value] = int(found.sum())
+                        self.row_counts.suspects[str(reference), value] = int(found.sum())
                         data = data[~found]
             if data.size:
-                self.tally.ranges[f"column {reference}"] = float(data.min()), float(data.max())
+                self.row_counts.ranges[f"column {reference}"] = float(data.min()), float(data.max())
 
 
 def extract(
     plan: Plan, number: int, cells: Cells, members: Mapping[Subset, Membership]
-) -> tuple[Sources, Tally]:
+) -> tuple[Sources, RowCounts]:
     """The sources in a block of table `number`, and what was counted on the way."""
     rows = _Rows(plan, cells, members[plan.subset](cells.rows) if plan.subset else None)
     rows.require(plan.measured)
-    tally = rows.tally
+    row_counts = rows.row_counts
     for name, average in plan.averages.items():
         others = _Rows(plan, cells, members[average.subset](cells.rows))
         others.require([plan.ra, plan.dec, average.weight, average.value])
-        _add_mean(tally, name, others.weight(average.weight), others.real(average.value))
+        _add_mean(row_counts, name, others.weight(average.weight), others.real(average.value))
     if not rows.count:
-        return plan.empty(), tally
-    tally.kept = rows.count
+        return plan.empty(), row_counts
+    row_counts.kept = rows.count
     ra_scale, dec_scale = plan.scales[number]
     ra, dec = rows.degrees(plan.ra, ra_scale), rows.degrees(plan.dec, dec_scale)
     if dec_scale != 1:  # a pole in radians, in single precision, lands just beyond 90 degrees
         dec = np.where(np.abs(dec) < 90 + 1e-5, np.clip(dec, -90, 90), dec)
     rows.refuse(plan.dec, np.abs(dec) > 90, dec, f"is a declination beyond 90 degrees; {_IF_BLANK}")
-    tally.ranges |= {"ra": (ra.min(), ra.max()), "dec": (dec.min(), dec.max())}
+    row_counts.ranges |= {"ra": (ra.min(), ra.max()), "dec": (dec.min(), dec.max())}
     weight = rows.weight(plan.weight)
-    tally.sums["weight"] = float(weight.sum())
+    row_counts.sums["weight"] = float(weight.sum())
     rows.watch([*plan.measured, *plan.cuts])
 
     values = np.array([rows.real(term) for term in plan.values]).reshape(-1, rows.count)
@@ -153,24 +153,24 @@ def extract(
                 array[...] = array[..., ::-1, :] * [[-1], [1]]
     if plan.calibration:
         for i, component in enumerate(values):
-            _add_mean(tally, f"value {i}", weight, component)
+            _add_mean(row_counts, f"value {i}", weight, component)
         for name, term in plan.averaged.items():
-            _add_mean(tally, name, weight, rows.real(term))
+            _add_mean(row_counts, name, weight, rows.real(term))
     if plan.redshift:
-        _add_histogram(tally, rows.real(plan.redshift), weight, plan.spec.nz_step)
+        _add_histogram(row_counts, rows.real(plan.redshift), weight, plan.spec.nz_step)
     ids = rows.ids(plan.id) if plan.id else None
     origin = cells.rows[rows.index].astype(np.uint64) | np.uint64(number << ROW_BITS)
-    return Sources(locate(ra, dec), weight, values, templates, ids, origin), tally
+    return Sources(locate(ra, dec), weight, values, templates, ids, origin), row_counts
 
 
-def _add_mean(tally: Tally, name: str, weight: FloatArray, value: FloatArray) -> None:
-    tally.sums[f"sum of {name}"] = float(np.sum(weight * value))
-    tally.sums[f"weight of {name}"] = float(weight.sum())
+def _add_mean(row_counts: RowCounts, name: str, weight: FloatArray, value: FloatArray) -> None:
+    row_counts.sums[f"sum of {name}"] = float(np.sum(weight * value))
+    row_counts.sums[f"weight of {name}"] = float(weight.sum())
 
 
-def _add_histogram(tally: Tally, z: FloatArray, weight: FloatArray, step: float) -> None:
+def _add_histogram(row_counts: RowCounts, z: FloatArray, weight: FloatArray, step: float) -> None:
     """Bins are centred on multiples of `step`, so redshifts rounded to it are not shifted."""
     inside = (z > -step / 2) & (z <= MAX_REDSHIFT)
-    tally.sums["outside n(z)"] = float(np.count_nonzero(~inside))
+    row_counts.sums["outside n(z)"] = float(np.count_nonzero(~inside))
     sums = np.bincount(np.floor(z[inside] / step + 0.5).astype(int), weight[inside])
-    tally.histogram = {int(i): float(sums[i]) for i in np.flatnonzero(sums)}
+    row_counts.histogram = {int(i): float(sums[i]) for i in np.flatnonzero(sums)}

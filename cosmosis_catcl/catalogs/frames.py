@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import FloatArray
-from .names import choose
+from ..tables.names import choose
 
 _SYNONYMS = {
     **dict.fromkeys(("equatorial", "c", "q", "celestial", "icrs", "fk5", "j2000"), "equatorial"),

@@ -10,13 +10,13 @@ import ducc0
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
-from ..errors import CatclError, blame
+from ..errors import CatclError, error_context
 from ..sphere.skymap import UNSEEN, SkyMap
-from .files import damaged, format_of, reading, single, unpacked
-from .fits import FitsTable, Hdu, walk
+from ..tables.files import damaged, format_of, reading, single, unpacked
+from ..tables.fits import FitsTable, Hdu, walk
+from ..tables.names import choose
+from ..tables.table import Share
 from .frames import parse_frame
-from .names import choose
-from .table import Share
 
 _BLOCK_PIXELS = 1 << 20
 
@@ -104,7 +104,7 @@ def _word(header: Any, key: str) -> str:
 
 def _frame(header: Any, path: Path) -> str | None:
     word = _word(header, "COORDSYS")
-    with blame(f"COORDSYS of {path}"):
+    with error_context(f"COORDSYS of {path}"):
         return None if word in ("", "UNKNOWN", "NONE") else parse_frame(word)
 
 

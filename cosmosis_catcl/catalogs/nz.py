@@ -8,12 +8,11 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from .cells import read_whole
-from .files import format_of, reading, single, unpacked
-from .names import choose, positions, suggest
-from .spec import TableOptions
-from .table import Table
-from .tables import open_table
+from ..tables.cells import read_whole
+from ..tables.files import format_of, reading, single, unpacked
+from ..tables.formats import open_table
+from ..tables.names import choose, positions, suggest
+from ..tables.table import Table, TableOptions
 
 #: Noisy estimates dip below zero. More than this share of the whole is a wrong column.
 _MAX_NEGATIVE = 0.2
@@ -131,11 +130,11 @@ def _pick_column(table: Table, others: list[int], named: int | None, nz_bin: str
 def _is_sacc(path: Path) -> bool:
     form = format_of(path)
     if form == "fits":
-        from .fits import walk
+        from ..tables.fits import walk
 
         return any("SACCTYPE" in unit.header for unit in walk(path))
     if form == "hdf5":
-        from .hdf5 import open_hdf5
+        from ..tables.hdf5 import open_hdf5
 
         with open_hdf5(path) as file:
             return any(name.startswith(("tracer", "sacc")) for name in file)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ..estimator.sources import Sources
-from .expression import Expression, Reference
+from ..tables.expressions.parser import Expression, Reference
+from ..tables.table import Table
 from .presets import Calibration
 from .spec import SourceSpec
 from .subsets import Subset
-from .table import Table
 
 
 @dataclass(frozen=True, eq=False)

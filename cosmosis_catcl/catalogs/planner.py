@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ..errors import CatclError, blame
-from .cells import check_reference
-from .expression import Expression, Reference, parse
-from .files import expand, format_of
-from .names import choose, shorten
+from ..errors import CatclError, error_context
+from ..tables.cells import check_reference
+from ..tables.expressions.parser import Expression, Reference, parse
+from ..tables.files import expand, format_of
+from ..tables.formats import open_table
+from ..tables.names import choose, shorten
+from ..tables.table import Table
 from .plan import Average, Plan, Term
 from .presets import Calibration, Preset, Sample, get_preset
 from .spec import SourceSpec
 from .subsets import Subset
-from .table import Table
-from .tables import open_table
 
 #: Degrees in each unit. Hours apply to right ascension alone.
 ANGLE_UNITS = {"deg": 1.0, "rad": 180 / math.pi, "hour": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
@@ -64,9 +64,9 @@ class _Planner:
         self.spec = spec
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        with blame(spec.where("preset")):
+        with error_context(spec.where("preset")):
             self.preset = get_preset(spec.preset) if spec.preset else Preset("")
-        with blame(spec.where("catalog")):
+        with error_context(spec.where("catalog")):
             paths = expand(spec.catalog)
             self.tables = dict(library.open(path, spec, self.preset) for path in paths)
         for table in self.tables.values():
@@ -80,7 +80,7 @@ class _Planner:
     def terms(self, option: str, text: str, count: int = 1, form: str = "number") -> list[Term]:
         """The `count` expressions in `text`. One that is only a column is read in `form`."""
         first = next(iter(self.tables.values()))
-        with blame(self.spec.where(option)):
+        with error_context(self.spec.where(option)):
             names = [name.strip() for name in (text.split(",") if count > 1 else [text])]
             if all(first.matches(name) and not re.fullmatch(r"[\d.]*", name) for name in names):
                 expressions = [Expression(leaf=Reference(name)) for name in names]
@@ -174,7 +174,7 @@ class _Planner:
         return sample
 
     def check(self, subset: Subset) -> None:
-        with blame(self.spec.where("bin" if self.preset.bins else "preset")):
+        with error_context(self.spec.where("bin" if self.preset.bins else "preset")):
             for table in self.tables.values():
                 subset.check(table)
 
@@ -227,7 +227,7 @@ class _Planner:
         """Degrees in a unit of `ra` or `dec`: as typed, or else as the file says."""
         column = term.expression.column
         if self.spec.angle_unit is not None:
-            with blame(self.spec.where("angle_unit")):
+            with error_context(self.spec.where("angle_unit")):
                 unit = choose(_unit(self.spec.angle_unit), ANGLE_UNITS, "angle unit")
         else:
             unit = _unit(table.columns[table.find(column.name)].unit) if column else ""

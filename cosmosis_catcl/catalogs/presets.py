@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from .names import choose
+from ..tables.names import choose
 from .subsets import FirstOfEach, ListedRows, Subset
 
 #: From the weighted means and the bin: the matrix that takes stored values to calibrated ones,

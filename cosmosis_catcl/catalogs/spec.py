@@ -2,24 +2,7 @@
 
 from dataclasses import dataclass
 
-
-@dataclass(frozen=True)
-class TableOptions:
-    """Which table of a file to open, and how to read a text file that is ambiguous.
-
-    Attributes:
-        hdu, group: Name or number of a FITS extension; path of an HDF5 table or group.
-        delimiter: One character, or ``comma``, ``semicolon``, ``tab``, ``pipe`` or ``space``.
-        decimal: ``point`` or ``comma``.
-        header_line: The line, from 1, that names the columns; 0 where none does.
-    """
-
-    hdu: str | None = None
-    group: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_line: int | None = None
+from ..tables.table import TableOptions
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from .cells import read_whole
-from .files import single
-from .tables import open_table
+from ..tables.cells import read_whole
+from ..tables.files import single
+from ..tables.formats import open_table
 
 _MAX_ELL = 1_000_000
 _ELL = ("ell", "l", "\u2113", "multipole")

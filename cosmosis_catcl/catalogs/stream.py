@@ -4,17 +4,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from ..errors import blame
+from ..errors import error_context
 from ..estimator.sources import Sources
-from .cells import Cells
+from ..tables.cells import Cells
+from ..tables.table import Block, Share, Table
 from .extract import extract
 from .plan import Plan
 from .planner import plan_sources
+from .row_counts import RowCounts
 from .spec import SourceSpec
 from .subsets import Membership, Subset
 from .summary import Summary, summarize
-from .table import Block, Share, Table
-from .tally import Tally
 
 #: Larger blocks are no faster, since they leave the processor's cache.
 _BLOCK_ROWS = 1 << 18
@@ -26,7 +26,7 @@ class Chunk:
 
     index: int
     sources: Sources
-    tally: Tally
+    row_counts: RowCounts
 
 
 def read_sources(
@@ -51,14 +51,14 @@ def _read_table(
     where = next(iter(plans.values())).spec.where("catalog")
 
     def blocks() -> Iterator[Block]:
-        with blame(where):
+        with error_context(where):
             yield from table.blocks(sorted(set(positions.values())), share, chunk_rows)
 
     with ExitStack() as stack:
         members: dict[int, dict[Subset, Membership]] = {}
         for index, plan in plans.items():
             subsets = [plan.subset, *(average.subset for average in plan.averages.values())]
-            with blame(plan.spec.where("catalog")):
+            with error_context(plan.spec.where("catalog")):
                 members[index] = {
                     subset: stack.enter_context(
                         subset.membership(table, list(plan.numbered.values()))
@@ -76,5 +76,5 @@ def load_sources(spec: SourceSpec) -> tuple[Sources, Summary]:
     """All the sources of one spec, calibrated, in memory."""
     (plan,) = plan_sources([spec])
     chunks = list(read_sources([plan]))
-    summary = summarize(plan, sum((chunk.tally for chunk in chunks), Tally()))
+    summary = summarize(plan, sum((chunk.row_counts for chunk in chunks), RowCounts()))
     return summary.calibrate(Sources.join([chunk.sources for chunk in chunks])), summary

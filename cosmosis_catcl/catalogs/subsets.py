@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import BoolArray, IntArray
 from ..errors import CatclError
-from .cells import Cells
-from .expression import Reference
-from .files import format_of
-from .table import Share, Table
+from ..tables.cells import Cells
+from ..tables.expressions.parser import Reference
+from ..tables.files import format_of
+from ..tables.table import Share, Table
 
 #: Which of some ascending row numbers are in a subset.
 Membership = Callable[[IntArray], BoolArray]
@@ -31,7 +31,7 @@ class ListedRows:
 
     @contextmanager
     def _open(self, table: Table) -> Iterator[Any]:
-        from .hdf5 import descend, open_hdf5
+        from ..tables.hdf5 import descend, open_hdf5
 
         if format_of(table.path) != "hdf5":
             raise CatclError(f"{table.path} is not HDF5, so it has no {self.dataset}")

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import FloatArray
-from ..errors import CatclError, blame
+from ..errors import CatclError, error_context
 from ..estimator.sources import Sources
 from .extract import BLANK, MAX_REDSHIFT
 from .plan import Plan
-from .tally import Tally
+from .row_counts import RowCounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +41,31 @@ class Summary:
         return replace(sources, values=self.matrix @ sources.values - self.offset[:, None])
 
 
-def summarize(plan: Plan, tally: Tally) -> Summary:
+def summarize(plan: Plan, row_counts: RowCounts) -> Summary:
     """The summary, from the sum of the tallies of all chunks on all ranks."""
-    spec, dropped = plan.spec, dict(sorted(tally.dropped.items()))
+    spec, dropped = plan.spec, dict(sorted(row_counts.dropped.items()))
     files = str(plan.files[0]) + (f" and {len(plan.files) - 1} more" if plan.files[1:] else "")
-    if not tally.read:
+    if not row_counts.read:
         raise CatclError(f"{spec.where('catalog')}: there are no rows in {files}")
-    if not tally.kept:
+    if not row_counts.kept:
         raise CatclError(
             f"{spec.where('select' if 'not selected' in dropped else 'catalog')}: the selection "
-            f"is empty: no sources are left of the {tally.read} rows in {files} ({_list(dropped)})"
+            f"is empty: no sources are left of the {row_counts.read} rows in {files} "
+            f"({_list(dropped)})"
         )
-    if not 0 < tally.sums["weight"] < math.inf:
+    if not 0 < row_counts.sums["weight"] < math.inf:
         raise CatclError(
-            f"{spec.where('weight')}: the weights of the {tally.kept} sources in {files} "
-            f"sum to {'zero' if tally.sums['weight'] == 0 else 'infinity'}"
+            f"{spec.where('weight')}: the weights of the {row_counts.kept} sources in {files} "
+            f"sum to {'zero' if row_counts.sums['weight'] == 0 else 'infinity'}"
         )
-    warnings = (*plan.warnings, *_warnings(plan, tally, files))
-    summary = Summary(tally.kept, tally.read, dropped, (), warnings, _histogram(plan, tally))
+    warnings = (*plan.warnings, *_warnings(plan, row_counts, files))
+    summary = Summary(
+        row_counts.kept, row_counts.read, dropped, (), warnings, _histogram(plan, row_counts)
+    )
     if plan.calibration is None:
         return summary
-    with blame(spec.where("preset")):
-        means = _means(tally)
+    with error_context(spec.where("preset")):
+        means = _means(row_counts)
         matrix, words = plan.calibration.response(means, spec.bin)
     mean = np.zeros(len(plan.values))
     if plan.calibration.subtracts_mean:
@@ -76,37 +79,38 @@ def _list(dropped: dict[str, int]) -> str:
     return "; ".join(f"{reason}: {count}" for reason, count in sorted(dropped.items()))
 
 
-def _means(tally: Tally) -> dict[str, float]:
+def _means(row_counts: RowCounts) -> dict[str, float]:
     means = {}
-    for key, total in tally.sums.items():
+    for key, total in row_counts.sums.items():
         if (name := key.removeprefix("sum of ")) != key:
-            if not (weight := tally.sums[f"weight of {name}"]):
+            if not (weight := row_counts.sums[f"weight of {name}"]):
                 raise CatclError(f"the selection {name}, which the calibration needs, is empty")
             means[name] = total / weight
     return means
 
 
-def _histogram(plan: Plan, tally: Tally) -> tuple[FloatArray, FloatArray] | None:
+def _histogram(plan: Plan, row_counts: RowCounts) -> tuple[FloatArray, FloatArray] | None:
     if plan.redshift is None:
         return None
-    if not tally.histogram:
+    if not row_counts.histogram:
         raise CatclError(
             f"{plan.spec.where('nz_column')}: no source has a redshift from 0 to {MAX_REDSHIFT}"
         )
     step = plan.spec.nz_step
-    n = np.zeros(max(tally.histogram) + 3)
-    n[list(tally.histogram)] = list(tally.histogram.values())
+    n = np.zeros(max(row_counts.histogram) + 3)
+    n[list(row_counts.histogram)] = list(row_counts.histogram.values())
     return step * np.arange(len(n)), n / (n.sum() * step)
 
 
-def _warnings(plan: Plan, tally: Tally, files: str) -> Iterator[str]:
+def _warnings(plan: Plan, row_counts: RowCounts, files: str) -> Iterator[str]:
     spec = plan.spec
-    if blank := {why: count for why, count in tally.dropped.items() if why.startswith(BLANK)}:
+    if blank := {why: count for why, count in row_counts.dropped.items() if why.startswith(BLANK)}:
         yield (
-            f"{spec.where('catalog')}: dropped {sum(blank.values())} of the {tally.read} rows in "
+            f"{spec.where('catalog')}: dropped {sum(blank.values())} of the "
+            f"{row_counts.read} rows in "
             f"{files} for a blank, missing or non-finite value ({_list(blank)})"
         )
-    (ra_min, ra_max), (dec_min, dec_max) = tally.ranges["ra"], tally.ranges["dec"]
+    (ra_min, ra_max), (dec_min, dec_max) = row_counts.ranges["ra"], row_counts.ranges["dec"]
     if spec.angle_unit is None and set(plan.scales.values()) == {(1, 1)}:
         if max(-ra_min, ra_max) <= 6.2832 and max(-dec_min, dec_max) <= 1.5708:
             yield (
@@ -123,14 +127,14 @@ def _warnings(plan: Plan, tally: Tally, files: str) -> Iterator[str]:
             f"{spec.where('ra')}: right ascensions in {files} run from {ra_min:g} to {ra_max:g} "
             "degrees, and are wrapped; check the column, `angle_unit` and `missing`"
         )
-    for (column, value), count in sorted(tally.suspects.items()):
-        if _stands_apart(value, tally.ranges.get(f"column {column}")):
+    for (column, value), count in sorted(row_counts.suspects.items()):
+        if _stands_apart(value, row_counts.ranges.get(f"column {column}")):
             yield (
                 f"{spec.where('missing')}: column {column!r} of {files} holds {value:.10g} in "
                 f"{count} row(s), which looks like a sentinel and is used as a value; "
                 f"`missing = {value:.10g}` drops them"
             )
-    if outside := int(tally.sums.get("outside n(z)", 0)):
+    if outside := int(row_counts.sums.get("outside n(z)", 0)):
         yield (
             f"{spec.where('nz_column')}: {outside} source(s) with a redshift outside 0 to "
             f"{MAX_REDSHIFT} are in the field and not in its n(z)"

@@ -32,7 +32,8 @@ def _dispatch(given: argparse.Namespace) -> None:
     if given.command == "path":
         print(examples.shipped("modules"))
         return
-    from ..pipeline.ini import Ini, plain_warnings
+    from ..config.ini import Ini
+    from ..runtime.display import plain_warnings
 
     with plain_warnings():
         if given.command == "init":
@@ -53,7 +54,7 @@ def _dispatch(given: argparse.Namespace) -> None:
             examples.export_modules()
             summarize(Ini.read(given.ini, dict(given.params)))
         else:
-            from ..pipeline.measure import check, measure
+            from .measure import check, measure
 
             examples.export_modules()
             (check if given.command == "check" else measure)(given.ini, dict(given.params))

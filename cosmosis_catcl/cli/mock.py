@@ -13,20 +13,11 @@ import numpy as np
 from ..arrays import FloatArray
 from ..catalogs.frames import frame_rotation
 from ..catalogs.maps import read_map
-from ..catalogs.names import suggest
 from ..catalogs.nz import read_nz
 from ..catalogs.spec import SourceSpec
 from ..catalogs.spectra import read_fiducial_spectra
 from ..catalogs.stream import load_sources
-from ..errors import CatclError, blame
-from ..estimator.fields import DENSITY_KINDS, SAMPLED_KINDS
-from ..estimator.resources import Alone
-from ..estimator.results import Pair
-from ..mocks.footprints import Cap, Footprint
-from ..mocks.survey import MockField, check_memory, within_reach, write_survey, write_table
-from ..pipeline.allocation import allocate
-from ..pipeline.field_options import KINDS
-from ..pipeline.options import (
+from ..config.options import (
     COUNT,
     NUMBER,
     PATH,
@@ -37,7 +28,15 @@ from ..pipeline.options import (
     declared,
     number,
 )
-from ..store.atomic import replacing
+from ..errors import CatclError, error_context
+from ..estimator.fields import DENSITY_KINDS, KINDS, SAMPLED_KINDS
+from ..estimator.results import Pair
+from ..mocks.footprints import Cap, Footprint
+from ..mocks.survey import MockField, check_memory, within_reach, write_survey, write_table
+from ..runtime.allocation import allocate
+from ..runtime.atomic import replacing
+from ..runtime.resources import SingleProcess
+from ..tables.names import suggest
 
 WITH_NZ = ("shear", "proper_motion", "dispersion_measure", "clustering")
 WITH_VALUES = (*SAMPLED_KINDS, "momentum", "map")
@@ -60,15 +59,15 @@ STEMS = {"shear": "source", "clustering": "lens"}
 
 def mock(given: argparse.Namespace, advice: str = "choose another -o, or add --force") -> None:
     """Write the mock that the arguments describe. `advice` is for when a file exists."""
-    with blame("--lmax"):
+    with error_context("--lmax"):
         lmax = number(whole=True, least=2).parse(given.lmax)
-    with blame("--seed"):
+    with error_context("--seed"):
         rng = np.random.default_rng(COUNT.parse(given.seed))
     positions, fields = _positions(given), list[MockField]()
     for text in given.fields:
-        with blame(text):
+        with error_context(text):
             fields.append(_field(text, fields, lmax, positions, modelled=not given.spectra))
-    allocation = allocate(Alone(), None, None)
+    allocation = allocate(SingleProcess(), None, None)
     check_memory(fields, lmax, allocation.memory)
     footprint, folder = _footprint(given), given.output
 
@@ -102,7 +101,7 @@ def _settings(text: str, types: Mapping[str, Type]) -> dict[str, Any]:
             raise CatclError(f"unknown key '{key}'; {suggest(key, types)}")
         if not equals or key.lower() in settings:
             raise CatclError(f"give {key} once, as {key}=VALUE")
-        with blame(key):
+        with error_context(key):
             settings[key.lower()] = types[key.lower()].parse(value)
     return settings
 
@@ -122,7 +121,7 @@ def _field(
     if not modelled and (idle := keys.keys() & {"z", "width", "bias"}):
         raise CatclError(f"{min(idle)} has no effect with --spectra")
 
-    keys.setdefault("spin", SAMPLED_KINDS.get(kind) or 0)
+    keys.setdefault("spin", KINDS[kind].spin or 0)
     keys.setdefault("noise", 0.26 if kind == "shear" else 0)
     if keys["spin"] > lmax:
         raise CatclError(f"spin {keys['spin']} is beyond --lmax")
@@ -160,7 +159,7 @@ def _redshifts(
         return z, np.exp(-0.5 * ((z - mean) / width) ** 2)
     if mean or width:
         raise CatclError("give nz, or z and width, not both")
-    with blame("nz"):
+    with error_context("nz"):
         table = read_nz(path)
     return table.z, table.n
 
@@ -177,9 +176,9 @@ def _positions(given: argparse.Namespace) -> FloatArray | None:
 
 def _footprint(given: argparse.Namespace) -> Footprint:
     if given.mask is None:
-        with blame("--cap"):
+        with error_context("--cap"):
             return Cap(*given.cap)
-    with blame("--mask"):
+    with error_context("--mask"):
         file = read_map(given.mask)
     return replace(file.sky, rotation=frame_rotation(file.frame or "equatorial", "equatorial"))
 
@@ -188,15 +187,17 @@ def _truth(
     given: argparse.Namespace, fields: list[MockField], lmax: int
 ) -> tuple[Mapping[Pair, FloatArray], Mapping[str, Mapping[str, float]]]:
     if given.spectra is None:
+        from ..config.cosmology_options import CosmologyOptions
         from ..mocks.truth import METHODS, true_spectra
-        from ..pipeline.cosmology import Options
         from ..theory.cosmology import PARAMETERS
 
-        with blame("--cosmology"):
-            methods = {item.name: item.type for item in declared(Options) if item.name in METHODS}
+        with error_context("--cosmology"):
+            methods = {
+                item.name: item.type for item in declared(CosmologyOptions) if item.name in METHODS
+            }
             types = dict.fromkeys(PARAMETERS, NUMBER) | methods
             return true_spectra(fields, _settings(given.cosmology, types), lmax)
-    with blame("--spectra"):
+    with error_context("--spectra"):
         spectra = read_fiducial_spectra(given.spectra)
         for name in (field.name for field in fields):
             if (name, name) not in spectra:

@@ -12,8 +12,8 @@ from scipy import ndimage, stats
 
 from ..arrays import FloatArray
 from ..report.canvas import label_decades
-from ..store.atomic import replacing
-from ..store.dataset import DataSet
+from ..runtime.atomic import replacing
+from ..sacc_io.dataset import DataSet
 from .chains import OMEGA_M, S_8, SIGMA_8, Chain
 
 LABELS = {OMEGA_M: r"$\Omega_\mathrm{m}$", SIGMA_8: r"$\sigma_8$", S_8: "$S_8$"}

@@ -8,9 +8,9 @@ from pathlib import Path
 from cosmosis import Inifile, LikelihoodPipeline
 from cosmosis.utils import stdout_redirected
 
-from ..errors import CatclError, blame
-from ..pipeline.ini import Ini
-from ..pipeline.options import PATH, Section, number, option
+from ..config.ini import Ini
+from ..config.options import PATH, Section, number, option
+from ..errors import CatclError, error_context
 from .chains import S_8, Chain, fixed_values, read_chain, with_s_8
 
 
@@ -26,14 +26,14 @@ def summary_options(ini: Ini) -> tuple[float, dict[str, float]]:
     options = given.parse(SummaryOptions)
     if options.burn >= 1:
         raise CatclError("[summary] burn: must be a share of the chain, below 1")
-    with blame("[summary] truth"):
+    with error_context("[summary] truth"):
         truth = fixed_values(Ini.read(options.truth).parser) if options.truth else {}
     return options.burn, with_s_8(truth)
 
 
 def summarize(ini: Ini) -> None:
     """Print the constraints, and save the plots and the best fit beside the chain."""
-    from ..store.dataset import read_data_set
+    from ..sacc_io.dataset import read_data_set
     from .plots import plot_fit, plot_posterior
 
     burn, truth = summary_options(ini)

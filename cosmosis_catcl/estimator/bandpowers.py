@@ -7,16 +7,16 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
-from ..errors import blame
+from ..errors import error_context
+from ..runtime.resources import Resources
 from ..sphere.alm import cross_spectra
 from .bins import Bins
 from .coupling import Coupling, by_component, coupling_rows, invert
 from .deprojection import Correction, affected_bins, deprojection
-from .layers import FittedField
+from .field_set import FieldSet, SelfPairs
 from .request import Request
-from .resources import Resources
 from .results import Pair, Spectrum, components
-from .survey import SelfPairs, Survey
+from .weighted_points import FittedField
 
 T = TypeVar("T")
 #: Values in the integrands of the pairs whose windows come from one matrix product.
@@ -38,50 +38,50 @@ def share_out(
     pairs: Sequence[Pair], work: Callable[[Sequence[Pair]], dict[Pair, T]], resources: Resources
 ) -> dict[Pair, T]:
     """Have each rank `work` on some of the pairs, and give every rank all the results."""
-    team = resources.team
+    comm = resources.comm
     found = {}
-    for part in team.gather(work(pairs[team.rank :: team.size])):
+    for part in comm.gather(work(pairs[comm.rank :: comm.size])):
         found.update(part)
     return {pair: found[pair] for pair in pairs}
 
 
 def pair_spectra(
-    pairs: Sequence[Pair], alm: Callable[[FittedField], ComplexArray], survey: Survey
+    pairs: Sequence[Pair], alm: Callable[[FittedField], ComplexArray], field_set: FieldSet
 ) -> dict[Pair, FloatArray]:
     """Cross-spectra of the fields' `alm`, of which no more than two are held at a time."""
 
     def work(mine: Sequence[Pair]) -> dict[Pair, FloatArray]:
         found = {}
         for name in dict.fromkeys(pair[0] for pair in mine):
-            first = alm(survey.fields[name])
+            first = alm(field_set.fields[name])
             for other in (b for a, b in mine if a == name):
-                second = first if other == name else alm(survey.fields[other])
+                second = first if other == name else alm(field_set.fields[other])
                 found[name, other] = cross_spectra(first, second)
         return found
 
-    return share_out(pairs, work, survey.resources)
+    return share_out(pairs, work, field_set.resources)
 
 
 def mask_spectra(
-    self_pairs: dict[Pair, SelfPairs], lmax_mask: int, survey: Survey
+    self_pairs: dict[Pair, SelfPairs], lmax_mask: int, field_set: FieldSet
 ) -> dict[Pair, FloatArray]:
     """The cross-spectrum of each pair's masks, less its self-pair term."""
-    resources = survey.resources
-    for field in resources.progress(list(survey.fields.values()), "masks"):
-        field.mask.stock(lmax_mask, resources)
+    resources = field_set.resources
+    for field in resources.progress(list(field_set.fields.values()), "masks"):
+        field.mask.ensure_alm(lmax_mask, resources)
     # Masks that differ only in scale, as those of shared randoms do, have one spectrum.
     first: dict[tuple[str, bool], str] = {}
     like = {
-        name: first.setdefault((field.mask.census.mask_key, field.mask.discrete), name)
-        for name, field in survey.fields.items()
+        name: first.setdefault((field.mask.catalog_sums.mask_key, field.mask.discrete), name)
+        for name, field in field_set.fields.items()
     }
-    proxies = {(a, b): survey.ordered(like[a], like[b]) for a, b in self_pairs}
+    proxies = {(a, b): field_set.ordered(like[a], like[b]) for a, b in self_pairs}
     raw = pair_spectra(
         list(dict.fromkeys(proxies.values())),
         lambda field: replace(field.mask, scale=1).alm(lmax_mask, resources),
-        survey,
+        field_set,
     )
-    scale = {name: field.mask.scale for name, field in survey.fields.items()}
+    scale = {name: field.mask.scale for name, field in field_set.fields.items()}
     return {
         (a, b): scale[a] * scale[b] * raw[proxy][0, 0] - self_pairs[a, b].mask
         for (a, b), proxy in proxies.items()
@@ -89,37 +89,37 @@ def mask_spectra(
 
 
 def rows_of_pairs(
-    masks: dict[Pair, FloatArray], bins: Bins, lmax_window: int, survey: Survey
+    masks: dict[Pair, FloatArray], bins: Bins, lmax_window: int, field_set: FieldSet
 ) -> dict[Pair, FloatArray]:
     """`coupling_rows` of each pair. Those with the same spins share their tables."""
 
     def work(mine: Sequence[Pair]) -> dict[Pair, FloatArray]:
         groups: dict[tuple[int, ...], list[Pair]] = {}
         for pair in mine:
-            groups.setdefault(tuple(sorted(survey.spins(pair))), []).append(pair)
+            groups.setdefault(tuple(sorted(field_set.spins(pair))), []).append(pair)
         size = max(BATCH_VALUES // (len(bins) * (bins.lmax + 2 * lmax_window)), 1)
         batches = [g[i : i + size] for g in groups.values() for i in range(0, len(g), size)]
         found: dict[Pair, FloatArray] = {}
-        for batch in survey.resources.progress(batches, "windows"):
+        for batch in field_set.resources.progress(batches, "windows"):
             spectra = np.array([masks[pair] for pair in batch])
-            rows = coupling_rows(spectra, survey.spins(batch[0]), bins, lmax_window)
+            rows = coupling_rows(spectra, field_set.spins(batch[0]), bins, lmax_window)
             found.update(zip(batch, rows, strict=True))
         return found
 
-    return share_out(list(masks), work, survey.resources)
+    return share_out(list(masks), work, field_set.resources)
 
 
 def couplings(
-    masks: dict[Pair, FloatArray], request: Request, survey: Survey
+    masks: dict[Pair, FloatArray], request: Request, field_set: FieldSet
 ) -> dict[Pair, Coupling]:
     """The windows and decoupling of each pair."""
     bins, lmax_window = request.bins, request.lmax_window
-    rows, found = rows_of_pairs(masks, bins, lmax_window, survey), {}
+    rows, found = rows_of_pairs(masks, bins, lmax_window, field_set), {}
     for pair in masks:
-        a, b = survey.of(pair)
+        a, b = field_set.of(pair)
         beam = a.beam(lmax_window) * b.beam(lmax_window)
         scale = a.mask.total_weight * b.mask.total_weight / (4 * np.pi) ** 2
-        with blame(f"ell_edges, for {a.name}:{b.name}"):
+        with error_context(f"ell_edges, for {a.name}:{b.name}"):
             found[pair] = invert(
                 rows.pop(pair), (a.spin, b.spin), bins, beam, scale=scale, decouple=request.decouple
             )
@@ -145,32 +145,34 @@ def _corrected_windows(
 
 
 def measure_coupled(
-    request: Request, pairs: Sequence[Pair], survey: Survey
+    request: Request, pairs: Sequence[Pair], field_set: FieldSet
 ) -> tuple[dict[Pair, Coupled], dict[Pair, Coupling]]:
     """The coupled spectra of `pairs`, and the coupling of those among them that are requested.
 
     Masks come first, so that bad bins are refused before the fields are transformed.
     """
-    resources, lmax = survey.resources, request.bins.lmax
-    self_pairs = {pair: survey.self_pairs(pair, lmax) for pair in pairs}
-    masks = mask_spectra(self_pairs, request.lmax_mask, survey)
-    coupling = couplings({pair: masks[pair] for pair in request.pairs}, request, survey)
-    for field in resources.progress(list(survey.fields.values()), "fields"):
-        field.stock(lmax, resources)
-    spectra = pair_spectra(pairs, lambda field: field.alm(lmax, resources), survey)
+    resources, lmax = field_set.resources, request.bins.lmax
+    self_pairs = {pair: field_set.self_pairs(pair, lmax) for pair in pairs}
+    masks = mask_spectra(self_pairs, request.lmax_mask, field_set)
+    coupling = couplings({pair: masks[pair] for pair in request.pairs}, request, field_set)
+    for field in resources.progress(list(field_set.fields.values()), "fields"):
+        field.ensure_alm(lmax, resources)
+    spectra = pair_spectra(pairs, lambda field: field.alm(lmax, resources), field_set)
     for pair in pairs:
-        spectra[pair][..., max(survey.spins(pair)) :] -= self_pairs[pair].field[..., None]
+        spectra[pair][..., max(field_set.spins(pair)) :] -= self_pairs[pair].field[..., None]
     return {pair: Coupled(masks[pair], spectra[pair], self_pairs[pair]) for pair in pairs}, coupling
 
 
-def corrections(request: Request, survey: Survey) -> dict[Pair, Correction]:
+def corrections(request: Request, field_set: FieldSet) -> dict[Pair, Correction]:
     """The correction for removed modes, for each pair that needs one."""
-    depth = {name: affected_bins(f, request.bins, survey) for name, f in survey.fields.items()}
+    depth = {
+        name: affected_bins(f, request.bins, field_set) for name, f in field_set.fields.items()
+    }
     affected = [pair for pair in request.pairs if depth[pair[0]] or depth[pair[1]]]
     found = {}
-    for pair in survey.resources.progress(affected, "deprojection") if affected else ():
+    for pair in field_set.resources.progress(affected, "deprojection") if affected else ():
         bins = Bins(request.bins.edges[: max(depth[name] for name in pair) + 1])
-        found[pair] = deprojection(pair, bins, request.lmax_window, survey)
+        found[pair] = deprojection(pair, bins, request.lmax_window, field_set)
     return found
 
 

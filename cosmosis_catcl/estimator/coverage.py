@@ -5,9 +5,9 @@ import numpy as np
 
 from ..arrays import IntArray
 from ..errors import CatclError
+from ..runtime.resources import Resources
 from ..sphere.skymap import SkyMap
-from .census import chunks, pages, total
-from .resources import Resources
+from .catalog_sums import chunks, pages, total
 from .sources import Catalog
 
 FINEST_NSIDE = 512
@@ -36,7 +36,7 @@ def pixel_counts(catalog: Catalog, resources: Resources) -> IntArray:
     for chunk in chunks(catalog, resources, base.npix()):
         pixels = base.ang2pix(chunk.loc, nthreads=resources.threads)
         counts += np.bincount(pixels[chunk.weight > 0], minlength=base.npix())
-    return resources.team.sum(counts)
+    return resources.comm.sum(counts)
 
 
 def _stranded(sources: IntArray, randoms: IntArray, nside: int) -> tuple[int, int]:

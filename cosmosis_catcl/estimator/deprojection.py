@@ -19,21 +19,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
+from ..runtime.resources import Resources
 from ..sphere.alm import alm_size, band_limit, cross_spectra, filtered, truncate
 from ..sphere.grid import Grid
-from ..sphere.recall import Recall
+from ..sphere.transform_cache import TransformCache
 from .bins import Bins
-from .census import pages, total
-from .layers import FittedField, Layer
-from .resources import Resources
+from .catalog_sums import pages, total
+from .field_set import FieldSet, self_pair_term
 from .results import Pair
 from .sources import Sources
-from .survey import Survey, self_pair_term
+from .weighted_points import FittedField, WeightedPoints
 
 #: Rows at a time in passes that hold several products of every template.
 PASS_SIZE = 2_000_000
 #: Two layers, their shared sources as each lists them, and Cov(y, y') there: (a, b, n).
-NoiseSample = tuple[Layer, Layer, Sources, Sources, FloatArray]
+NoiseSample = tuple[WeightedPoints, WeightedPoints, Sources, Sources, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Correction:
     windows: FloatArray
 
 
-def affected_bins(field: FittedField, bins: Bins, survey: Survey) -> int:
+def affected_bins(field: FittedField, bins: Bins, field_set: FieldSet) -> int:
     """How many bins, from the first, show the removal of this field's modes.
 
     The measure is the share of a bin's power that lies in the modes, in units of its cosmic
@@ -52,7 +52,7 @@ def affected_bins(field: FittedField, bins: Bins, survey: Survey) -> int:
     """
     if not field.n_modes:
         return 0
-    resources, carrier = survey.resources, field.carrier
+    resources, carrier = field_set.resources, field.carrier
     power = np.zeros(bins.lmax + 1)
     for row in field.basis:
         alm = field.combination(row, bins.lmax, resources)
@@ -61,7 +61,7 @@ def affected_bins(field: FittedField, bins: Bins, survey: Survey) -> int:
         parts = pages(carrier.catalog, resources)
         squares = (np.sum((field.modes(part) * carrier.weights(part)) ** 2) for part in parts)
         power -= total(squares, (), resources) / (4 * np.pi)
-    footprint = carrier.census.footprint
+    footprint = carrier.catalog_sums.footprint
     f_sky = footprint.sum() ** 2 / (footprint @ footprint) / len(footprint)
     share = 4 * np.pi * np.abs(bins.mean(power)) / carrier.total_weight
     sigmas = share * np.sqrt(f_sky * bins.sum(2.0 * np.arange(bins.lmax + 1) + 1))
@@ -88,10 +88,10 @@ def _paired(first: ComplexArray, second: ComplexArray) -> FloatArray:
 
 
 def _add_transforms(
-    alm: ComplexArray, maps: FloatArray, spin: int, at: Sources, recall: Recall
+    alm: ComplexArray, maps: FloatArray, spin: int, at: Sources, transform_cache: TransformCache
 ) -> None:
     for target, values in zip(alm, maps, strict=True):
-        target += recall.project(values, spin, at.loc, band_limit(alm))
+        target += transform_cache.project(values, spin, at.loc, band_limit(alm))
 
 
 def amplitude_noise(
@@ -99,7 +99,7 @@ def amplitude_noise(
     samples: Iterable[NoiseSample],
     lmax: int,
     resources: Resources,
-    recall: Recall,
+    transform_cache: TransformCache,
 ) -> tuple[list[ComplexArray], FloatArray, FloatArray]:
     """How noise enters the amplitudes of two fields' modes.
 
@@ -116,29 +116,29 @@ def amplitude_noise(
     for x, y, p, q, noise in samples:
         first, second = a.modes(p), b.modes(q)
         on_second = np.einsum("kan,abn->kbn", first, noise)
-        on_first = np.einsum("lbn,abn->lan", second, noise)
-        _add_transforms(alm[0], on_second, b.spin, q, recall)
-        _add_transforms(alm[1], on_first, a.spin, p, recall)
+        on_first_rank = np.einsum("lbn,abn->lan", second, noise)
+        _add_transforms(alm[0], on_second, b.spin, q, transform_cache)
+        _add_transforms(alm[1], on_first_rank, a.spin, p, transform_cache)
         amplitudes += np.tensordot(on_second, second, axes=([1, 2], [1, 2]))
         if x is a.carrier:
             products -= np.einsum("kan,kbn->ab", first * x.weights(p), on_second)
         if y is b.carrier:
-            products -= np.einsum("lan,lbn->ab", on_first, second * y.weights(q))
-    team = resources.team
-    return [team.sum(part) for part in alm], team.sum(amplitudes), team.sum(products)
+            products -= np.einsum("lan,lbn->ab", on_first_rank, second * y.weights(q))
+    comm = resources.comm
+    return [comm.sum(part) for part in alm], comm.sum(amplitudes), comm.sum(products)
 
 
 class _Deprojection:
     """The pieces of the correction for one pair of fields. Side 0 is the first field."""
 
-    def __init__(self, pair: Pair, bins: Bins, lmax_window: int, survey: Survey) -> None:
-        self.survey, self.resources = survey, survey.resources
-        self.pair, self.fields, self.spins = pair, survey.of(pair), survey.spins(pair)
+    def __init__(self, pair: Pair, bins: Bins, lmax_window: int, field_set: FieldSet) -> None:
+        self.field_set, self.resources = field_set, field_set.resources
+        self.pair, self.fields, self.spins = pair, field_set.of(pair), field_set.spins(pair)
         self.bins, self.lmax_window = bins, lmax_window
         self.reach = _reach(bins.edges[-1], lmax_window)
         for field in self.fields:
-            field.stock_modes(self.reach, self.resources)
-            field.carrier.stock(self.reach + bins.lmax, self.resources)
+            field.ensure_mode_alms(self.reach, self.resources)
+            field.carrier.ensure_alm(self.reach + bins.lmax, self.resources)
         self.t = [field.mode_alm(self.reach, self.resources) for field in self.fields]
         self.low_t = [truncate(alm, bins.lmax) for alm in self.t]
         self.seen = bins.mean(1.0 * (np.arange(bins.lmax + 1) >= max(self.spins)))
@@ -155,7 +155,7 @@ class _Deprojection:
     def carriers(self) -> Iterator[tuple[Sources, Sources, FloatArray]]:
         """The sources that the carriers share, and the product of their weights."""
         x, y = (field.carrier for field in self.fields)
-        for p, q in self.survey.common(x, y, PASS_SIZE):
+        for p, q in self.field_set.common(x, y, PASS_SIZE):
             yield p, q, x.weights(p) * y.weights(q)
 
     def noise_samples(self, unit: bool) -> Iterator[NoiseSample]:
@@ -165,8 +165,8 @@ class _Deprojection:
             for p, q, w in self.carriers():
                 yield a.carrier, b.carrier, p, q, np.eye(a.n_components)[..., None] * w
             return
-        for x, y in self.survey.shared_layers(self.pair):
-            for p, q in self.survey.common(x, y, PASS_SIZE):
+        for x, y in self.field_set.shared_point_sets(self.pair):
+            for p, q in self.field_set.common(x, y, PASS_SIZE):
                 yield x, y, p, q, a.weighted(x, p)[:, None] * b.weighted(y, q)
 
     def noise(self, unit: bool) -> tuple[FloatArray, FloatArray]:
@@ -176,7 +176,7 @@ class _Deprojection:
             self.noise_samples(unit),
             self.bins.lmax,
             self.resources,
-            self.survey.recall,
+            self.field_set.transform_cache,
         )
         products += np.einsum("kl,klab->ab", amplitudes, self.mode_products)
         linear = _paired(self.low_t[0], alm[0]) + _paired(alm[1], self.low_t[1])
@@ -186,9 +186,9 @@ class _Deprojection:
     def linear_windows(self, side: int) -> FloatArray:
         """The mean of a_k X(t_k, y') with its self-pairs: (n, p, q, L, a, b), `side` first."""
         own, other = self.fields[side], self.fields[1 - side]
-        na, nb, team = own.n_components, other.n_components, self.resources.team
+        na, nb, comm = own.n_components, other.n_components, self.resources.comm
         windows = np.zeros((len(self.bins), na, nb, self.reach + 1, na, nb))
-        for n in range(team.rank, len(self.bins) if own.n_modes else 0, team.size):
+        for n in range(comm.rank, len(self.bins) if own.n_modes else 0, comm.size):
             low, high = self.bins.edges[n : n + 2].tolist()
             if high <= other.spin:
                 continue
@@ -205,7 +205,7 @@ class _Deprojection:
                 windows[n, :, :, : reach + 1, :, 0] += term
                 if nb == 2:  # a mask commutes with the turn (E, B) -> (-B, E)
                     windows[n, :, :, : reach + 1, :, 1] += np.stack([-term[:, 1], term[:, 0]], 1)
-        return team.sum(windows)
+        return comm.sum(windows)
 
     def linear_products(self, side: int) -> FloatArray:
         """The self-pair products within `linear_windows`, for equal spins: (p, q, L, a, b)."""
@@ -213,8 +213,8 @@ class _Deprojection:
         alm = np.zeros_like(self.t[side])
         for *parts, w in self.carriers():
             maps = field.modes(parts[side]) * w
-            _add_transforms(alm, maps, field.spin, parts[side], self.survey.recall)
-        spectra = _paired(self.resources.team.sum(alm), self.t[side])
+            _add_transforms(alm, maps, field.spin, parts[side], self.field_set.transform_cache)
+        spectra = _paired(self.resources.comm.sum(alm), self.t[side])
         multiplicity = 2 * np.arange(self.reach + 1) + 1
         return np.einsum("apL,L,bq->pqLab", spectra, multiplicity, np.eye(field.n_components))
 
@@ -249,6 +249,6 @@ class _Deprojection:
         return Correction(bias.reshape(size, n_bins), windows)
 
 
-def deprojection(pair: Pair, bins: Bins, lmax_window: int, survey: Survey) -> Correction:
+def deprojection(pair: Pair, bins: Bins, lmax_window: int, field_set: FieldSet) -> Correction:
     """The correction to a pair's coupled bandpowers in `bins`. Every rank calls this."""
-    return _Deprojection(pair, bins, lmax_window, survey).correction()
+    return _Deprojection(pair, bins, lmax_window, field_set).correction()

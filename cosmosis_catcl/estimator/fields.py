@@ -1,15 +1,49 @@
 """Fields: what is measured, and where."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from ..arrays import FloatArray
 from ..sphere.skymap import SkyMap
 from .sources import Catalog
 
-#: Kinds whose values are samples of a field at the sources, with the spin that each implies.
-SAMPLED_KINDS = {"sampled": None, "shear": 2, "proper_motion": 1, "dispersion_measure": 0}
+
+@dataclass(frozen=True)
+class Kind:
+    """What the `kind` of a field implies. The ini, the estimator and the SACC file all follow it.
+
+    Attributes:
+        mask: What the field's mask is: the ``sources`` themselves, their expected ``density``
+            (randoms or a completeness map), or a map's ``pixels``.
+        spin: The spin that the kind fixes; None if the user chooses it.
+        has_values: False if the field is only the overdensity of its sources.
+        subtract_mean: The default of that option.
+        east_north: Users give its two components as (east, north), not as (theta, phi).
+        sacc_quantity: SACC's name for the quantity that it traces.
+    """
+
+    mask: Literal["sources", "density", "pixels"]
+    spin: int | None = None
+    has_values: bool = True
+    subtract_mean: bool = False
+    east_north: bool = False
+    sacc_quantity: str = "generic"
+
+
+#: Every kind of field, by the name that an ini gives it.
+KINDS = {
+    "sampled": Kind("sources"),
+    "shear": Kind("sources", spin=2, sacc_quantity="galaxy_shear"),
+    "proper_motion": Kind("sources", spin=1, east_north=True),
+    "dispersion_measure": Kind("sources", spin=0, subtract_mean=True),
+    "clustering": Kind("density", spin=0, has_values=False, sacc_quantity="galaxy_density"),
+    "momentum": Kind("density"),
+    "map": Kind("pixels"),
+}
+#: Kinds whose values are samples of a field at the sources.
+SAMPLED_KINDS = tuple(name for name, kind in KINDS.items() if kind.mask == "sources")
 #: Kinds weighted by the density of their sources. Randoms or a completeness map are the mask.
-DENSITY_KINDS = ("clustering", "momentum")
+DENSITY_KINDS = tuple(name for name, kind in KINDS.items() if kind.mask == "density")
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +51,7 @@ class Field:
     """One field, ready to be measured.
 
     Attributes:
-        kind: One of `SAMPLED_KINDS` or `DENSITY_KINDS`, or ``map``.
+        kind: One of `KINDS`.
         sources: The sources; for a map, its unmasked pixels (see `pixels.PixelCatalog`).
         randoms: The mask of a density kind, unless `completeness` is.
         completeness: A one-component map, not negative.

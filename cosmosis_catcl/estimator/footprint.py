@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import FloatArray
-from .layers import FittedField
 from .pixels import PixelCatalog
+from .weighted_points import FittedField
 
 #: Shot noise may be this share of the mean square of a mask, smoothed to measure its area.
 SHOT_SHARE = 0.5

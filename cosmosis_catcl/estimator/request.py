@@ -68,3 +68,12 @@ def check_request(
             raise CatclError(f"{option}: {limit} is below the last multipole binned, {bins.lmax}")
     kept = tuple(pair for pair in every if pair in wanted)
     return Request(bins, kept, lmax_window, lmax_mask, decouple, covariance)
+
+
+def check_map_resolution(name: str, nside: int, bins: Bins) -> None:
+    """Refuse bins that a map is too coarse for."""
+    if bins.lmax >= 3 * nside:
+        raise CatclError(
+            f"[{name}] map: Nside {nside} holds multipoles up to {3 * nside - 1}, and the bins "
+            f"reach {bins.lmax}"
+        )

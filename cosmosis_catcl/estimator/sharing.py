@@ -10,9 +10,9 @@ from itertools import combinations, compress
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
+from ..runtime.resources import Resources
 from ..sphere.parallel import PAGE_SIZE, sort, threaded
-from .census import chunks, position_keys, scramble
-from .resources import Resources
+from .catalog_sums import chunks, position_keys, scramble
 from .sources import ROW_BITS, Catalog, Sources
 
 Rule = Callable[[Sources], IntArray]
@@ -45,9 +45,9 @@ def _part(catalog: Catalog, rule: Rule, part: int, parts: int) -> Iterator[Sourc
 
 
 def _my_parts(size: int, limit: int, resources: Resources) -> list[tuple[int, int]]:
-    team = resources.team
-    parts = max(-(-size // limit), team.size)
-    return [(part, parts) for part in range(team.rank, parts, team.size)]
+    comm = resources.comm
+    parts = max(-(-size // limit), comm.size)
+    return [(part, parts) for part in range(comm.rank, parts, comm.size)]
 
 
 def _any_common(first: IntArray, second: IntArray) -> bool:
@@ -99,8 +99,8 @@ class Sharing:
             common = threaded(lambda two: _any_common(*two), lists, resources.threads)
             touching.update(map(frozenset, compress(rules, list(common))))
             del lists
-        self._touching = set().union(*resources.team.gather(touching))
-        self.repeats = dict(zip(distinct, resources.team.sum(repeats).tolist(), strict=True))
+        self._touching = set().union(*resources.comm.gather(touching))
+        self.repeats = dict(zip(distinct, resources.comm.sum(repeats).tolist(), strict=True))
 
     def touch(self, first: Catalog, second: Catalog) -> bool:
         """Whether the catalogs may have a source in common."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
-from ..errors import CatclError, CatclWarning, blame
+from ..errors import CatclError, CatclWarning, error_context
 from ..estimator.results import Pair
 from ..sphere.alm import alm_size, filtered
 from ..sphere.transforms import synthesize
@@ -109,7 +109,7 @@ def _lognormal_factor(names: Sequence[str], target: FloatArray, rows: list[int])
     gaussian = target.copy()
     gaussian[0, rows] = gaussian[0, :, rows] = 0
     for i, j in pairs:
-        with blame(f"{names[i]}:{names[j]}"):
+        with error_context(f"{names[i]}:{names[j]}"):
             gaussian[:, i, j] = gaussian[:, j, i] = gaussian_spectrum(target[:, i, j], auto=i == j)
     factor = _square_root(gaussian)
     reached = factor @ factor.mT

@@ -11,8 +11,8 @@ from ..arrays import ComplexArray, FloatArray
 from ..errors import CatclError
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import Pair
+from ..runtime.atomic import replacing
 from ..sphere.skymap import UNSEEN
-from ..store.atomic import replacing
 from .footprints import Footprint, coverage, pixel_centres, ra_dec, uniform_positions
 from .sky import clustered_positions, draw_alms, sample_field, sky_model
 

@@ -9,7 +9,7 @@ from ..arrays import FloatArray
 from ..estimator.results import Pair
 from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
 from ..theory.spectra import angular_spectra
-from ..theory.tracers import number_probes
+from ..theory.tracers import number_tracers
 from .sky import nearest_possible
 from .survey import MockField
 
@@ -34,24 +34,24 @@ def true_spectra(
     values = {"cosmological_parameters": parameters}
 
     by_name = {field.name: field for field in fields}
-    probes = number_probes(
+    tracers = number_tracers(
         (name, "cmb_convergence" if (f.kind, f.spin) == ("map", 0) else f.kind, f.nz)
         for name, f in by_name.items()
     )
-    for probe in sorted(probes, key=lambda probe: probe.index):
-        if "bias" in probe.parameters:
-            section, key = probe.parameters["bias"]
-            values.setdefault(section, {})[key] = by_name[probe.name].bias
+    for tracer in sorted(tracers, key=lambda tracer: tracer.index):
+        if "bias" in tracer.parameters:
+            section, key = tracer.parameters["bias"]
+            values.setdefault(section, {})[key] = by_name[tracer.name].bias
 
     ell = np.arange(lmax + 1)
     falling = (ell > 0) / (ell + 10) ** 2
     spectra = {(name, name): 4 * np.pi * falling / ((2 * ell + 1) @ falling) for name in by_name}
-    if not probes:
+    if not tracers:
         return spectra, {}
     methods = {key: changes[key] for key in METHODS if key in changes}
-    modelled = angular_spectra(make_cosmology(parameters, **methods), probes, lmax, values)
+    modelled = angular_spectra(make_cosmology(parameters, **methods), tracers, lmax, values)
     modelled[..., 0] = 0
-    modelled = nearest_possible([probe.name for probe in probes], modelled.T).T
-    for i, j in zip(*np.triu_indices(len(probes)), strict=True):
-        spectra[probes[i].name, probes[j].name] = modelled[i, j]
+    modelled = nearest_possible([tracer.name for tracer in tracers], modelled.T).T
+    for i, j in zip(*np.triu_indices(len(tracers)), strict=True):
+        spectra[tracers[i].name, tracers[j].name] = modelled[i, j]
     return spectra, values

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import FloatArray
-from ..errors import CatclError, blame
+from ..errors import CatclError, error_context
 from ..estimator.results import Pair
-from ..store import layout
-from ..store.atomic import replacing
-from ..store.dataset import DataSet, carried, read_data_set
-from ..store.reading import field_summaries
+from ..runtime.atomic import replacing
+from ..sacc_io import layout
+from ..sacc_io.dataset import DataSet, auxiliary_arrays, read_data_set
+from ..sacc_io.reading import field_summaries
 from . import spectra, statistics, survey
 from .canvas import plain_style
 from .markup import Html, document, record, table, tag
@@ -43,11 +43,11 @@ def write_report(
     if prediction_path is not None:
         predicted = statistics.match_prediction(data, read_data_set(prediction_path))
     covariance, warnings = _usable_covariance(data)
-    with plain_style(), blame(str(sacc_path)):
+    with plain_style(), error_context(str(sacc_path)):
         nulls, failures = _null_tests(data, covariance, predicted)
-        if data.stamp:
-            about_inputs = data.stamp.provenance.get("input_warnings", ())
-            warnings = [*about_inputs, *data.stamp.warnings, *warnings]
+        if data.file_record:
+            about_inputs = data.file_record.provenance.get("input_warnings", ())
+            warnings = [*about_inputs, *data.file_record.warnings, *warnings]
         sections = {
             "Warnings": _warnings(data, [*warnings, *failures]),
             "Fields": _fields(data),
@@ -94,7 +94,7 @@ def _summary(data: DataSet) -> str:
     if data.record:
         text += f" Bandpowers are {'decoupled' if data.record['decoupled'] else 'coupled'}."
         text += f" Covariance: {data.record['covariance_method']}."
-    if data.stamp and data.stamp.is_prediction:
+    if data.file_record and data.file_record.is_prediction:
         text += " The points are a prediction, not a measurement."
     if data.other_types:
         text += f" Not shown: the points of {', '.join(data.other_types)}."
@@ -219,7 +219,7 @@ def _masks(data: DataSet) -> list[Html]:
     if not data.record:
         return [tag("p", "The file has no mask spectra.")]
     entries = {tuple(entry["pair"]): entry for entry in data.record["spectra"]}
-    arrays = dict(zip(entries, carried(data.contents, layout.MASKS), strict=True))
+    arrays = dict(zip(entries, auxiliary_arrays(data.contents, layout.MASKS), strict=True))
     masks = {
         pair: (arrays[pair], entries[pair]["mask_self_pairs"]) for pair in _drawn(list(entries))
     }
@@ -237,9 +237,9 @@ def _masks(data: DataSet) -> list[Html]:
 
 
 def _provenance(data: DataSet) -> list[Html]:
-    entries = data.stamp.provenance if data.stamp else data.contents.metadata
+    entries = data.file_record.provenance if data.file_record else data.contents.metadata
     if not entries:
         return [tag("p", "The file records none.")]
-    if data.stamp:
+    if data.file_record:
         return [record(entries)]
     return [tag("details", tag("summary", f"{len(entries)} metadata entries"), record(entries))]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..arrays import FloatArray
-from ..store.dataset import Block, DataSet
+from ..sacc_io.dataset import Block, DataSet
 from .canvas import DATA, GUIDE, MODEL, PAGE_INCHES, THIRD, Canvas, label_decades
 from .markup import Html
 

@@ -7,8 +7,8 @@ from scipy import linalg, special
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
-from ..store.dataset import Block, DataSet
-from ..store.matching import matching_rows
+from ..sacc_io.dataset import Block, DataSet
+from ..sacc_io.matching import matching_rows
 
 #: The tests of all spectra of one sort together, by their components.
 NULL_GROUPS = {"All BB": ("BB",), "All EB and BE": ("EB", "BE"), "All scalar × B": ("0B", "B0")}

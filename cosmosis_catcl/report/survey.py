@@ -9,7 +9,7 @@ from matplotlib import colormaps, patheffects
 
 from ..arrays import FloatArray
 from ..estimator.results import FieldSummary, Pair
-from ..store.dataset import Block, DataSet
+from ..sacc_io.dataset import Block, DataSet
 from .canvas import DATA, GUIDE, MODEL, PAGE_INCHES, Canvas, label_decades
 from .markup import Html
 

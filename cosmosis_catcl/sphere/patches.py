@@ -97,7 +97,7 @@ def _occupied(loc: FloatArray, threads: int) -> tuple[IntArray, BoolArray]:
     return cells, occupied.reshape(CELLS)
 
 
-class Patchwork:
+class RingPatches:
     """Points, with 0 <= theta <= pi and 0 <= phi <= 2 pi, dealt into patches for one lmax."""
 
     def __init__(self, loc: FloatArray, lmax: int, epsilon: float, threads: int) -> None:
@@ -180,14 +180,14 @@ class Patchwork:
         return rings.coefficients()
 
 
-def faster_patchwork(
+def faster_patches(
     loc: FloatArray, n_components: int, lmax: int, epsilon: float, threads: int
-) -> Patchwork | None:
+) -> RingPatches | None:
     """The points' patches, unless a transform of the whole sphere would be faster."""
     if n_components * lmax**2 * (LEGENDRE_COST * lmax + FOURIER_COST) < 4 * SERIAL_COSTS[0]:
         return None
     for stride in sorted({len(loc) // SAMPLE + 1, 1}, reverse=True):
-        patchwork = Patchwork(loc[::stride], lmax, epsilon, threads)
+        patchwork = RingPatches(loc[::stride], lmax, epsilon, threads)
         if not patchwork.wins(n_components, len(loc)):
             return None
     return patchwork

@@ -51,8 +51,10 @@ def rotate_values(values: FloatArray, spin: int, loc: FloatArray, matrix: FloatA
     """Components (..., n_components, n) at `loc`, in the basis at `rotate(loc, matrix)`."""
     if spin == 0:
         return values
-    carried = tangents(loc)[0] @ matrix.T
+    auxiliary_arrays = tangents(loc)[0] @ matrix.T
     south, east = tangents(rotate(loc, matrix))
-    phase = (np.sum(carried * south, axis=1) + 1j * np.sum(carried * east, axis=1)) ** spin
+    phase = (
+        np.sum(auxiliary_arrays * south, axis=1) + 1j * np.sum(auxiliary_arrays * east, axis=1)
+    ) ** spin
     turned = (values[..., 0, :] + 1j * values[..., 1, :]) * phase
     return np.stack([turned.real, turned.imag], axis=-2)

@@ -5,7 +5,7 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
 from .alm import alm_size, band_limit
-from .patches import faster_patchwork
+from .patches import faster_patches
 
 #: Accuracy asked of ducc0. Its errors in a spectrum are about a tenth of this.
 EPSILON = 1e-7
@@ -17,7 +17,7 @@ def project(
     """a_lm = sum over points of values times conj(Y_lm), one row for a scalar, else E and B."""
     if lmax < spin or not len(loc):
         return np.zeros((len(values), alm_size(lmax)), complex)
-    if patchwork := faster_patchwork(loc, len(values), lmax, EPSILON, threads):
+    if patchwork := faster_patches(loc, len(values), lmax, EPSILON, threads):
         return patchwork.project(values, spin)
     return ducc0.sht.adjoint_synthesis_general(
         map=values, spin=spin, lmax=lmax, loc=loc, epsilon=EPSILON, nthreads=threads

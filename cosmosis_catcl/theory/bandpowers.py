@@ -9,9 +9,9 @@ from scipy.interpolate import CubicSpline
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
 from ..estimator.results import Pair
-from .cuts import Kept
+from .cuts import KeptPoints
 from .spectra import Projector
-from .tracers import MODELS, Physics, Probe
+from .tracers import MODELS, Physics, Tracer
 from .universe import SampleError
 
 #: The share of a bandpower that may come from beyond the multipoles of a given spectrum.
@@ -19,7 +19,7 @@ MOST_UNSUPPLIED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class BlockSpectrum:
     """A spectrum that another module computed; `origin` says where, for messages."""
 
     origin: str
@@ -53,7 +53,7 @@ class Given:
         return window @ spectrum
 
 
-def _operator(part: Kept, true: str) -> tuple[FloatArray, FloatArray] | None:
+def _operator(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] | None:
     """Multipoles, and the matrix from the `true` component there to the points; None if zero."""
     windows = part.stored.windows
     if true in windows:
@@ -63,7 +63,7 @@ def _operator(part: Kept, true: str) -> tuple[FloatArray, FloatArray] | None:
     return None
 
 
-def _signal(part: Kept) -> str:
+def _signal(part: KeptPoints) -> str:
     """The one component that has a cosmological signal: E for each field with spin."""
     return part.stored.component.replace("B", "E")
 
@@ -72,13 +72,13 @@ class Predictor:
     """Predicts the points at `rows` of a file, which are in the file's order.
 
     The pairs in `given` take their spectra from the caller at each call, and the rest from
-    `probes`. For those, windows and interpolation in l are one small matrix, made here.
+    `tracers`. For those, windows and interpolation in l are one small matrix, made here.
     """
 
     def __init__(
         self,
-        kept: Sequence[Kept],
-        probes: Sequence[Probe],
+        kept: Sequence[KeptPoints],
+        tracers: Sequence[Tracer],
         physics: Physics,
         given: Collection[frozenset[str]] = (),
     ) -> None:
@@ -91,16 +91,16 @@ class Predictor:
         self._given = [part for part in parts if frozenset(part.stored.pair) in given]
         modelled = [part for part in parts if frozenset(part.stored.pair) not in given]
         names = {name for part in modelled for name in part.stored.pair}
-        used = [probe for probe in probes if probe.name in names]
+        used = [tracer for tracer in tracers if tracer.name in names]
         self.projector = Projector(used, self.lmax, physics) if used else None
         if self.projector is not None:
             self._fold(modelled, self.projector)
 
-    def _places(self, part: Kept) -> IntArray:
+    def _places(self, part: KeptPoints) -> IntArray:
         return np.searchsorted(self.rows, part.rows)
 
-    def _fold(self, parts: Sequence[Kept], projector: Projector) -> None:
-        index = {probe.name: i for i, probe in enumerate(projector.probes)}
+    def _fold(self, parts: Sequence[KeptPoints], projector: Projector) -> None:
+        index = {tracer.name: i for i, tracer in enumerate(projector.tracers)}
         interpolation = projector.multipoles.interpolation
         every = interpolation(np.arange(self.lmax + 1.0))
         self._folded = np.zeros((len(self.rows), every.shape[1]))
@@ -115,7 +115,7 @@ class Predictor:
     def convolve(
         self,
         spectra: FloatArray | None,
-        given: Mapping[frozenset[str], Mapping[str, Given]] | None = None,
+        given: Mapping[frozenset[str], Mapping[str, BlockSpectrum]] | None = None,
     ) -> FloatArray:
         """The bandpowers of the projector's `spectra`, and of each given pair's ``E`` and ``B``."""
         values = np.zeros(len(self.rows))
@@ -131,10 +131,10 @@ class Predictor:
 
 
 def require_models(
-    pairs: Collection[Pair], kinds: Mapping[str, str], probes: Sequence[Probe], advice: str
+    pairs: Collection[Pair], kinds: Mapping[str, str], tracers: Sequence[Tracer], advice: str
 ) -> None:
     """Refuse `pairs` if one of their fields has no probe. In `advice`, {0} is the field's name."""
-    modelled = {probe.name for probe in probes}
+    modelled = {tracer.name for tracer in tracers}
     for pair in pairs:
         for name in pair:
             if name not in modelled:

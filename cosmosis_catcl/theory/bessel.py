@@ -13,7 +13,7 @@ from scipy.special import loggamma
 from ..arrays import ComplexArray, FloatArray
 from .limber import angular_factors
 from .radial import RadialGrid
-from .tracers import Sightline, Term
+from .tracers import LineOfSight, Term
 
 #: ln(chi / Mpc) spans this, and ln(k Mpc) its mirror. What wraps round is below 1e-4.
 LOG_CHI = (-7.0, 14.0)
@@ -47,7 +47,7 @@ class Bessel:
         self._ell = ell
         self._transforms: dict[Term, ComplexArray] = {}
 
-    def legs(self, line: Sightline, kernels: FloatArray) -> FloatArray:
+    def legs(self, line: LineOfSight, kernels: FloatArray) -> FloatArray:
         """From kernels (n_terms, n_fields, n_z), legs (n_ell, n_fields, n_k) for `contract`."""
         chi, log_nodes = np.exp(self._log_chi), np.log(line.chi)
         k = 1 / chi

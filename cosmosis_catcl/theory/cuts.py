@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
 from ..estimator.results import Pair
-from .tracers import Probe
+from .tracers import Tracer
 from .universe import HUBBLE_DISTANCE
 
 Range = tuple[float, float]
@@ -19,7 +19,7 @@ Range = tuple[float, float]
 CUT_OMEGA_M, CUT_H = 0.3, 0.7
 
 
-class Stored(Protocol):
+class StoredSpectrum(Protocol):
     """One spectrum of a file. `windows` maps each true component to weights from l = 0."""
 
     @property
@@ -37,10 +37,10 @@ class Stored(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Kept:
+class KeptPoints:
     """The points that are kept of one spectrum: `points` index those of `stored`."""
 
-    stored: Stored
+    stored: StoredSpectrum
     points: IntArray
 
     @property
@@ -83,7 +83,7 @@ def _require(option: str, asked: Iterable[str], present: Iterable[str], among: s
             raise CatclError(f"{option}: {name} matches none of {among}: {' '.join(known)}")
 
 
-def _chosen(spectra: Sequence[Stored], cuts: Cuts) -> list[Stored]:
+def _chosen(spectra: Sequence[StoredSpectrum], cuts: Cuts) -> list[StoredSpectrum]:
     """The spectra that the cuts by name leave."""
     if not spectra:
         raise CatclError("sacc_file: it holds no angular power spectra")
@@ -106,17 +106,19 @@ def _chosen(spectra: Sequence[Stored], cuts: Cuts) -> list[Stored]:
     return chosen
 
 
-def _highest_multipole(probe: Probe, k_max: float) -> float:
+def _highest_multipole(tracer: Tracer, k_max: float) -> float:
     """The l at which `k_max` projects from the mean redshift of a probe."""
-    assert probe.distribution is not None
+    assert tracer.distribution is not None
 
     def slope(z: float) -> float:
         return HUBBLE_DISTANCE / CUT_H / np.sqrt(CUT_OMEGA_M * ((1 + z) ** 3 - 1) + 1)
 
-    return k_max * quad(slope, 0, probe.distribution.mean)[0] - 0.5
+    return k_max * quad(slope, 0, tracer.distribution.mean)[0] - 0.5
 
 
-def apply_cuts(spectra: Sequence[Stored], probes: Sequence[Probe], cuts: Cuts) -> list[Kept]:
+def apply_cuts(
+    spectra: Sequence[StoredSpectrum], tracers: Sequence[Tracer], cuts: Cuts
+) -> list[KeptPoints]:
     """The points that pass every cut. A cut that matches nothing is a CatclError."""
     chosen = _chosen(spectra, cuts)
     ranges: dict[frozenset[str], tuple[str, Range]] = {}
@@ -127,8 +129,8 @@ def apply_cuts(spectra: Sequence[Stored], probes: Sequence[Probe], cuts: Cuts) -
         ranges[pair] = suffix, bounds
     ceilings = {}
     if cuts.k_max is not None:
-        lenses = [probe for probe in probes if probe.kind == "clustering"]
-        ceilings = {probe.name: _highest_multipole(probe, cuts.k_max) for probe in lenses}
+        lenses = [tracer for tracer in tracers if tracer.kind == "clustering"]
+        ceilings = {tracer.name: _highest_multipole(tracer, cuts.k_max) for tracer in lenses}
         if not any(name in ceilings for s in chosen for name in s.pair):
             raise CatclError(
                 "k_max: it acts on clustering fields with an n(z), and none is kept; use ell_range"
@@ -145,7 +147,7 @@ def apply_cuts(spectra: Sequence[Stored], probes: Sequence[Probe], cuts: Cuts) -
                 f"{stored.ell.min():g} to {stored.ell.max():g}. To drop a pair, use pairs"
             )
         inside &= stored.ell <= min(ceilings.get(name, np.inf) for name in stored.pair)
-        kept.append(Kept(stored, np.flatnonzero(inside)))
+        kept.append(KeptPoints(stored, np.flatnonzero(inside)))
     if not any(part.points.size for part in kept):
         given = [name for name in ("ell_range", "k_max") if getattr(cuts, name) is not None]
         ell = np.concatenate([stored.ell for stored in chosen])
@@ -156,7 +158,7 @@ def apply_cuts(spectra: Sequence[Stored], probes: Sequence[Probe], cuts: Cuts) -
     return kept
 
 
-def describe(kept: Sequence[Kept]) -> list[str]:
+def describe(kept: Sequence[KeptPoints]) -> list[str]:
     """One line for each spectrum, saying what is kept of it."""
     names = [f"{part.stored.data_type} {':'.join(part.stored.pair)}" for part in kept]
     lines = []

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..arrays import FloatArray
-from .tracers import Sightline, Term
+from .tracers import LineOfSight, Term
 from .universe import Power
 
 
@@ -23,7 +23,7 @@ class Limber:
     All that depends on the cosmology alone is held, so new kernels cost two matrix products.
     """
 
-    def __init__(self, line: Sightline, power: Power, ell: FloatArray) -> None:
+    def __init__(self, line: LineOfSight, power: Power, ell: FloatArray) -> None:
         self._line, self._power, self._nu = line, power, ell[:, None] + 0.5
         self._amplitude = self._amplitude_at(line.z)
         self._factors = angular_factors(ell)

@@ -25,7 +25,7 @@ from .limber import angular_factors
 from .multipoles import Multipoles
 from .overlap import overlap_variance
 from .radial import RadialGrid
-from .tracers import Physics, Sightline, Term, number_probes
+from .tracers import LineOfSight, Physics, Term, number_tracers
 
 TERMS = {"ssc": "super-sample", "cng": "connected non-Gaussian"}
 HALO_KINDS = ("shear", "clustering")
@@ -65,7 +65,7 @@ class NonGaussian:
             if kinds[name] == "clustering" and not np.isfinite(biases.get(name, np.nan)):
                 raise CatclError(f"[{name}] needs a bias for the non-Gaussian covariance")
         self._terms, self._cosmology = [term for term in TERMS if term in terms], cosmology
-        self._probes = number_probes((name, kinds[name], nz[name]) for name in modelled)
+        self._tracers = number_tracers((name, kinds[name], nz[name]) for name in modelled)
         self._biases = {n: biases[n] if kinds[n] == "clustering" else 0.0 for n in modelled}
 
     def add_to(self, measurement: Measurement) -> Measurement:
@@ -94,7 +94,7 @@ class NonGaussian:
             return total
         multipoles = Multipoles(measurement.lmax_window)
         rows, windows = zip(*(_windows(measurement, p, multipoles) for p in pairs), strict=True)
-        z, chi, dchi, kernels = self._sightline()
+        z, chi, dchi, kernels = self._line_of_sight()
         a, k = 1 / (1 + z), (multipoles.nodes + 0.5) / chi[:, None]
         products = np.array([kernels[first] * kernels[second] for first, second in pairs]).T
         products *= (np.sqrt(dchi) / chi**2)[:, None]
@@ -127,19 +127,19 @@ class NonGaussian:
                 total[rows[q], rows[p]] = total[rows[p], rows[q]].T
         return total
 
-    def _sightline(self) -> tuple[FloatArray, FloatArray, FloatArray, dict[str, FloatArray]]:
+    def _line_of_sight(self) -> tuple[FloatArray, FloatArray, FloatArray, dict[str, FloatArray]]:
         """Redshift, distance and its step at each node, and each field's kernel."""
-        distributions = [probe.distribution for probe in self._probes if probe.distribution]
+        distributions = [tracer.distribution for tracer in self._tracers if tracer.distribution]
         z_max = max(distribution.span(1e-5)[1] for distribution in distributions) + 0.1
         grid = RadialGrid.resolving([(distribution, 3e-3) for distribution in distributions], z_max)
-        line = Sightline(tabulate(self._cosmology), grid)
+        line = LineOfSight(tabulate(self._cosmology), grid)
         kept = line.chi > _NEAREST
         kernels = {}
-        for probe in self._probes:
-            section, name = probe.parameters.get("bias", ("", ""))
-            nuisance = {section: {name: self._biases[probe.name]}}
-            (kernel,) = probe.kernels(line, nuisance, Physics()).values()
-            kernels[probe.name] = kernel[kept]
+        for tracer in self._tracers:
+            section, name = tracer.parameters.get("bias", ("", ""))
+            nuisance = {section: {name: self._biases[tracer.name]}}
+            (kernel,) = tracer.kernels(line, nuisance, Physics()).values()
+            kernels[tracer.name] = kernel[kept]
         return line.z[kept], line.chi[kept], line.dchi[kept], kernels
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import constants
 
 from ..arrays import FloatArray
-from ..errors import CatclError, blame
+from ..errors import CatclError, error_context
 from .radial import Distribution, RadialGrid
 from .universe import HUBBLE_DISTANCE, Universe
 
@@ -58,7 +58,7 @@ class Physics:
             raise CatclError(f"proper_motion_distance is {' or '.join(MOTION_DISTANCES)}")
 
 
-class Sightline:
+class LineOfSight:
     """One universe at the nodes of a grid. Kernels are per Mpc of radial distance."""
 
     def __init__(self, universe: Universe, grid: RadialGrid) -> None:
@@ -91,7 +91,7 @@ def behind(shares: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class Tracer:
     """A field that has a model. `index` counts from 1 among the fields of its kind."""
 
     name: str
@@ -105,7 +105,7 @@ class Probe:
         named = MODELS[self.kind].parameters.items()
         return {role: (section, name.format(self.index)) for role, (section, name) in named}
 
-    def kernels(self, line: Sightline, nuisance: Nuisance, physics: Physics) -> Kernels:
+    def kernels(self, line: LineOfSight, nuisance: Nuisance, physics: Physics) -> Kernels:
         """Its radial kernels. A missing bias is a CatclError."""
         given = {}
         for role, (section, name) in self.parameters.items():
@@ -124,7 +124,7 @@ class Probe:
 Roles = Mapping[str, float]
 
 
-def _shear(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
+def _shear(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     kernel = line.lensing(shares)
     if given.get("a"):
         evolution = ((1 + line.z) / (1 + given.get("z0", 0))) ** given.get("alpha", 0)
@@ -133,7 +133,7 @@ def _shear(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) 
     return {Term.SHEAR: (1 + given.get("m", 0)) * kernel}
 
 
-def _clustering(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
+def _clustering(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     kernels = {Term.DENSITY: given["bias"] * shares / line.dchi}
     if "alpha" in given:
         kernels[Term.CONVERGENCE] = 2 * (given["alpha"] - 1) * line.lensing(shares)
@@ -142,20 +142,22 @@ def _clustering(line: Sightline, shares: FloatArray, given: Roles, physics: Phys
     return kernels
 
 
-def _dispersion(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
+def _dispersion(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     """Equation for DM(n) of Wolz, Alonso & Nicola (2024), section 4.3, in pc / cm^3."""
     electrons = ELECTRONS * line.universe.omega_b * line.universe.h**2
     return {Term.DENSITY: given["bias"] * electrons * (1 + line.z) * behind(shares)}
 
 
-def _proper_motion(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
+def _proper_motion(
+    line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics
+) -> Kernels:
     """In mas / yr. The velocity is the gradient of a H f delta / k^2, so infall has E > 0."""
     a = 1 / (1 + line.z)
     kernel = LIGHT_MOTION * a * line.hubble * line.growth_rate * shares / line.dchi
     return {Term.GRADIENT: kernel * a if physics.proper_motion_distance == "luminosity" else kernel}
 
 
-def _cmb_lensing(line: Sightline, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
+def _cmb_lensing(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
     return {Term.CONVERGENCE: line.plane_lensing(Z_CMB)}
 
 
@@ -170,7 +172,7 @@ class Model:
             too steep in k for Limber's approximation.
     """
 
-    kernels: Callable[[Sightline, FloatArray, Roles, Physics], Kernels]
+    kernels: Callable[[LineOfSight, FloatArray, Roles, Physics], Kernels]
     parameters: Mapping[str, tuple[str, str]]
     tolerance: float | None
     velocity: bool = False
@@ -219,23 +221,23 @@ def bin_numbers(kinds: Mapping[str, str]) -> dict[str, int]:
     return numbers
 
 
-def number_probes(
+def number_tracers(
     fields: Iterable[tuple[str, str, tuple[FloatArray, FloatArray] | None]],
-) -> list[Probe]:
+) -> list[Tracer]:
     """Probes of those (name, kind, n(z)) that have a model and, if it needs one, an n(z)."""
     fields = list(fields)
     numbers = bin_numbers({name: kind for name, kind, _ in fields})
-    probes = []
+    tracers = []
     for name, kind, table in fields:
         if kind in MODELS and MODELS[kind].tolerance is None:
-            probes.append(Probe(name, kind, numbers[name], None))
+            tracers.append(Tracer(name, kind, numbers[name], None))
         elif kind in MODELS and table is not None:
-            with blame(name):
-                probes.append(Probe(name, kind, numbers[name], Distribution(*table)))
-    return probes
+            with error_context(name):
+                tracers.append(Tracer(name, kind, numbers[name], Distribution(*table)))
+    return tracers
 
 
-def unread_parameters(given: Iterable[tuple[str, str]], probes: Iterable[Probe]) -> list[str]:
+def unread_parameters(given: Iterable[tuple[str, str]], tracers: Iterable[Tracer]) -> list[str]:
     """Those (section, name) that belong to no probe, written as CosmoSIS does."""
-    known = {key for probe in probes for key in probe.parameters.values()}
+    known = {key for tracer in tracers for key in tracer.parameters.values()}
     return ["--".join(key) for key in given if key not in known]

@@ -1,4 +1,4 @@
-# Written by python -m cosmosis_catcl.pipeline.reference
+# Written by make docs
 name: catcl_cosmology
 version: 0.1.1
 purpose: Compute distances, growth and matter power spectra with pyccl

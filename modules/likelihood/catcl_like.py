@@ -1,5 +1,5 @@
 """CosmoSIS module: the likelihood of the bandpowers that catcl_theory predicts."""
 
-from cosmosis_catcl.pipeline.like import execute, setup
+from cosmosis_catcl.plugin.like import execute, setup
 
 __all__ = ["execute", "setup"]

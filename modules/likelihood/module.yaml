@@ -1,4 +1,4 @@
-# Written by python -m cosmosis_catcl.pipeline.reference
+# Written by make docs
 name: catcl_like
 version: 0.1.1
 purpose: The likelihood of the bandpowers that catcl_theory predicts

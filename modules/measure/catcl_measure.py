@@ -1,5 +1,5 @@
 """CosmoSIS module: measure angular power spectra from catalogs into a SACC file."""
 
-from cosmosis_catcl.pipeline.measure import execute, setup
+from cosmosis_catcl.plugin.measure import execute, setup
 
 __all__ = ["execute", "setup"]

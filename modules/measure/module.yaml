@@ -1,4 +1,4 @@
-# Written by python -m cosmosis_catcl.pipeline.reference
+# Written by make docs
 name: catcl_measure
 version: 0.1.1
 purpose: Measure angular power spectra straight from source catalogs

@@ -1,5 +1,5 @@
 """CosmoSIS module: the predicted bandpowers of a SACC file."""
 
-from cosmosis_catcl.pipeline.theory import cleanup, execute, setup
+from cosmosis_catcl.plugin.theory import cleanup, execute, setup
 
 __all__ = ["cleanup", "execute", "setup"]

@@ -1,4 +1,4 @@
-# Written by python -m cosmosis_catcl.pipeline.reference
+# Written by make docs
 name: catcl_theory
 version: 0.1.1
 purpose: Predict the bandpowers of a SACC file, through its windows

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cosmosis_catcl.store.peek import peek
-from cosmosis_catcl.store.reading import read_sacc
+from cosmosis_catcl.sacc_io.reading import read_sacc
+from cosmosis_catcl.sacc_io.record import read_record
 
 
 def checksums(measurement):
@@ -39,6 +39,6 @@ def test_first_format_opens_whole(tmp_path, name):
         ("frb", "dispersion_measure", 0, 200),
     ]
     assert list(measurement.bins.edges) == [2, 5, 22] and measurement.lmax_window == 30
-    assert measurement.decoupled and measurement.warnings == peek(path).warnings != ()
+    assert measurement.decoupled and measurement.warnings == read_record(path).warnings != ()
     assert list(stored.nz) == ["lens_0", "source_0"]
     assert np.average(stored.nz["lens_0"][0], weights=stored.nz["lens_0"][1]) == pytest.approx(0.5)

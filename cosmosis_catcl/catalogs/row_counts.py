@@ -1,0 +1,47 @@
+"""What is counted while a catalog streams past. Tallies add, over chunks and over ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from operator import add
+from typing import Any
+
+
+def _merge(a: dict[Any, Any], b: dict[Any, Any], join: Callable[..., Any]) -> dict[Any, Any]:
+    return a | b | {key: join(a[key], b[key]) for key in a.keys() & b.keys()}
+
+
+@dataclass(eq=False)
+class RowCounts:
+    """Sums over rows.
+
+    Attributes:
+        read, kept: Rows seen, and rows that became sources.
+        dropped: Rows by the reason for leaving them out.
+        sums: Of the weight, and of the weight times each quantity that a preset averages.
+        ranges: Least and greatest value of each column, sentinels apart, and of the positions.
+        suspects: Kept rows by column and by the likely sentinel that they hold.
+        histogram: Weight by redshift bin.
+    """
+
+    read: int = 0
+    kept: int = 0
+    dropped: dict[str, int] = field(default_factory=dict)
+    sums: dict[str, float] = field(default_factory=dict)
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    suspects: dict[tuple[str, float], int] = field(default_factory=dict)
+    histogram: dict[int, float] = field(default_factory=dict)
+
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        return RowCounts(
+            self.read + other.read,
+            self.kept + other.kept,
+            _merge(self.dropped, other.dropped, add),
+            _merge(self.sums, other.sums, add),
+            _merge(self.ranges, other.ranges, lambda a, b: (min(a[0], b[0]), max(a[1], b[1]))),
+            _merge(self.suspects, other.suspects, add),
+            _merge(self.histogram, other.histogram, add),
+        )
+
+    def drop(self, reason: str, count: int) -> None:
+        if count:
+            self.dropped[reason] = self.dropped.get(reason, 0) + int(count)

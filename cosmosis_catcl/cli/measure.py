@@ -1,0 +1,38 @@
+"""`catcl measure` and `catcl check`: an ini's measurements, without its chain."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..config.ini import Ini
+from ..config.measure_options import MEASURE_MODULE
+from ..config.modules import MODULES
+from ..job.request import read_jobs
+from ..job.run import describe_job, ensure_measured
+from ..plugin.compat import ini_hazards
+from ..runtime.display import Display
+from ..runtime.mpi import communicator_of_command, failing_together
+
+Overrides = Mapping[tuple[str, str], str] | None
+
+
+def measure(ini: str | Path, overrides: Overrides = None) -> None:
+    """Run only the measurements of an ini. Under an MPI launcher the ranks share the work."""
+    comm = communicator_of_command(repr((os.getcwd(), os.path.realpath(ini), overrides)))
+    with failing_together(comm):
+        for job in read_jobs(Ini.read(ini, overrides), ini):
+            ensure_measured(job, comm, inputs_may_be_gone=False)
+
+
+def check(ini: str | Path, overrides: Overrides = None) -> None:
+    """Check the options of all our modules, and each measurement's files, columns and plan."""
+    text, display = Ini.read(ini, overrides), Display()
+    sections = {name: module for file, module in MODULES.items() for name in text.sections_of(file)}
+    for name, module in sections.items():
+        text.module_section(name).parse(module.options)
+    if sections and MEASURE_MODULE not in sections.values():
+        display.say(f"The options of {', '.join(sections)} are valid; nothing is measured")
+        return
+    for job in read_jobs(text, ini):
+        describe_job(job, display)
+    display.warn(*ini_hazards(text))

@@ -1,0 +1,1 @@
+"""The ini: declaring, parsing and documenting options."""

@@ -1,0 +1,201 @@
+"""The options of a field's section, and the kinds that each applies to."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..catalogs.frames import parse_frame
+from ..errors import CatclError
+from ..estimator.fields import DENSITY_KINDS, KINDS, SAMPLED_KINDS
+from .options import (
+    BOOLEAN,
+    COUNT,
+    NAMES,
+    NUMBER,
+    PATH,
+    PATHS,
+    POSITIVE,
+    TEXT,
+    Type,
+    choice,
+    option,
+)
+
+CATALOG_KINDS = (*SAMPLED_KINDS, *DENSITY_KINDS)
+KINDS_WITH_VALUES = tuple(name for name in CATALOG_KINDS if KINDS[name].has_values)
+FRAME = Type("`equatorial`, `galactic`, `ecliptic`", lambda text: parse_frame(TEXT.parse(text)))
+
+_SUBTRACTING = ", ".join(f"`{name}`" for name, kind in KINDS.items() if kind.subtract_mean)
+_MAP_NAME = re.compile(r"\.(fits?|fts|hsp?|hpx)(\.[gf]z)?$", re.IGNORECASE)
+_WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|`[^`]*`|[^\s,;])+|[,;]""")
+
+
+def _templates(text: str) -> tuple[Path | str, ...]:
+    """Maps and expressions, parted by commas, semicolons, or spaces with no operator beside."""
+    items: list[Path | str] = []
+    pending = ""
+    for word in _WORD.findall(text if _MAP_NAME.search(text.strip("\"'")) else TEXT.parse(text)):
+        if pending.count("(") > pending.count(")"):
+            pending += " " + word
+            continue
+        name = word.strip("\"'")
+        is_map = _MAP_NAME.search(name) or ("." in name and os.path.isfile(name))
+        parted = re.search(r"[\w.)\]`]$", pending) and re.match(r"[\w.`$]", word)
+        if pending and (is_map or parted or word in ",;"):
+            items.append(pending)
+            pending = ""
+        if is_map:
+            items.append(PATH.parse(word))
+        elif word not in ",;":
+            pending = f"{pending} {word}".strip()
+    if not (items or pending):
+        raise CatclError("names no template")
+    return (*items, pending) if pending else tuple(items)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldOptions:
+    kind: str | None = option(
+        choice(*KINDS), None, "What the field is; see the table of kinds.", shown="the preset's"
+    )
+    spin: int | None = option(
+        COUNT, None, "For `sampled` and `momentum`; for `map`, 0 or 2.", shown="the kind's, else 0"
+    )
+    preset: str | None = option(
+        TEXT,
+        None,
+        "A [survey's](presets.md) columns, signs and calibration. Any option given overrides it.",
+    )
+    bin: int | None = option(COUNT, None, "The preset's tomographic bin, from 1.")
+    catalog: tuple[Path, ...] | None = option(PATHS, None, "One or more files or globs.")
+    hdu: str | None = option(TEXT, None, "Name or number of the FITS extension.")
+    group: str | None = option(TEXT, None, "Path of the HDF5 table or group.")
+    delimiter: str | None = option(
+        TEXT,
+        None,
+        "For text: one character, or `comma`, `semicolon`, `tab`, `pipe` or `space`.",
+        shown="detected",
+    )
+    decimal: str | None = option(
+        choice("point", "comma"), None, "For text: the decimal mark.", shown="detected"
+    )
+    encoding: str | None = option(TEXT, None, "For text: as in `cp1252`.", shown="detected")
+    header_line: int | None = option(
+        COUNT, None, "For text: the line that names the columns, or 0 for none.", shown="detected"
+    )
+    ra: str | None = option(TEXT, None, "Right ascension, or longitude.", shown="`ra`")
+    dec: str | None = option(TEXT, None, "Declination, or latitude.", shown="`dec`")
+    angle_unit: str | None = option(
+        TEXT, None, "`deg`, `rad`, `hour`, `arcmin` or `arcsec`.", shown="`deg`"
+    )
+    frame: str | None = option(
+        FRAME,
+        None,
+        "The frame of the positions, or of a `map` whose header names none.",
+        shown="`equatorial`",
+    )
+    values: str | None = option(
+        TEXT,
+        None,
+        "One expression, or two with a comma: components in the HEALPix (θ, φ) basis. For "
+        "`proper_motion`: (east, north), as catalogs list them.",
+    )
+    weight: str | None = option(TEXT, None, "An expression.", shown="`1`")
+    select: str | None = option(TEXT, None, "A Boolean expression.", shown="all rows")
+    id: str | None = option(TEXT, None, "A column that identifies a source across files.")
+    missing: tuple[str, ...] = option(
+        NAMES, (), "Values that stand for no value, as in `-9999`. Rows with them are dropped."
+    )
+    subtract_mean: bool | None = option(
+        BOOLEAN,
+        None,
+        "Remove the weighted mean of each component, and correct for having done so.",
+        shown=f"`T` for {_SUBTRACTING}, else `F`",
+    )
+    templates: tuple[Path | str, ...] = option(
+        Type("expressions and paths", _templates),
+        (),
+        "Contaminants to deproject, parted by commas: maps, which are read at the sources, and "
+        "expressions. With spin, a template is two expressions, or a map with two columns.",
+    )
+    randoms: tuple[Path, ...] | None = option(PATHS, None, "Files or globs of the randoms.")
+    random_hdu: str | None = option(
+        TEXT, None, "`hdu` of the randoms.", shown="`hdu`, if they have it"
+    )
+    random_group: str | None = option(
+        TEXT, None, "`group` of the randoms.", shown="`group`, if they have it"
+    )
+    random_ra: str | None = option(TEXT, None, "`ra` of the randoms.", shown="`ra`")
+    random_dec: str | None = option(TEXT, None, "`dec` of the randoms.", shown="`dec`")
+    random_weight: str | None = option(TEXT, None, "`weight` of the randoms.", shown="`1`")
+    random_select: str | None = option(TEXT, None, "`select` of the randoms.", shown="all rows")
+    random_id: str | None = option(TEXT, None, "`id` of the randoms.")
+    completeness: Path | None = option(
+        PATH, None, "A HEALPix or HealSparse map, in place of randoms."
+    )
+    completeness_column: str | None = option(TEXT, None, "Its column.", shown="the first")
+    map_frame: str | None = option(
+        FRAME,
+        None,
+        "The frame of a completeness or template map whose header names none.",
+        shown="`frame`",
+    )
+    map_ordering: str = option(
+        choice("ring", "nested"), "", "The order of pixels in a map whose header names none."
+    )
+    integral_constraint: bool = option(
+        BOOLEAN,
+        True,
+        "For `clustering`: correct for the mean density coming from the data. F gives the "
+        "estimator of Wolz et al. unchanged.",
+    )
+    bias: float | None = option(
+        NUMBER, None, "For `clustering`: the linear bias in the `non_gaussian` covariance terms."
+    )
+    map: Path | None = option(PATH, None, "For `map`: a HEALPix or HealSparse file.")
+    map_columns: tuple[str, ...] = option(NAMES, (), "Its columns.", shown="by spin")
+    mask: Path | None = option(
+        PATH, None, "For `map`: weights, at the map's resolution.", shown="1 where the map is seen"
+    )
+    mask_column: str | None = option(TEXT, None, "Its column.", shown="the first")
+    beam: Path | None = option(PATH, None, "For `map`: a table of b_ℓ.")
+    nz: Path | None = option(PATH, None, "A table of z and n(z). Only theory needs it.")
+    nz_bin: str | None = option(TEXT, None, "Its column, `BINn` number or SACC tracer.")
+    nz_hdu: str | None = option(TEXT, None, "Its FITS extension.")
+    nz_z: str | None = option(
+        TEXT, None, "Whether its z is the `centre` or the `left` edge of a bin.", shown="detected"
+    )
+    nz_column: str | None = option(
+        TEXT, None, "In place of `nz`: a redshift in the catalog, to histogram with the weights."
+    )
+    nz_step: float = option(POSITIVE, 0.01, "The width of that histogram's bins.")
+
+
+#: The options that apply to some kinds only, with those kinds.
+APPLIES_TO = {
+    name: kinds
+    for names, kinds in [
+        ("preset catalog hdu group delimiter decimal encoding header_line", CATALOG_KINDS),
+        ("ra dec angle_unit weight select id missing nz_column", CATALOG_KINDS),
+        ("values", KINDS_WITH_VALUES),
+        ("subtract_mean", (*KINDS_WITH_VALUES, "map")),
+        ("randoms completeness", DENSITY_KINDS),
+        ("integral_constraint bias", ("clustering",)),
+        ("map mask beam", ("map",)),
+    ]
+    for name in names.split()
+}
+#: The options that mean nothing without another.
+NEEDS = {
+    "bin": "preset",
+    "completeness_column": "completeness",
+    "map_columns": "map",
+    "mask_column": "mask",
+    "nz_bin": "nz",
+    "nz_hdu": "nz",
+    "nz_z": "nz",
+    "nz_step": "nz_column",
+} | {
+    f"random_{name}": "randoms" for name in ["hdu", "group", "ra", "dec", "weight", "select", "id"]
+}

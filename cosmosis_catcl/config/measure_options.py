@@ -1,0 +1,190 @@
+"""The options of catcl_measure's own section, and the bins that they give."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import CatclError, error_context
+from ..estimator.bins import Bins
+from ..estimator.results import Pair
+from ..runtime.sizes import amount, parse_amount, transform_memory
+from .field_options import FieldOptions
+from .options import (
+    BOOLEAN,
+    COUNT,
+    NAMES,
+    NUMBER,
+    PAIRS,
+    PATH,
+    POSITIVE,
+    REQUIRED,
+    TEXT,
+    Module,
+    Type,
+    choice,
+    number,
+    option,
+    several,
+)
+
+NATURAL = number(whole=True, least=1)
+#: No machine holds a transform to this multipole, and its bins are not even listed.
+ABSURD_LMAX = 10**6
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureOptions:
+    fields: tuple[str, ...] = option(
+        NAMES, REQUIRED, "Names of field sections. They become the SACC tracer names."
+    )
+    pairs: tuple[Pair, ...] | None = option(
+        PAIRS, None, "Spectra to measure, as in `a:b a:a`.", shown="all"
+    )
+    ell_edges: tuple[int, ...] | None = option(
+        several(COUNT),
+        None,
+        "Bin b holds edge[b] ≤ ℓ < edge[b+1], equally weighted. lmax is the last edge − 1.",
+    )
+    ell_min: int | None = option(
+        COUNT, None, "In place of `ell_edges`: the first multipole.", shown="`2`"
+    )
+    ell_max: int | None = option(
+        NATURAL, None, "In place of `ell_edges`: the last multipole that a bin may hold."
+    )
+    delta_ell: int | None = option(
+        NATURAL, None, "Linear bins this wide. Multipoles that fill no whole bin are left out."
+    )
+    n_bins: int | None = option(
+        NATURAL, None, "This many logarithmic bins, each with at least one multipole."
+    )
+    lmax_window: int | None = option(
+        NATURAL, None, "Windows span 0 ≤ ℓ′ ≤ this.", shown="max(2 lmax, 1024)"
+    )
+    lmax_mask: int | None = option(
+        NATURAL, None, "Band limit of the mask spectrum.", shown="`lmax_window`"
+    )
+    decouple: bool = option(
+        BOOLEAN,
+        True,
+        "F stores coupled bandpowers and their windows, for masks too sparse to invert.",
+    )
+    covariance: str = option(
+        choice("auto", "analytic", "exact", "none"),
+        "auto",
+        "How to compute the [covariance](covariance.md). `auto` is exact where that is affordable.",
+    )
+    fiducial_spectra: Path | None = option(
+        PATH,
+        None,
+        "Signal for the covariance: a text table headed `# ell a:a a:b …`, of E-mode or scalar "
+        "spectra. Absent pairs and later ℓ are zero.",
+        shown="measured, smoothed",
+    )
+    non_gaussian: tuple[str, ...] = option(
+        several(choice("ssc", "cng")),
+        (),
+        "Halo-model terms to add to the covariance of shear and clustering: super-sample and "
+        "connected. Each such field needs its n(z), and clustering its `bias`.",
+    )
+    fiducial_cosmology: str | None = option(
+        TEXT, None, "The name of the section that states the cosmology of those terms."
+    )
+    sacc_file: Path = option(
+        PATH, REQUIRED, "The output, which is reused while its inputs and options stay the same."
+    )
+    threads: int | None = option(
+        NATURAL, None, "Threads of each process, up to its cores.", shown="what the job has"
+    )
+    max_memory: int | None = option(
+        Type("memory", parse_amount),
+        None,
+        "Memory of each process, as in `8GB` or `500MiB`.",
+        shown="what the job has",
+    )
+    cache_dir: Path | None = option(
+        PATH,
+        None,
+        "Keep transforms here, so that a rerun repeats only those that changed.",
+        shown="no cache",
+    )
+    scratch_dir: Path | None = option(
+        PATH,
+        None,
+        "Where to put what does not fit in memory during a run. All MPI ranks must see it.",
+        shown="beside `sacc_file`",
+    )
+
+
+def make_bins(options: MeasureOptions) -> Bins:
+    """The bins, from whichever options give them."""
+    spacing = [name for name in ("delta_ell", "n_bins") if getattr(options, name)]
+    if options.ell_edges is not None:
+        if spacing or options.ell_min is not None or options.ell_max is not None:
+            raise CatclError("ell_edges: give it or ell_min, ell_max and a spacing, not both")
+        with error_context("ell_edges"):
+            _require_sane(max(options.ell_edges) - 1)
+            return Bins.from_edges(options.ell_edges)
+    if options.ell_max is None or len(spacing) != 1:
+        raise CatclError("give ell_edges, or ell_max with one of delta_ell and n_bins")
+    first, stop = 2 if options.ell_min is None else options.ell_min, options.ell_max + 1
+    with error_context("ell_max"):
+        _require_sane(options.ell_max)
+        if stop <= first:
+            raise CatclError(f"{options.ell_max} is below ell_min, {first}")
+    least = options.delta_ell or options.n_bins or 0
+    if least > stop - first:
+        raise CatclError(
+            f"{spacing[0]}: {least} would need at least as many multipoles, and there are "
+            f"{stop - first} from ell_min to ell_max"
+        )
+    if options.delta_ell:
+        return Bins.from_edges(np.arange(first, stop + 1, options.delta_ell))
+    edges = [first]
+    for left in range(least, 0, -1):
+        # Where a bin would be narrower than one multipole, the rest share what remains.
+        even = round(edges[-1] * (stop / max(edges[-1], 1)) ** (1 / left))
+        edges.append(stop if left == 1 else min(max(even, edges[-1] + 1), stop - left + 1))
+    return Bins.from_edges(edges)
+
+
+def _require_sane(lmax: int) -> None:
+    if lmax > ABSURD_LMAX:
+        need = amount(transform_memory(min(lmax, 10**18), 1))
+        raise CatclError(f"one transform to lmax = {lmax:g} would need {need} of memory")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FiducialCosmology:
+    h0: float = option(POSITIVE, REQUIRED, "H₀ / (100 km/s/Mpc).")
+    n_s: float = option(NUMBER, REQUIRED, "Scalar spectral index.")
+    omega_b: float = option(POSITIVE, REQUIRED, "Baryon density.")
+    omega_m: float | None = option(POSITIVE, None, "Matter density, with neutrinos; or `omega_c`.")
+    omega_c: float | None = option(POSITIVE, None, "Cold dark matter density.")
+    sigma_8: float | None = option(POSITIVE, None, "Amplitude; or `s_8`, or `a_s`.")
+    s_8: float | None = option(POSITIVE, None, "σ₈ √(Ω_m / 0.3).")
+    a_s: float | None = option(POSITIVE, None, "Primordial amplitude.")
+    w: float = option(NUMBER, -1.0, "Dark energy equation of state today.")
+    wa: float = option(NUMBER, 0.0, "Its slope with 1 − a.")
+    mnu: float = option(NUMBER, 0.0, "Sum of the neutrino masses, in eV.")
+    omega_k: float = option(NUMBER, 0.0, "Curvature.")
+    transfer_function: str = option(
+        choice("boltzmann_camb", "eisenstein_hu"), "boltzmann_camb", "The linear spectrum."
+    )
+
+
+MEASURE_MODULE = Module(
+    file="measure/catcl_measure.py",
+    purpose="Measure angular power spectra straight from source catalogs",
+    explanation=(
+        "Measures the bandpowers, windows and covariance of a set of fields and writes them to a "
+        "SACC file, unless that file already holds them. It works in setup, so later modules find "
+        "the file in theirs, and it adds nothing to the cost of a sample. Each name in `fields` "
+        "is a further section of the ini."
+    ),
+    options=MeasureOptions,
+    other_sections={
+        "A field's section": FieldOptions,
+        "The section of `fiducial_cosmology`": FiducialCosmology,
+    },
+)

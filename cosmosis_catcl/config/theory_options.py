@@ -1,0 +1,128 @@
+"""The options of catcl_theory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..estimator.results import Pair
+from ..theory.cuts import Range
+from ..theory.tracers import MOTION_DISTANCES
+from .block_layout import COSMOLOGY, DISTANCES, THEORY, UNIVERSE_SECTIONS
+from .options import (
+    BOOLEAN,
+    COUNT,
+    NAMES,
+    NUMBER,
+    PAIRS,
+    PATH,
+    POSITIVE,
+    REQUIRED,
+    TEXT,
+    Module,
+    choice,
+    family,
+    option,
+    several,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TheoryOptions:
+    sacc_file: Path = option(PATH, REQUIRED, "The SACC file to predict, FITS or HDF5.")
+    data_types: tuple[str, ...] | None = option(
+        NAMES,
+        None,
+        "SACC data types to keep. Name B-mode types to fit them too.",
+        shown="every E-mode and scalar spectrum",
+    )
+    pairs: tuple[Pair, ...] | None = option(
+        PAIRS, None, "Pairs of fields to keep, in either order.", shown="all"
+    )
+    exclude: tuple[str, ...] = option(NAMES, (), "Fields to leave out, with all their spectra.")
+    ell_range: Range | None = option(
+        several(NUMBER, 2), None, "`LO HI`: keep points with LO ≤ effective ℓ ≤ HI.", shown="all"
+    )
+    ell_range_: Mapping[str, Range] = family(
+        several(NUMBER, 2), "A_B", "The same for the fields A and B, in place of `ell_range`."
+    )
+    k_max: float | None = option(
+        POSITIVE,
+        None,
+        "In 1/Mpc, without h. Spectra with a clustering field keep ℓ + ½ ≤ `k_max` χ at that "
+        "field's mean redshift.",
+        shown="no cut",
+    )
+    l_limber: int | None = option(
+        COUNT,
+        None,
+        "Below this ℓ, every spectrum is projected without Limber's approximation.",
+        shown="Limber throughout, and never for `proper_motion`",
+    )
+    rsd: bool = option(BOOLEAN, False, "Add linear redshift-space distortions to clustering.")
+    cmb_lensing: tuple[str, ...] = option(
+        NAMES, (), "Map fields that hold the CMB lensing convergence."
+    )
+    proper_motion_distance: str = option(
+        choice(*MOTION_DISTANCES),
+        "luminosity",
+        "What divides a transverse velocity: (1 + z) χ, as in Wolz, Alonso & Nicola, or χ.",
+    )
+    block_spectra: bool = option(
+        BOOLEAN,
+        False,
+        "Take shear and clustering spectra from the sections `shear_cl`, `galaxy_cl` and "
+        "`galaxy_shear_cl`, and any B modes from `shear_cl_bb`, as they are.",
+    )
+    spectrum_: Mapping[str, str] = family(
+        TEXT,
+        "A_B",
+        "`SECTION` or `SECTION/KEY`: take the E-mode or scalar spectrum of A and B from the data "
+        "block. The section holds `ell`, and the key defaults to `bin_1_1` or `cl`.",
+    )
+    save_spectra: Path | None = option(
+        PATH, None, "Write the last sample's Cℓ at every ℓ, as a table for `fiducial_spectra`."
+    )
+    save_prediction: Path | None = option(
+        PATH,
+        None,
+        "Write the last sample's prediction as a SACC file, with the windows and covariance of the "
+        "points kept.",
+    )
+
+
+_PHOTO_Z = {
+    "bias_i": ("real", "Shift of bin i, counted from 1: n(z - bias)"),
+    "width_i": ("real", "Stretch of bin i about its mean; 1 leaves it alone"),
+}
+THEORY_MODULE = Module(
+    file="theory/catcl_theory.py",
+    purpose="Predict the bandpowers of a SACC file, through its windows",
+    explanation=(
+        "It projects the matter power spectrum of any earlier module for shear, clustering, "
+        "dispersion measure, proper motion and CMB lensing. Biases are required; any other "
+        "nuisance parameter has no effect if absent."
+    ),
+    options=TheoryOptions,
+    inputs={
+        COSMOLOGY: {
+            "h0": ("real", "H0 / (100 km/s/Mpc)"),
+            "omega_m": ("real", "Matter density, with massive neutrinos"),
+            "omega_b": ("real", "Baryon density, for dispersion measures"),
+            "omega_k": ("real", "Curvature; 0 if absent"),
+        },
+        **UNIVERSE_SECTIONS,
+        DISTANCES: {name: UNIVERSE_SECTIONS[DISTANCES][name] for name in ("z", "h")},
+        "wl_photoz_errors": _PHOTO_Z,
+        "lens_photoz_errors": _PHOTO_Z,
+        "shear_calibration_parameters": {"mi": ("real", "Multiplicative bias of shear bin i")},
+        "intrinsic_alignment_parameters": {
+            "a": ("real", "Amplitude of the non-linear alignment model"),
+            "alpha": ("real", "Its power of (1 + z) / (1 + z0)"),
+            "z0": ("real", "Its pivot redshift; 0 if absent"),
+        },
+        "bin_bias": {"bi": ("real", "Linear bias of clustering bin i")},
+        "mag_alpha_lens": {"alpha_i": ("real", "Magnification: adds 2 (alpha - 1) kappa")},
+        "electron_bias": {"bi": ("real", "Electron bias of dispersion-measure field i")},
+    },
+    outputs={THEORY[0]: {THEORY[1]: ("real 1d", "The points kept, in the order of the file")}},
+)

@@ -1,0 +1,256 @@
+"""The Gaussian covariance of coupled spectra, in the narrow-kernel approximation.
+
+Two fields' coefficients are correlated as if their local power multiplied white noise. The product
+of two such correlations, summed over m and m', is the coupling kernel M(l, l') / (2l' + 1) of the
+two maps' cross-spectrum, which the quadrature of the windows gives band by band.
+
+Blocks have the shape (a, b, n, c, d, n'), for the modes of the pairs ab and cd and their bins.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from itertools import product
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..estimator.coupling import binned_wigner
+from ..estimator.field_set import self_pair_term
+from ..estimator.results import Pair
+from ..sphere.wigner import Quadrature, correlations, wigner_blocks
+from .bands import Bands
+from .local import LocalMaps
+from .noise import sampled
+from .signal import Signal
+
+#: A mask turns part of E into B, and as much of B into -E.
+TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """A map that multiplies fields of `spin`, with the factors (n_a, n_c, band) of its parts.
+
+    One part keeps E and B, and the other, which only fields with spin have, turns them.
+    """
+
+    map: int
+    spin: int
+    keep: FloatArray
+    turn: FloatArray
+
+
+def _along_geodesic(signed: FloatArray) -> FloatArray:
+    """Correlations (p, q, ..., theta) of the components along a geodesic and across it.
+
+    `signed` is (sign, mode, mode, ..., theta): spectra summed with d^l, and with (-1)^l d^l.
+    """
+    if len(signed) == 1:
+        return signed[0]
+    plus, minus = signed[0], signed[1][..., ::-1]
+    return (plus + minus + np.einsum("ij,jk...,lk->il...", TURN, plus - minus, TURN)) / 2
+
+
+class Analytic:
+    """Blocks of the covariance, averaged over the bands by `averaging` (n, n_bands)."""
+
+    def __init__(
+        self, signal: Signal, maps: LocalMaps, bands: Bands, averaging: FloatArray
+    ) -> None:
+        self._signal, self._bands, self._maps, self._averaging = signal, bands, maps, averaging
+        self._field_set = bands.field_set
+        self._nodes = Quadrature.exact_to(2 * bands.bins.lmax + maps.lmax)
+        upper = np.triu_indices(len(maps.alm))
+        self._row = np.zeros((len(maps.alm),) * 2, int)
+        self._row[upper] = self._row.T[upper] = np.arange(len(upper[0]))
+        self._xi = correlations(maps.spectra()[upper], self._nodes.theta) * self._nodes.weights / 2
+        self._power: dict[tuple[str, str, str], FloatArray] = {}
+        for (kind, (a, c)), power in maps.power.items():
+            self._power[kind, c, a] = power.swapaxes(0, 1)
+            self._power[kind, a, c] = power
+        self._wigner = cache(
+            lambda *spins: binned_wigner(spins, bands.bins, self._nodes.theta).astype(np.float32)
+        )
+        self._kernels = lru_cache(maxsize=512)(self._compute_kernels)
+        self._terms = cache(lambda *arguments: list(self._list_terms(*arguments)))
+        self._correlations = cache(self._compute_correlations)
+
+    def _map(self, kind: str, a: str, c: str) -> int | None:
+        return self._maps.index.get((kind, self._field_set.ordered(a, c)))
+
+    def _compute_kernels(self, row: int, low: int, high: int) -> list[FloatArray]:
+        """The kernels (band, band) between the parts that keep, and those that turn."""
+        xi = self._xi[row].astype(np.float32)
+        both = zip(self._wigner(low, high), (xi, xi[::-1].copy()), strict=False)
+        signed = [((d * weights) @ d.T).astype(float) for d, weights in both]
+        return signed if not low else [(signed[0] + signed[1]) / 2, (signed[0] - signed[1]) / 2]
+
+    def _list_terms(self, a: str, c: str, left: bool) -> Iterator[_Term]:
+        """The correlation of a's coefficients with c's, with the power taken at a's l or at c's."""
+        for (kind, pair), index in self._maps.index.items():
+            if pair in ((a, c), (c, a)) and (power := self._power[kind, a, c]).any():
+                spin = self._field_set.fields[c if left else a].spin if kind in "uv" else 0
+                formula = "ijn,jk->ikn" if left else "jkn,ij->ikn"
+                yield _Term(
+                    index, spin, power, np.einsum(formula, power, TURN) if spin else 0 * power
+                )
+
+    def _between(self, first: _Term, second: _Term) -> list[FloatArray]:
+        return self._kernels(self._row[first.map, second.map], *sorted((first.spin, second.spin)))
+
+    def _half(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        """Half the terms of the pairing (ac)(bd). The others are those of (ca)(db), transposed.
+
+        The parts that keep E and B take one spectrum at l and the other at l'. Those that turn
+        them take the mean of the two, which is exact for a straight edge.
+        """
+        mean = self._averaging
+        na, nb, nc, nd = (self._field_set.fields[name].n_components for name in (a, b, c, d))
+        crossed = np.zeros((na * nc * len(mean), nb * nd * len(mean)))
+        firsts = self._terms(a, c, True)
+
+        def binned(factors: FloatArray) -> FloatArray:
+            return (factors[:, :, None] * mean).reshape(-1, mean.shape[1])
+
+        seconds = [
+            (term, [binned(term.keep / 2).T, binned(term.turn / 4).T])
+            for term in self._terms(b, d, False)
+        ]
+        for first in firsts:
+            sums = np.zeros((2, mean.shape[1], crossed.shape[1]))
+            for second, rights in seconds:
+                for row, kernel, right in zip(
+                    sums, self._between(first, second), rights, strict=False
+                ):
+                    row += kernel @ right
+            for factors, row in zip((first.keep, first.turn), sums, strict=True):
+                if row.any():
+                    crossed += binned(factors) @ row
+        total = crossed.reshape(na, nc, len(mean), nb, nd, -1).transpose(0, 3, 2, 1, 4, 5)
+        turning = [
+            [term for term in terms if term.spin] for terms in (firsts, self._terms(b, d, True))
+        ]
+        for first, second in product(*turning):
+            both = binned(
+                (first.turn[:, None, :, None] * second.turn[:, None]).reshape(na * nb, nc * nd, -1)
+            )
+            both = both @ (self._between(first, second)[1] @ mean.T / 4)
+            total += np.moveaxis(both.reshape(na, nb, nc, nd, len(mean), -1), 4, 2)
+        return total
+
+    def _compute_correlations(self, *spins: int) -> dict[Pair, FloatArray]:
+        """The signal's correlations (p, q, theta), for every ordered pair with these spins."""
+        fields = self._field_set.all_spins
+        pairs = [(a, c) for a in fields for c in fields if (fields[a], fields[c]) == spins]
+        spectra = np.array([self._signal.of(pair) for pair in pairs])[
+            ..., : 2 * len(self._nodes.theta)
+        ]
+        ell = np.arange(spectra.shape[-1])
+        signs = np.array([ell * 0 + 1, (-1) ** ell][: 2 if all(spins) else 1])
+        terms = spectra[:, None] * (signs * (2 * ell + 1) / (4 * np.pi))[:, None, None]
+        signed = np.zeros((*terms.shape[:-1], len(self._nodes.theta)))
+        for ells, d in wigner_blocks(spins[0], spins[1], self._nodes.theta, ell[-1]):
+            signed += np.tensordot(terms[..., ells], d, axes=1)
+        return dict(zip(pairs, map(_along_geodesic, signed), strict=True))
+
+    def _correlation(self, a: str, c: str) -> FloatArray:
+        return self._correlations(*self._field_set.spins((a, c)))[a, c]
+
+    def _sample_density(self, a: str, b: str) -> float:
+        """The masks' self-pair term, for two fields that sample their signals at shared sources."""
+        pair = self._field_set.ordered(a, b)
+        if self._map("v", a, b) is None or not all(map(sampled, self._field_set.of(pair))):
+            return 0.0
+        return self._bands.coupled[pair].self_pairs.mask
+
+    def _source_pairs(self, first: Pair, second: Pair) -> FloatArray | None:
+        """The quadrature weights of pairs of a source in `first` with another in `second`."""
+        density = self._sample_density(*first) * self._sample_density(*second)
+        if not density:
+            return None
+        return density * self._xi[self._row[self._map("v", *first), self._map("v", *second)]]
+
+    def _same_pair(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
+        """The pairing (ac)(bd) of a pair of sources with itself, reversed.
+
+        It rivals the shot noise where sparse sources sample a signal on scales above the bins'.
+        """
+        weights = self._source_pairs((a, d), (b, c))
+        if weights is None:
+            return 0.0
+        na, nb = (field.n_components for field in self._field_set.of((a, b)))
+        rows = self._averaging @ self._wigner(*sorted(self._field_set.spins((a, b))))
+        units = np.eye(na * nb).reshape(na, nb, -1)
+        forms = _along_geodesic(np.einsum("pqm,snt->spqmnt", units, rows))
+        forms = forms.transpose(2, 3, 0, 1, 4)
+        auxiliary_arrays = np.einsum("mnpqt,prt->mnrqt", forms, self._correlation(a, c) * weights)
+        auxiliary_arrays = np.einsum("mnrqt,sqt->mnsrt", auxiliary_arrays, self._correlation(d, b))
+        total = np.tensordot(auxiliary_arrays, forms, axes=([2, 3, 4], [2, 3, 4]))
+        return total.reshape(na, nb, -1, na, nb, rows.shape[1]).swapaxes(3, 4)
+
+    def _chain(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
+        """The pairing (ac)(bd) of two pairs of sources in which a and d are the same source."""
+        if not self._sample_density(a, d):
+            return 0.0
+        unit = np.eye(self._field_set.fields[a].n_components)
+        first = np.einsum("pa,bqn->pqabn", unit, self._power["s", b, d] @ self._averaging.T)
+        second = np.einsum("pcn,qd->pqcdn", self._power["s", a, c] @ self._averaging.T, unit)
+        return self._bands.shot_share(a, d) * np.tensordot(
+            self._isotropic(first, a, d), second, ([0, 1], [0, 1])
+        )
+
+    def _pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        local = self._half(a, b, c, d) + self._half(c, d, a, b).transpose(3, 4, 5, 0, 1, 2)
+        mirrored = self._chain(b, a, d, c)
+        if isinstance(mirrored, np.ndarray):
+            local += mirrored.transpose(1, 0, 2, 4, 3, 5)
+        return local + self._chain(a, b, c, d) + self._same_pair(a, b, c, d)
+
+    def block(self, first: Pair, second: Pair) -> FloatArray:
+        """The covariance of two pairs' coupled spectra."""
+        return _both_pairings(self._pairing, first, second)
+
+    def _isotropic(self, products: FloatArray, a: str, b: str) -> FloatArray:
+        """The part of the first two axes that a self-pair term has."""
+        moved = np.moveaxis(products, (0, 1), (-2, -1))
+        kept = 4 * np.pi * self_pair_term(moved, self._field_set.spins((a, b)))
+        return np.moveaxis(kept, (-2, -1), (0, 1))
+
+    def _with_spectrum(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        """The signal's part in the covariance of ab's self-pairs with cd: (a, b, 1, c, d, n')."""
+        s, v = ([self._power[kind, a, c], self._power[kind, b, d]] for kind in "sv")
+        share = self._bands.shot_share(a, b) if self._sample_density(a, b) else 0
+        products = np.einsum("acn,bdn->abcdn", s[0] + v[0], s[1] + v[1])
+        products -= np.einsum("acn,bdn->abcdn", *v)
+        return share * self._isotropic(products @ self._averaging.T, a, b)[:, :, None]
+
+    def _self_pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        both: FloatArray = np.zeros(
+            [self._field_set.fields[name].n_components for name in (a, b, c, d)]
+        )
+        first, second = self._map("v", a, c), self._map("v", b, d)
+        if first is not None and second is not None:
+            levels = self._power["v", a, c][..., 0], self._power["v", b, d][..., 0]
+            both -= (
+                np.einsum("ac,bd->abcd", *levels)
+                * self._maps.coincident[first, second]
+                / (4 * np.pi)
+            )
+        weights = self._source_pairs((a, b), (c, d))
+        if weights is not None:
+            both -= np.einsum(
+                "act,bdt,t->abcd", self._correlation(a, c), self._correlation(b, d), weights
+            )
+        both = self._isotropic(self._isotropic(both, a, b).transpose(2, 3, 0, 1), c, d)
+        reverse = self._with_spectrum(c, d, a, b).transpose(3, 4, 5, 0, 1, 2)
+        constant = both.transpose(2, 3, 0, 1)[:, :, None, :, :, None]
+        return constant - self._with_spectrum(a, b, c, d) - reverse
+
+    def self_pair_block(self, first: Pair, second: Pair) -> FloatArray:
+        """What removing the self-pairs adds to the covariance of spectra that have them."""
+        return _both_pairings(self._self_pairing, first, second)
+
+
+def _both_pairings(pairing: Callable[..., FloatArray], first: Pair, second: Pair) -> FloatArray:
+    return pairing(*first, *second) + pairing(*first, second[1], second[0]).swapaxes(3, 4)

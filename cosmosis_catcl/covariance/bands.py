@@ -1,0 +1,101 @@
+"""The measurement in narrow bands from l = 0, within which a spectrum is nearly constant."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..estimator.bandpowers import Coupled, rows_of_pairs
+from ..estimator.bins import Bins
+from ..estimator.coupling import as_tensor
+from ..estimator.field_set import FieldSet
+from ..estimator.footprint import Footprint, footprint
+from ..estimator.request import Request
+from ..estimator.results import Pair
+
+#: The greatest ratio of a band's edges.
+BAND_RATIO = 1.2
+
+
+def split_bins(bins: Bins) -> Bins:
+    """Bands that tile the bins, and the multipoles below them."""
+    edges = np.union1d(0, bins.edges)
+    cuts = [
+        np.geomspace(low, high, int(np.ceil(np.log(high / low) / np.log(BAND_RATIO))) + 1)
+        for low, high in zip(edges[:-1] + 1, edges[1:] + 1, strict=True)
+    ]
+    return Bins(np.unique(np.rint(np.concatenate(cuts)).astype(np.int64) - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Every pair's coupled spectra and coupling, in `bins` that are narrow.
+
+    Attributes:
+        rows: Each pair's `coupling_rows`, with no beam.
+    """
+
+    bins: Bins
+    coupled: dict[Pair, Coupled]
+    rows: dict[Pair, FloatArray]
+    footprints: dict[str, Footprint]
+    field_set: FieldSet
+
+    @property
+    def lmax_window(self) -> int:
+        return next(iter(self.rows.values())).shape[-1] - 1
+
+    def among(self, names: Collection[str]) -> "Bands":
+        """The bands of these fields alone."""
+        fields = {name: field for name, field in self.field_set.fields.items() if name in names}
+        coupled = {pair: each for pair, each in self.coupled.items() if {*pair} <= fields.keys()}
+        return Bands(
+            self.bins,
+            coupled,
+            {pair: self.rows[pair] for pair in coupled},
+            {name: self.footprints[name] for name in fields},
+            self.field_set
+            if fields == self.field_set.fields
+            else replace(self.field_set, fields=fields),
+        )
+
+    def until(self, lmax: int) -> "Bands":
+        """The bands that end by `lmax`."""
+        bins = Bins(self.bins.edges[self.bins.edges <= lmax + 1])
+        rows = {pair: rows[:, : len(bins)] for pair, rows in self.rows.items()}
+        return replace(self, bins=bins, rows=rows)
+
+    def measured(self, pair: Pair) -> FloatArray:
+        """The self-pair-free coupled spectra, (n_a, n_b, band)."""
+        return self.bins.mean(self.coupled[pair].spectra)
+
+    def couple(self, pair: Pair, spectra: FloatArray) -> FloatArray:
+        """What `measured` is expected to be, (n_a, n_b, band), for true spectra (n_a, n_b, l)."""
+        size = min(spectra.shape[-1], self.lmax_window + 1)
+        flat = spectra[..., :size].reshape(-1, size)
+        tensor = as_tensor(self.rows[pair][..., :size] @ flat.T, self.field_set.spins(pair))
+        return np.einsum("mntt->mn", tensor).reshape(*spectra.shape[:2], -1)
+
+    def shot_share(self, a: str, b: str) -> float:
+        """The chance that a point drawn from each of two masks is the same source."""
+        pair = self.field_set.ordered(a, b)
+        first, second = (field.mask.total_weight for field in self.field_set.of(pair))
+        return 4 * np.pi * self.coupled[pair].self_pairs.mask / (first * second)
+
+    def multiplicity(self, spin: int = 0) -> FloatArray:
+        """The number of harmonics of this spin in each band."""
+        ell = np.arange(self.bins.lmax + 1)
+        return self.bins.sum((2.0 * ell + 1) * (ell >= spin))
+
+
+def measure_bands(coupled: dict[Pair, Coupled], request: Request, field_set: FieldSet) -> Bands:
+    """Bands for the coupled spectra of every pair of the survey's fields."""
+    bins = split_bins(request.bins)
+    masks = {pair: found.mask for pair, found in coupled.items()}
+    footprints = {
+        name: footprint(field, masks[name, name], coupled[name, name].self_pairs.mask)
+        for name, field in field_set.fields.items()
+    }
+    rows = rows_of_pairs(masks, bins, request.lmax_window, field_set)
+    return Bands(bins, coupled, rows, footprints, field_set)

@@ -1,0 +1,72 @@
+"""The check that every covariance passes before it is stored or used."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..arrays import FloatArray
+from ..errors import CatclError
+
+#: The least share of a point's variance that the points before it may leave unexplained.
+SMALLEST_PIVOT = 1e-12
+#: Shares by which the variances of a computed covariance may be raised, to cover its own errors.
+MARGINS = (1e-6, 1e-5, 1e-4, 1e-3)
+
+
+def first_failure(covariance: FloatArray, smallest: float = SMALLEST_PIVOT) -> int | None:
+    """The first row at which Cholesky fails, on the correlation matrix; None if it never does."""
+    variance = np.diag(covariance)
+    unusable = ~((variance > 0) & np.isfinite(covariance.sum(axis=1)))
+    if unusable.any():
+        return int(unusable.argmax())
+    scale = variance**-0.5
+    correlation = covariance * scale
+    correlation *= scale[:, None]
+    factor, info = lapack.dpotrf(correlation.T, overwrite_a=True, clean=False)
+    if info:
+        return int(info) - 1
+    singular = np.diag(factor) ** 2 < smallest
+    return int(singular.argmax()) if singular.any() else None
+
+
+def require_positive_definite(
+    covariance: FloatArray, blocks: list[tuple[str, slice]], advice: str
+) -> None:
+    """Raise a CatclError that names the block at fault, among (name, rows), and gives `advice`."""
+    row = first_failure(covariance)
+    if row is None:
+        return
+    where = f"row {row + 1}"
+    for name, rows in blocks:
+        if rows.start <= row < rows.stop:
+            alone = first_failure(covariance[rows, rows]) is not None
+            fault = "in itself" if alone else "together with the blocks before it"
+            where = f"block {name}, {fault}, at its point {row - rows.start + 1}"
+    raise CatclError(f"the covariance is not positive definite: it fails in {where}; {advice}")
+
+
+def ensure_positive_definite(
+    covariance: FloatArray, blocks: list[tuple[str, slice]], advice: str
+) -> list[str]:
+    """Make sure of a covariance just computed, in place, and return a warning if it was changed.
+
+    Where some points all but repeat others, the method's errors decide the least eigenvalues.
+    A margin on the diagonal then takes the weight from those combinations.
+    """
+    row = first_failure(covariance, MARGINS[0] / 10)
+    if row is None:
+        return []
+    variance = np.diag(covariance).copy()
+    for margin in MARGINS:
+        np.fill_diagonal(covariance, variance * (1 + margin / 2))
+        if first_failure(covariance) is None:
+            np.fill_diagonal(covariance, variance * (1 + margin))
+            name = next(name for name, rows in blocks if row < rows.stop)
+            return [
+                f"Block {name} of the covariance all but repeats what comes before it, as when two "
+                f"fields are copies. Every variance was raised by a share of {margin:g} to keep it "
+                "positive definite, and chi^2 has fewer degrees of freedom than points. To avoid "
+                "that, leave the copy out of fields or pairs."
+            ]
+    np.fill_diagonal(covariance, variance)
+    require_positive_definite(covariance, blocks, advice)
+    return []

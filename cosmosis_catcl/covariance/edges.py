@@ -1,0 +1,107 @@
+"""The power that a mask moves between E and B, which lies along the footprint's edges.
+
+Spreading it over the footprint instead would make the errors of EB a third too large, and those
+of BB too small, wherever the leaked signal outweighs the noise.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..estimator.footprint import gaussian
+from ..estimator.results import Pair
+from ..sphere.alm import filtered
+from ..sphere.grid import Grid
+from ..sphere.wigner import Quadrature, correlations, legendre_spectra
+from .bands import Bands
+from .signal import Signal
+
+#: Where this share of E leaks, the edges are as wide as the footprint and are not told from it.
+BROAD_LEAK = 0.2
+#: Leaked power below this share of the noise is left on the footprint.
+SLIGHT = 0.02
+#: Scales are added, one for each e-fold of l, while they make no more maps than this.
+MAX_MAPS = 30
+
+
+def _leak(name: str, bands: Bands) -> FloatArray:
+    """Roughly the share of a flat spin-2 spectrum that a field's mask turns, in each band."""
+    mask = bands.coupled[name, name].mask
+    ell = np.arange(len(mask))
+    power = (2 * ell + 1) * mask * gaussian(bands.footprints[name].resolution, ell[-1]) ** 2
+    return np.minimum(2 * (ell / (bands.bins.ell[:, None] + 0.5)) ** 2, 0.5) @ power / power.sum()
+
+
+def edge_scales(signal: Signal, bands: Bands, start: int) -> dict[float, FloatArray]:
+    """Multipoles at which to map the edges, each with its share of the leaked power in each band.
+
+    They span the bands from `start` on where it matters, if there are any.
+    """
+    leaks = {name: _leak(name, bands).clip(0) for name, spin in signal.spins.items() if spin}
+    if not leaks:
+        return {}
+    distinct = (1 - (np.max(list(leaks.values()), axis=0) / BROAD_LEAK) ** 4).clip(0)
+    distinct[bands.bins.edges[:-1] < 2 * max(signal.spins.values())] = 0
+    matters = 0 * distinct
+    for name, leak in leaks.items():
+        leaked = leak * np.abs(np.trace(bands.couple((name, name), signal.of((name, name)))))
+        noise = bands.coupled[name, name].self_pairs.field[0, 0]
+        matters = np.maximum(matters, distinct * leaked / (leaked + noise + 1e-300))
+    x = np.log(bands.bins.ell + 1)
+    span = x[(matters > SLIGHT) & (bands.bins.edges[:-1] >= start)]
+    if not span.size:
+        return {}
+    count = min(int(span[-1] - span[0] + 1.5), max(MAX_MAPS // len(bands.coupled), 1))
+    knots = span[0] + (span[-1] - span[0]) * (np.arange(count) + 0.5) / count
+    shares = [distinct * np.interp(x, knots, unit) for unit in np.eye(count)]
+    return dict(zip(np.exp(knots).tolist(), shares, strict=True))
+
+
+def edge_powers(pairs: list[Pair], signal: Signal, bands: Bands) -> dict[Pair, FloatArray]:
+    """What spin adds to each pair's coupled signal, against that of scalars: (n_a, n_b, band)."""
+    masks = np.array([bands.coupled[pair].mask for pair in pairs])
+    spectra = np.zeros((len(pairs), 2, min(signal.spectra.shape[-1], bands.lmax_window + 1)))
+    for target, pair in zip(spectra, pairs, strict=True):
+        diagonal = np.diagonal(signal.of(pair)).T
+        target[: len(diagonal)] = diagonal[:, : target.shape[1]]
+    nodes = Quadrature.exact_to(bands.bins.lmax + masks.shape[1] + spectra.shape[2])
+    xi = correlations(spectra.reshape(2 * len(pairs), -1), nodes.theta)
+    xi *= correlations(masks, nodes.theta).repeat(2, axis=0)
+    scalars = bands.bins.mean(legendre_spectra(xi, nodes, bands.bins.lmax)).reshape(
+        len(pairs), 2, -1
+    )
+    found: dict[Pair, FloatArray] = {}
+    for pair, scalar in zip(pairs, scalars, strict=True):
+        coupled = bands.couple(pair, signal.of(pair))
+        found[pair] = coupled - np.eye(*coupled.shape[:2])[..., None] * scalar[: coupled.shape[1]]
+    return found
+
+
+def edge_maps(scale: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, ComplexArray]]:
+    """The product of the masks' gradients at one scale, for spin pairs that share edges."""
+    field_set, resources = bands.field_set, bands.field_set.resources
+    lmax = min(lmax, int(4 * scale) + 1, len(next(iter(bands.coupled.values())).mask) - 1)
+    grid, ell = Grid(3 * lmax, resources.threads), np.arange(lmax + 1)
+    slopes, spread, gradients = {}, {}, {}
+    for name, field in field_set.fields.items():
+        foot = bands.footprints[name]
+        kernel = gaussian(max(1 / scale, 2 * foot.resolution), lmax) / np.sqrt(foot.mean_square)
+        slopes[name] = kernel * np.sqrt(ell * (ell + 1))
+        alm = field.mask.alm(lmax, resources)
+        spread[name] = filtered(alm[0], np.sqrt(kernel)) / alm[0, 0].real / np.sqrt(kernel[0])
+        gradients[name] = grid.synthesize(filtered(alm, slopes[name]).astype(np.complex64), 1)
+
+    def means(a: str, c: str) -> tuple[float, float]:
+        """The mean of the product over the sphere: the edges' part, and the shot noise's."""
+        weights, coupled = slopes[a] * slopes[c] * (2 * ell + 1) / (4 * np.pi), bands.coupled[a, c]
+        return weights @ coupled.mask[: lmax + 1], weights.sum() * coupled.self_pairs.mask
+
+    for a, c in bands.coupled:
+        edges, shot = means(a, c)
+        if any(field_set.spins((a, c))) and edges > 0.3 * np.sqrt(
+            sum(means(a, a)) * sum(means(c, c))
+        ):
+            product = np.sum(gradients[a] * gradients[c], axis=0, keepdims=True)
+            own = shot * np.sqrt(np.pi) * (spread[a] + spread[c])  # each source with itself
+            yield (a, c), grid.analyze(product, 0, lmax)[0] - own

@@ -1,0 +1,146 @@
+"""Choosing a method for each bin, and putting the methods together."""
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray
+from ..estimator.bins import Bins
+from ..estimator.coupling import Coupling
+from ..estimator.field_set import FieldSet
+from ..estimator.request import Request
+from ..estimator.results import Pair
+from .analytic import Analytic
+from .bands import Bands
+from .exact import AUTO_OPERATIONS, exact_covariance, operations
+from .leakage import leakage_warnings, monte_carlo_bins
+from .local import LocalMaps, local_maps
+from .low_basis import low_basis
+from .low_ell import LowEll
+from .matrices import assemble, averaging, decoupler, propagate, stored_rows
+from .monte_carlo import MonteCarloCovariance, monte_carlo_lmax
+from .noise import estimate_noise
+from .replace_block import limit_crosses, replace_block
+from .signal import Signal
+
+#: Bins that are this poorly conditioned have combinations with next to no variance, which the
+#: errors of the method would swamp. Each such coupled bandpower gets this share of variance more.
+REDUNDANT_CONDITION, VARIANCE_FLOOR = 300, 1e-3
+
+
+def map_band_limit(bins: Bins) -> int:
+    """How finely the local power is mapped. A bin sees structure on scales above 1 / its width."""
+    return min(2 * bins.lmax, max(1024, min(bins.lmax, 8 * int(bins.widths.max()), 2048)))
+
+
+def _trusted(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
+    """The low bins that have far fewer modes than the pair has sources.
+
+    Beyond them, removing self-pairs is no small correction, and the analytic result is better.
+    """
+    f_sky = min(bands.footprints[name].sky_fraction for name in pair)
+    return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 0.6
+
+
+def _add_floor(
+    matrix: FloatArray, couplings: dict[Pair, Coupling], field_set: FieldSet
+) -> FloatArray:
+    """Raise the diagonal of a coupled covariance, for the pairs whose bins are redundant."""
+    poor = [
+        c.condition > REDUNDANT_CONDITION
+        for p, c in couplings.items()
+        for _ in stored_rows(p, field_set)
+    ]
+    matrix[np.diag_indices(len(matrix))] *= 1 + VARIANCE_FLOOR * np.repeat(
+        poor, len(matrix) // len(poor)
+    )
+    return matrix
+
+
+def _first(bins: Bins, n: int, size: int) -> BoolArray:
+    """Among `size` rows, those of the first `n` bins."""
+    return np.arange(size) % len(bins) < n
+
+
+def _probe_changes(
+    bins: Bins, n_dense: int, pairs: tuple[Pair, ...], signal: Signal, maps: LocalMaps, bands: Bands
+) -> tuple[FloatArray, FloatArray]:
+    """What probes change in the signal's own covariance, and in its self-pairs in the dense bins.
+
+    Terms with noise stay analytic, so the probes' scatter shrinks with the signal's share.
+    """
+    field_set, n = bands.field_set, len(bins)
+    signal, bands = signal.until(monte_carlo_lmax(bins.lmax)), bands.until(bins.lmax)
+    probes = MonteCarloCovariance(bins, signal, bands)
+    whole = probes.covariance(pairs, n, self_pairs=False)
+    low = _first(bins, n_dense, len(whole))
+    self_pairs = whole[np.ix_(low, low)]
+    analytic = Analytic(signal, maps.of_signal(signal, bands), bands, averaging(bins, bands.bins))
+    if n_dense:
+        self_pairs -= probes.covariance(pairs, n_dense, self_pairs=True)
+        self_pairs -= assemble(analytic.self_pair_block, n_dense, pairs, field_set)
+    return whole - assemble(analytic.block, n, pairs, field_set), self_pairs
+
+
+def _approximate(
+    request: Request, signal: Signal, bands: Bands
+) -> tuple[FloatArray, Bins, list[str], list[str]]:
+    """The coupled covariance, its bins, the methods used beside the analytic one, and warnings.
+
+    The bins are the requested ones, cut where a method ends. The larger arrays of the dense method
+    and the probes come first, so that they are gone when the matrix is made.
+    """
+    field_set, bins, pairs = bands.field_set, request.bins, request.pairs
+    noise, auto = estimate_noise(signal, bands), request.covariance == "auto"
+    basis = low_basis(bins, signal, bands) if auto else None
+    low = Bins(bins.edges[:1]) if basis is None else basis.bins
+    start, pieces, n = low.lmax + 1, Bins(np.union1d(bins.edges, low.edges)), len(low)
+    maps = local_maps(signal, noise, bands, map_band_limit(bins), start)
+    probed = monte_carlo_bins(pieces, start, signal, noise, bands) if auto else None
+    dense: FloatArray = np.zeros((0, 0))
+    methods, failed = [], False
+    if basis is not None:
+        dense = assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, field_set)
+        methods.append(f"dense to l = {low.lmax}")
+    if probed is not None:
+        change, self_pairs = _probe_changes(probed, n, pairs, signal, maps, bands)
+        dense += self_pairs
+        start, pieces = probed.lmax + 1, Bins(np.union1d(pieces.edges, probed.edges))
+        methods.append(f"probes to l = {probed.lmax}")
+
+    analytic = Analytic(signal, maps, bands, averaging(pieces, bands.bins))
+    matrix = assemble(analytic.block, len(pieces), pairs, field_set)
+    improved = _first(pieces, int(np.searchsorted(pieces.edges, start)), len(matrix))
+    if probed is not None:
+        replace_block(matrix, improved, matrix[np.ix_(improved, improved)] + change)
+    if basis is not None:
+        dense += assemble(analytic.self_pair_block, n, pairs, field_set)
+        each = [_trusted(p, low, bands) for p in pairs for _ in stored_rows(p, field_set)]
+        trusted, rows = np.ravel(each), np.pad(each, ((0, 0), (0, len(pieces) - n))).ravel()
+        replace_block(matrix, rows, dense[np.ix_(trusted, trusted)])
+    if probed is not None:
+        failed = limit_crosses(matrix, improved)
+    return (
+        matrix,
+        pieces,
+        methods,
+        leakage_warnings(start, signal, noise, bands, failed) if auto else [],
+    )
+
+
+def gaussian_covariance(
+    request: Request, couplings: dict[Pair, Coupling], signal: Signal, bands: Bands
+) -> tuple[FloatArray, str, list[str]]:
+    """The data vector's covariance, the method's name and any warnings. Every rank calls this."""
+    field_set, auto = bands.field_set, request.covariance == "auto"
+    if request.covariance == "exact" or (
+        auto and operations(request, field_set) <= AUTO_OPERATIONS
+    ):
+        matrix = exact_covariance(
+            request, couplings, signal, estimate_noise(signal, bands), field_set
+        )
+        return matrix if request.decouple else _add_floor(matrix, couplings, field_set), "exact", []
+    used = {name for pair in request.pairs for name in pair}
+    matrix, pieces, methods, warnings = _approximate(request, signal.among(used), bands.among(used))
+    whole = averaging(request.bins, pieces)
+    operators = [decoupler(p, couplings[p].inverse @ whole, field_set) for p in request.pairs]
+    matrix = propagate(_add_floor(matrix, couplings, field_set) if methods else matrix, operators)
+    return matrix, ", ".join(["analytic", *methods]), warnings

@@ -1,0 +1,256 @@
+"""Where on the sky each pair's power lies.
+
+The local cross-power of two fields is (S_l - E_l) u(x) + E_l e(x) + V v(x). S is their coupled,
+self-pair-free signal, E the part of it that edges move between E and B, and V their self-pair
+term. u is the product of their masks, e that of the masks' gradients, and v the variance of their
+shared sources. Each map has mean 1 over the sphere.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..estimator.catalog_sums import chunks
+from ..estimator.field_set import FieldSet
+from ..estimator.footprint import gaussian
+from ..estimator.results import Pair
+from ..estimator.sources import Sources
+from ..estimator.weighted_points import FittedField, WeightedPoints
+from ..sphere.alm import alm_size, band_limit, filtered, m_start, truncate
+from ..sphere.grid import Grid
+from ..sphere.parallel import PAGE_SIZE
+from ..sphere.wigner import Quadrature, correlations, legendre_spectra
+from .bands import Bands
+from .edges import edge_maps, edge_powers, edge_scales
+from .noise import Noise, sampled
+from .signal import Signal
+
+#: A map: "u", "v" or one of "e0", "e1", ..., and its pair.
+Key = tuple[str, Pair]
+Amplitude = Callable[[FittedField, WeightedPoints, Sources], FloatArray]
+
+
+@dataclass(frozen=True, eq=False)
+class LocalMaps:
+    """The maps that are not zero.
+
+    Attributes:
+        alm: (map, n_alm), in the order of `index`.
+        power: Each map's factor (n_a, n_b, band), and under "s" the whole of S.
+        shares: Each e map's share of E, in each band.
+        coincident: (map, map), the self-pair term of the spectrum of two v maps.
+        smoothing: (map, field, l), the smoothing of each mask in a u map, else zero.
+        mask_shot: (field, field), the self-pair term of two masks of mean 1.
+        mixed_shot: (field, map), that of such a mask with a v map.
+    """
+
+    index: dict[Key, int]
+    alm: ComplexArray
+    power: dict[Key, FloatArray]
+    shares: dict[Key, FloatArray]
+    coincident: FloatArray
+    smoothing: FloatArray
+    mask_shot: FloatArray
+    mixed_shot: FloatArray
+
+    @property
+    def lmax(self) -> int:
+        return band_limit(self.alm)
+
+    def of_signal(self, signal: Signal, bands: Bands) -> "LocalMaps":
+        """These maps for the first `bands`, were there a `signal` and no noise."""
+        lmax = min(self.lmax, bands.bins.lmax + signal.spectra.shape[-1])
+        shares = {key: share[: len(bands.bins)] for key, share in self.shares.items()}
+        levels: dict[Pair, FloatArray] = {
+            pair: bands.coupled[pair].self_pairs.mask * signal.variance(pair) * np.eye(len(level))
+            for (kind, pair), level in self.power.items()
+            if kind == "v" and (kind, pair) in self.index
+        }
+        return replace(
+            self,
+            alm=truncate(self.alm, lmax),
+            power=_powers(signal, levels, shares, bands),
+            shares=shares,
+            smoothing=self.smoothing[..., : lmax + 1],
+        )
+
+    def spectra(self) -> FloatArray:
+        """The cross-spectra (map, map, l) of the maps, less their self-pairs."""
+        lmax = self.lmax
+        starts = np.array([m_start(m, lmax) - m for m in range(lmax + 1)])
+        spectra = np.empty((lmax + 1, len(self.alm), len(self.alm)))
+        for ell in range(lmax + 1):
+            parts = self.alm.take(starts[: ell + 1] + ell, axis=1).astype(complex).view(float)
+            spectra[ell] = (2 * parts @ parts.T - parts[:, :2] @ parts[:, :2].T) / (2 * ell + 1)
+        smoothing = np.moveaxis(self.smoothing, -1, 0)
+        mixed = smoothing @ self.mixed_shot
+        spectra -= self.coincident + mixed + mixed.mT + smoothing @ self.mask_shot @ smoothing.mT
+        return np.moveaxis(spectra, 0, -1)
+
+
+def _aligned(
+    field: FittedField,
+    others: list[FittedField],
+    point_sets: Callable[[FittedField], tuple[WeightedPoints, ...]],
+    amplitude: Amplitude,
+    field_set: FieldSet,
+) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """Positions of a field's sources, with the amplitude (others, n) of each other field there."""
+    size = field_set.resources.chunk_size // (1 + len(others) // 4)
+    for n, home in enumerate(point_sets(field)):
+        for part in chunks(home.catalog, field_set.resources, size) if home.discrete else ():
+            lookup = partial(field_set.sharing.lookup, part, home.catalog)
+            found = np.zeros((len(others), len(part)))
+            for row, other in zip(found, others, strict=True):
+                for point_set in point_sets(other):
+                    if field_set.touch(home, point_set):
+                        row += lookup(point_set.catalog, partial(amplitude, other, point_set))
+            for earlier in point_sets(field)[:n]:  # a source in two layers counts once
+                if field_set.touch(home, earlier):
+                    found *= 1 - lookup(earlier.catalog, lambda rows: np.ones(len(rows)))
+            yield part.loc, found
+
+
+def _product_alm(
+    loc: FloatArray, first: FloatArray, second: FloatArray, lmax: int, field_set: FieldSet
+) -> ComplexArray:
+    product = first * second
+    if not product.all():
+        loc, product = loc[product != 0], product[product != 0]
+    return field_set.transform_cache.project(product[None], 0, loc, lmax)[0]
+
+
+def _variance_maps(
+    noise: Noise, lmax: int, field_set: FieldSet
+) -> Iterator[tuple[Pair, ComplexArray, dict[Pair, float]]]:
+    """Each v, not yet scaled, with its sum over sources times each other pair's v."""
+    comm = field_set.resources.comm
+    for name, field in field_set.fields.items():
+        pairs = [pair for pair in noise.levels if pair[0] == name]
+        if not pairs:
+            continue
+        names = [b for b in field_set.fields if field_set.shared_point_sets((name, b))]
+        others = [field_set.fields[b] for b in names]
+        crossed = [pair for pair in noise.levels if pair[0] in names and pair[1] in names]
+        rows = np.array([[names.index(each) for each in pair] for pair in crossed])
+        own = [crossed.index(pair) for pair in pairs]
+        alm = np.zeros((len(pairs), alm_size(lmax)), complex)
+        sums = np.zeros((len(pairs), len(crossed)))
+        for loc, found in _aligned(
+            field, others, lambda f: f.point_sets, noise.amplitude, field_set
+        ):
+            for target, (i, j) in zip(alm, rows[own], strict=True):
+                target += _product_alm(loc, found[i], found[j], lmax, field_set)
+            for start in range(0, len(loc), PAGE_SIZE):
+                page = found[:, start : start + PAGE_SIZE]
+                products = page[rows[:, 0]] * page[rows[:, 1]]
+                sums += products[own] @ products.T
+        for pair, coefficients, row in zip(pairs, comm.sum(alm), comm.sum(sums), strict=True):
+            yield pair, coefficients, dict(zip(crossed, row, strict=True))
+
+
+def _self_pair_part(pair: Pair, kernels: FloatArray, field_set: FieldSet) -> ComplexArray:
+    """What the masks' shared points, each with itself, add to the product of the smoothed masks."""
+    lmax = kernels.shape[1] - 1
+    nodes = Quadrature.exact_to(3 * lmax)
+    squared = legendre_spectra(correlations(kernels, nodes.theta).prod(axis=0)[None], nodes, lmax)
+    x, y = (field.mask for field in field_set.of(pair))
+    alm = np.zeros(alm_size(lmax), complex)
+    for p, q in field_set.common(x, y):
+        alm += _product_alm(p.loc, x.weights(p), y.weights(q), lmax, field_set)
+    return filtered(field_set.resources.comm.sum(alm), squared[0])
+
+
+def _mask_products(bands: Bands, lmax: int) -> Iterator[tuple[Pair, ComplexArray]]:
+    """Each u, not yet scaled, for the pairs whose masks overlap."""
+    field_set, resources = bands.field_set, bands.field_set.resources
+    finest = min(foot.resolution for foot in bands.footprints.values())
+    lmax = min(lmax, int(6 / finest) + 1) if finest else lmax
+    grid = Grid(3 * lmax, resources.threads)
+    kernels, maps = {}, {}
+    for name, field in field_set.fields.items():
+        field.mask.ensure_alm(lmax, resources)
+        foot = bands.footprints[name]
+        kernels[name] = gaussian(foot.resolution, lmax) / np.sqrt(foot.mean_square)
+        alm = filtered(field.mask.alm(lmax, resources), kernels[name])
+        maps[name] = grid.synthesize(alm.astype(np.complex64), 0)
+    for pair, coupled in bands.coupled.items():
+        both = np.array([kernels[name] for name in pair])
+        alm = grid.analyze(maps[pair[0]] * maps[pair[1]], 0, lmax)[0]
+        shot = coupled.self_pairs.mask * both.prod(axis=0) @ (2 * np.arange(lmax + 1) + 1)
+        if shot / (4 * np.pi) > 0.02:
+            alm = alm - _self_pair_part(pair, both, field_set)
+        if alm[0].real / np.sqrt(4 * np.pi) > 1e-3:
+            yield pair, alm
+
+
+def _powers(
+    signal: Signal, levels: dict[Pair, FloatArray], shares: dict[Key, FloatArray], bands: Bands
+) -> dict[Key, FloatArray]:
+    """The factor of each map, for the multipoles in a band that the fields' spins allow."""
+    power: dict[Key, FloatArray] = {}
+    for pair in bands.coupled:
+        seen = bands.multiplicity(max(bands.field_set.spins(pair))) / bands.multiplicity()
+        coupled = bands.couple(pair, signal.of(pair)) / np.maximum(seen, 1e-9)
+        power["s", pair] = power["u", pair] = coupled
+        power["v", pair] = 0 * coupled + np.expand_dims(levels.get(pair, 0), -1)
+    edged = list(dict.fromkeys(pair for _, pair in shares))
+    leaked = edge_powers(edged, signal, bands) if edged else {}
+    for (kind, pair), share in shares.items():
+        power[kind, pair] = leaked[pair] * share
+        power["u", pair] = power["u", pair] - power[kind, pair]
+    return power
+
+
+def _shot_noise(
+    index: dict[Key, int], coincident: FloatArray, lmax: int, bands: Bands
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """`smoothing`, `mask_shot` and `mixed_shot` of `LocalMaps`."""
+    names = list(bands.field_set.fields)
+    mask_shot = 4 * np.pi * np.array([[bands.shot_share(a, b) for b in names] for a in names])
+    smoothing = np.zeros((len(index), len(names), lmax + 1))
+    mixed_shot = np.zeros((len(names), len(index)))
+    for (kind, pair), row in index.items():
+        for i in map(names.index, pair):
+            if kind == "u":
+                smoothing[row, i] += gaussian(bands.footprints[names[i]].resolution, lmax)
+            elif kind == "v" and pair[0] == pair[1] and sampled(bands.field_set.fields[pair[0]]):
+                # A field's variances stand in for its weights, which they follow closely enough.
+                mixed_shot[i] = coincident[row] * np.sqrt(mask_shot[i, i] / coincident[row, row])
+    return smoothing, mask_shot, mixed_shot
+
+
+def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int, start: int) -> LocalMaps:
+    """The maps of every pair, to `lmax`, for bins from `start` on. Every rank calls this."""
+    index: dict[Key, int] = {}
+    scales = edge_scales(signal, bands, start)
+    count = (1 + len(scales)) * len(bands.coupled) + len(noise.levels)
+    alm = np.empty((count, alm_size(lmax)), np.complex64)
+    means, sums = {}, {}
+    shares: dict[Key, FloatArray] = {}
+
+    def keep(key: Key, coefficients: ComplexArray) -> None:
+        means[key] = coefficients[0].real / np.sqrt(4 * np.pi)
+        alm[index.setdefault(key, len(index))] = truncate(coefficients, lmax) / means[key]
+
+    for pair, coefficients in _mask_products(bands, lmax):
+        keep(("u", pair), coefficients)
+    for n, (scale, share) in enumerate(scales.items()):
+        for pair, coefficients in edge_maps(scale, lmax, bands):
+            keep((f"e{n}", pair), coefficients)
+            shares[f"e{n}", pair] = share
+    for pair, coefficients, crossed in _variance_maps(noise, lmax, bands.field_set):
+        if coefficients[0].real:
+            keep(("v", pair), coefficients)
+            sums.update({(("v", pair), ("v", other)): value for other, value in crossed.items()})
+    coincident = np.zeros((len(index), len(index)))
+    for (first, second), value in sums.items():
+        if second in index:
+            product = 4 * np.pi * means[first] * means[second]
+            coincident[index[first], index[second]] = value / product
+    power = _powers(signal, noise.levels, shares, bands)
+    shot = _shot_noise(index, coincident, lmax, bands)
+    return LocalMaps(index, alm[: len(index)], power, shares, coincident, *shot)

@@ -1,0 +1,223 @@
+"""The covariance that the signal alone gives the coupled spectra, from seeded probes.
+
+Edges, holes and sparse sources carry power far in l, and from E to B, where the narrow-kernel
+approximation misplaces it. A probe is a draw of the signal, masked as the data are. The
+cross-spectrum of two independent probes has the Wick pairings of one sky's spectrum, so n probes
+stand for n (n - 1) / 2 skies.
+
+In array shapes, i and j are probes, a and b the components of two fields, and a sample is two
+distinct probes. They are held in half precision, each field in a unit of its own.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..estimator.bins import Bins
+from ..estimator.deprojection import PASS_SIZE
+from ..estimator.field_set import self_pair_term
+from ..estimator.results import Pair
+from ..sphere.alm import alm_size, from_real, per_mode, to_real
+from .bands import Bands
+from .masks import Masks
+from .matrices import stored_rows
+from .signal import Signal
+
+PROBES, SEED = 256, 2407_21013
+#: Probes transformed at a time, and those whose coefficients are then multiplied together.
+BATCH, GROUP = 4, 32
+#: Limits on the memory, which keeps the work to seconds as well, and on the bandpowers: far fewer
+#: than the samples, or their scatter would raise chi^2.
+MAX_BYTES, MAX_POINTS = 750_000_000, 1000
+#: Below this memory there are twice the probes. Bins with a handful of modes gain by that.
+CHEAP_BYTES = 60_000_000
+#: Modes, or samples, that are taken to a higher precision at a time.
+RUN = 4096
+
+
+def monte_carlo_lmax(lmax: int) -> int:
+    """The probes hold the signal up to here, for bins up to `lmax`."""
+    return lmax + max(lmax // 4, 32)
+
+
+def monte_carlo_points(n_bins: int, slots: int) -> int:
+    """The bandpowers of all pairs, for fields with `slots` components in all."""
+    return n_bins * slots * (slots + 1) // 2
+
+
+def monte_carlo_bytes(lmax: int, n_bins: int, slots: int) -> int:
+    """The memory of `PROBES` probes of such fields, before and after masking, and their spectra."""
+    modes = slots * (lmax**2 + monte_carlo_lmax(lmax) ** 2)
+    return 2 * PROBES * (modes + PROBES * monte_carlo_points(n_bins, slots))
+
+
+def _inner(first: FloatArray, second: FloatArray, weight: FloatArray | None = None) -> FloatArray:
+    """Sums (a, b, i, j) over the modes of (a, i, mode) and (b, j, mode), held in any precision."""
+    total = np.zeros((len(first), len(second), first.shape[1], second.shape[1]))
+    for start in range(0, first.shape[-1], RUN):
+        run = slice(start, start + RUN)
+        left, right = (each[..., run].astype(np.float32) for each in (first, second))
+        total += (left if weight is None else left * weight[run])[:, None] @ right.mT
+    return total
+
+
+def _skies(signal: Signal, count: int) -> tuple[dict[str, FloatArray], dict[str, float]]:
+    """Each field's draws (parity, i, mode) and their unit. B is left out if it has no power."""
+    spectra = np.moveaxis(signal.spectra, -1, 1)
+    sigma = np.sqrt(np.abs(np.einsum("plff->plf", spectra)) + 1e-300)
+    values, vectors = np.linalg.eigh(spectra / sigma[..., None] / sigma[..., None, :])
+    units = sigma.max(axis=(0, 1))
+    roots = (sigma / units)[..., None] * (vectors * np.sqrt(values.clip(0))[..., None, :])
+    roots = (roots @ vectors.mT).astype(np.float32)
+    skies = {}
+    for name in signal.spins:
+        parities = 1 + bool(signal.of((name, name))[1:].any())
+        skies[name] = np.zeros((parities, count, spectra.shape[1] ** 2), np.float16)
+    rng = np.random.default_rng(SEED)
+    for parity in range(max(map(len, skies.values()))):
+        for ell, root in enumerate(roots[parity]):
+            white = rng.standard_normal((len(root), count, 2 * ell + 1), np.float32)
+            for (name, sky), drawn in zip(skies.items(), np.tensordot(root, white, 1), strict=True):
+                if parity < len(sky) and ell >= signal.spins[name]:
+                    sky[parity, :, ell**2 : (ell + 1) ** 2] = drawn
+    return skies, dict(zip(signal.spins, units.tolist(), strict=True))
+
+
+def _either_way(products: FloatArray) -> FloatArray:
+    """Products (..., i, j) plus their transposes, for each two distinct probes."""
+    i, j = np.triu_indices(products.shape[-1], 1)
+    return products[..., i, j] + products[..., j, i]
+
+
+class _SharedPoints:
+    """Sums over the points in both of two masks, with the product of their weights.
+
+    Attributes:
+        map: Of those weights.
+        modes: Each field's modes times those weights: (component, k, mode).
+        mode_products: The two fields' modes times each other: (k, l, a, b).
+    """
+
+    def __init__(self, pair: Pair, masks: Masks, bands: Bands) -> None:
+        field_set = bands.field_set
+        (a, b), comm = field_set.of(pair), field_set.resources.comm
+        counts = [field.n_modes if field.carrier is field.mask else 0 for field in (a, b)]
+        weights = np.zeros((1, alm_size(masks.limit)), complex)
+        modes = [np.zeros((k, a.n_components, alm_size(masks.reach)), complex) for k in counts]
+        products = np.zeros((*counts, a.n_components, b.n_components))
+        for p, q in field_set.common(a.mask, b.mask, PASS_SIZE):
+            both = a.mask.weights(p) * b.mask.weights(q) / np.prod([masks.scale[n] for n in pair])
+            weights += field_set.transform_cache.project(both[None], 0, p.loc, masks.limit)
+            first, second = (
+                field.modes(part) if k else np.zeros((0, a.n_components, len(part)))
+                for field, part, k in zip((a, b), (p, q), counts, strict=True)
+            )
+            for alm, values in zip(modes, (first, second), strict=True):
+                for target, mode in zip(alm, values, strict=True):
+                    target += field_set.transform_cache.project(
+                        mode * both, a.spin, p.loc, masks.reach
+                    )
+            products += np.einsum("kan,lbn->klab", first * both, second)
+        self.map = masks.draw(comm.sum(weights))
+        self.modes = [to_real(comm.sum(alm)).swapaxes(0, 1) for alm in modes]
+        self.mode_products = comm.sum(products)
+
+
+class MonteCarloCovariance:
+    """The covariance of coupled spectra in `bins`, for a `signal` that ends soon after them."""
+
+    def __init__(self, bins: Bins, signal: Signal, bands: Bands) -> None:
+        self._bins, self._field_set = bins, bands.field_set
+        self._masks = masks = Masks(bins.lmax, signal.spectra.shape[-1] - 1, bands)
+        cheap = monte_carlo_bytes(bins.lmax, len(bins), self._field_set.slots) < CHEAP_BYTES
+        self._count = 2 * PROBES if cheap else PROBES
+        self._skies, units = _skies(signal, self._count)
+        self._unit = {name: unit * masks.scale[name] for name, unit in units.items()}
+        self._amplitudes: dict[str, FloatArray] = {}
+        shared = {
+            pair: _SharedPoints(pair, masks, bands)
+            for pair, coupled in bands.coupled.items()
+            if coupled.self_pairs.mask and len(set(self._field_set.spins(pair))) == 1
+        }
+        masked, self._self_pairs = {}, {}
+        for name in self._field_set.resources.progress(list(self._skies), "covariance by probes"):
+            ending = {pair: points for pair, points in shared.items() if pair[1] == name}
+            masked[name], products = self._mask(name, ending)
+            for pair, points in ending.items():
+                self._self_pairs[pair] = self._self_pair_terms(pair, products[pair], points)
+        self._skies.clear()
+        self._spectra = {(a, b): self._binned(masked[a], masked[b]) for a, b in bands.coupled}
+
+    def _mask(
+        self, name: str, shared: dict[Pair, _SharedPoints]
+    ) -> tuple[FloatArray, dict[Pair, FloatArray]]:
+        """The masked probes less their modes, and sums (a, b, i, j) over the `shared` points."""
+        masks, field, sky = self._masks, self._field_set.fields[name], self._skies[name]
+        n, count, modes = field.n_components, self._count, masks.modes(field).swapaxes(0, 1)
+        self._amplitudes[name] = amplitudes = np.trace(_inner(sky, modes)).astype(np.float32)
+        modes = modes[..., : (masks.lmax + 1) ** 2] / masks.scale[name]
+
+        def coefficients(maps: FloatArray, lmax: int) -> FloatArray:
+            return to_real(masks.grid.analyze(maps, field.spin, lmax)).swapaxes(0, 1)
+
+        masked = np.empty((n, count, modes.shape[-1]), np.float16)
+        weighted = np.empty((len(shared), n, GROUP, sky.shape[-1]), np.float32)
+        products = np.zeros((len(shared), n, n, count, count))
+        for group in range(0, count, GROUP):
+            for start in range(0, GROUP, BATCH):
+                batch = slice(group + start, group + start + BATCH)
+                alm = from_real(sky[:, batch].swapaxes(0, 1).astype(np.float32))
+                maps = masks.grid.synthesize(alm, field.spin)
+                own = coefficients(maps * masks.maps[name], masks.lmax)
+                masked[:, batch] = own - amplitudes[batch] @ modes
+                for held, points in zip(weighted, shared.values(), strict=True):
+                    held[:, start : start + BATCH] = coefficients(maps * points.map, masks.reach)
+            for sums, held, pair in zip(products, weighted, shared, strict=True):
+                first = self._skies[pair[0]]
+                sums[: len(first), :, :, group : group + GROUP] = _inner(first, held)
+        return masked, dict(zip(shared, products, strict=True))
+
+    def _self_pair_terms(
+        self, pair: Pair, products: FloatArray, points: _SharedPoints
+    ) -> FloatArray:
+        """The terms (a, b, 1, sample), from `products` of probes that still have their modes."""
+        first, second = (self._skies[name] for name in pair)
+        x, y = (
+            self._amplitudes[name][:, : modes.shape[1]]
+            for name, modes in zip(pair, points.modes, strict=True)
+        )
+        products[:, : len(second)] -= x @ _inner(points.modes[0], second)
+        products[: len(first)] -= _inner(first, points.modes[1]) @ y.T
+        products += np.einsum("ik,jl,klab->abij", x, y, points.mode_products, optimize=True)
+        spins = self._field_set.spins(pair)
+        terms = self_pair_term(np.moveaxis(_either_way(products), -1, 0), spins)
+        return np.moveaxis(terms, 0, -1)[:, :, None]
+
+    def _binned(self, first: FloatArray, second: FloatArray) -> FloatArray:
+        """Cross-spectra (a, b, bin, sample)."""
+        weight = per_mode(1 / (2 * np.arange(self._bins.lmax + 1, dtype=np.float32) + 1))
+        found = []
+        for low, high in pairwise(self._bins.edges.tolist()):
+            run = slice(low**2, high**2)
+            products = _inner(first[..., run], second[..., run], weight[run] / (high - low))
+            found.append(_either_way(products.astype(np.float32)))
+        return np.stack(found, axis=2)
+
+    def _rows(self, pair: Pair, run: slice, n: int, self_pairs: bool) -> FloatArray:
+        """A run of the samples of each stored bandpower in the first `n` bins."""
+        spectra = self._spectra[pair][:, :, :n, run].astype(float)
+        if not self_pairs and pair in self._self_pairs:
+            ell = np.arange(self._bins.lmax + 1)
+            seen = self._bins.mean(1.0 * (ell >= self._field_set.spins(pair)[0]))
+            spectra -= self._self_pairs[pair][..., run] * seen[:n, None]
+        kept = np.concatenate(spectra)[stored_rows(pair, self._field_set)]
+        return np.concatenate(kept) * (self._unit[pair[0]] * self._unit[pair[1]])
+
+    def covariance(self, pairs: Sequence[Pair], n: int, *, self_pairs: bool) -> FloatArray:
+        """The matrix over the stored components of `pairs`, in the first `n` bins."""
+        samples = self._count * (self._count - 1) // 2
+        runs = (slice(start, start + RUN) for start in range(0, samples, RUN))
+        parts = (np.concatenate([self._rows(p, run, n, self_pairs) for p in pairs]) for run in runs)
+        return sum((rows @ rows.T for rows in parts), np.zeros(())) / (2 * samples)

@@ -1,0 +1,111 @@
+"""Passes over a catalog: its chunks, its sums and its transforms."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray, IntArray
+from ..runtime.resources import Resources
+from ..sphere.alm import alm_size
+from ..sphere.parallel import PAGE_SIZE, threaded
+from ..sphere.transforms import project
+from .sources import Catalog, Sources
+
+FOOTPRINT_NSIDE = 32
+
+
+def chunks(catalog: Catalog, resources: Resources, size: int | None = None) -> Iterator[Sources]:
+    """This rank's share of a catalog, in equal chunks of at most `size` or the chunk size."""
+    comm = resources.comm
+    first, last = (catalog.size * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    count = -((first - last) // min(size or resources.chunk_size, resources.chunk_size))
+    for i in range(count):
+        yield catalog.read(*(first + (last - first) * j // count for j in (i, i + 1)))
+
+
+def pages(catalog: Catalog, resources: Resources) -> Iterator[Sources]:
+    """This rank's share of a catalog, in small chunks."""
+    return chunks(catalog, resources, PAGE_SIZE)
+
+
+def total(terms: Iterable[Any], shape: tuple[int, ...], resources: Resources) -> FloatArray:
+    """The sum of every rank's terms."""
+    return resources.comm.sum(np.array(sum(terms, np.zeros(shape)), ndmin=1)).reshape(shape)
+
+
+def transform(
+    parts: Iterable[Sources],
+    values: Callable[[Sources], FloatArray],
+    spin: int,
+    lmax: int,
+    resources: Resources,
+) -> ComplexArray:
+    """Coefficients of `values` (n_components, n), summed over every rank's parts."""
+    alm = None
+    for part in parts:
+        term = project(values(part), spin, part.loc, lmax, threads=resources.threads)
+        alm = term if alm is None else np.add(alm, term, out=alm)
+        del part, term  # or they would be held while the next chunk is read
+    if alm is None:
+        alm = np.zeros((2 if spin else 1, alm_size(lmax)), complex)
+    return resources.comm.sum(alm)
+
+
+def scramble(keys: IntArray) -> IntArray:
+    """A one-to-one map of uint64 under which every bit of the input reaches the whole output."""
+    for multiplier in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
+        keys = (keys ^ (keys >> np.uint64(33))) * np.uint64(multiplier)
+    return keys ^ (keys >> np.uint64(33))
+
+
+def position_keys(sources: Sources) -> IntArray:
+    """64 bits that are equal for sources at exactly the same position."""
+    bits = sources.loc.view(np.uint64)
+    return scramble(bits[:, 0]) ^ bits[:, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class CatalogSums:
+    """Sums over a catalog.
+
+    Attributes:
+        weighted: Number of sources whose weight is not zero.
+        mask_key: A digest of positions and weights, in any order: fields that have it in common
+            have one mask.
+        footprint: Weight in each RING pixel at `FOOTPRINT_NSIDE`.
+    """
+
+    weight: float
+    squared_weight: float
+    weighted: int
+    mask_key: str
+    footprint: FloatArray
+
+    @property
+    def effective_size(self) -> float:
+        """The number of equally weighted sources that would have the same shot noise."""
+        return self.weight**2 / self.squared_weight
+
+
+def sum_catalog(catalog: Catalog, resources: Resources) -> CatalogSums:
+    """One pass over a catalog."""
+    base = ducc0.healpix.Healpix_Base(FOOTPRINT_NSIDE, "RING")
+
+    def count(page: Sources) -> tuple[Any, tuple[float, int], int]:
+        weight = np.ascontiguousarray(page.weight, dtype=float)
+        return (
+            np.bincount(base.ang2pix(page.loc), weight, base.npix()),
+            (np.einsum("i,i", weight, weight), int(np.count_nonzero(weight))),
+            int(scramble(scramble(position_keys(page)) ^ weight.view(np.uint64)).sum()),
+        )
+
+    footprint, sums, digest = np.zeros(base.npix()), np.zeros(2), 0
+    for terms in threaded(count, pages(catalog, resources), resources.threads):
+        footprint, sums, digest = footprint + terms[0], sums + terms[1], digest + terms[2]
+    comm = resources.comm
+    footprint, sums = comm.sum(footprint), comm.sum(sums)
+    key = f"mask-{catalog.size}-{sum(comm.gather(digest)) % 2**64:016x}"
+    return CatalogSums(float(footprint.sum()), float(sums[0]), int(sums[1]), key, footprint)

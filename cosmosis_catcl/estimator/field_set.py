@@ -1,0 +1,176 @@
+"""From the user's fields to fitted ones that know their shared sources."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError, error_context
+from ..runtime.resources import Resources
+from ..sphere.parallel import PAGE_SIZE
+from ..sphere.points import unit_vectors
+from ..sphere.transform_cache import TransformCache
+from .catalog_sums import CatalogSums, sum_catalog
+from .coverage import check_completeness, check_randoms, pixel_counts
+from .fields import DENSITY_KINDS, Field
+from .pixels import completeness_catalog
+from .request import ordered_pair
+from .results import Pair
+from .sharing import Sharing
+from .sources import Catalog, Sources
+from .weighted_points import FittedField, WeightedPoints, fit_field
+
+#: Beyond this share of `SelfPairs.displaced`, two fields' sources are not the same ones.
+MOST_DISPLACED = 0.2
+
+
+def self_pair_term(products: FloatArray, spins: tuple[int, int]) -> FloatArray:
+    """What pairs of a source with itself add to the coupled spectra at each l >= spin.
+
+    `products` sums the outer products of the two fields' weighted components over shared
+    sources. The result has the same shape, with E and B in place of components 1 and 2.
+    """
+    if spins[0] != spins[1]:
+        return np.zeros_like(products)
+    if not spins[0]:
+        return products / (4 * np.pi)
+    turned = products[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    return (products + turned) / (8 * np.pi)
+
+
+@dataclass(frozen=True)
+class SelfPairs:
+    """The self-pair terms of a pair of fields: of the masks, and of each component (n_a, n_b).
+
+    `displaced` is roughly the share of those terms that is wrong at lmax, because sources with one
+    id or row are not at one position.
+    """
+
+    mask: float
+    field: FloatArray
+    n_sources: int
+    n_randoms: int
+    displaced: float
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSet:
+    """Fields that are measured together."""
+
+    fields: Mapping[str, FittedField]
+    sharing: Sharing
+    resources: Resources
+
+    @cached_property
+    def transform_cache(self) -> TransformCache:
+        """For the transforms that pairs of fields have in common."""
+        return TransformCache(self.resources.threads)
+
+    @property
+    def all_spins(self) -> dict[str, int]:
+        return {name: field.spin for name, field in self.fields.items()}
+
+    @property
+    def slots(self) -> int:
+        """The components of all the fields."""
+        return sum(field.n_components for field in self.fields.values())
+
+    def of(self, pair: Pair) -> tuple[FittedField, FittedField]:
+        return self.fields[pair[0]], self.fields[pair[1]]
+
+    def spins(self, pair: Pair) -> tuple[int, int]:
+        return self.fields[pair[0]].spin, self.fields[pair[1]].spin
+
+    def ordered(self, first: str, second: str) -> Pair:
+        """The pair of these fields, in the order in which it is measured."""
+        return ordered_pair((first, second), list(self.fields), "pairs")
+
+    def touch(self, first: WeightedPoints, second: WeightedPoints) -> bool:
+        """Whether two layers may share sources."""
+        return (
+            first.discrete and second.discrete and self.sharing.touch(first.catalog, second.catalog)
+        )
+
+    def common(
+        self, first: WeightedPoints, second: WeightedPoints, size: int | None = None
+    ) -> Iterator[tuple[Sources, Sources]]:
+        """This rank's share of the sources in both layers."""
+        if self.touch(first, second):
+            yield from self.sharing.common(first.catalog, second.catalog, size)
+
+    def shared_point_sets(self, pair: Pair) -> list[tuple[WeightedPoints, WeightedPoints]]:
+        """The layers of two masked fields that may share sources."""
+        a, b = self.of(pair)
+        return [(x, y) for x in a.point_sets for y in b.point_sets if self.touch(x, y)]
+
+    def self_pairs(self, pair: Pair, lmax: int) -> SelfPairs:
+        a, b = self.of(pair)
+        products, sums = np.zeros((a.n_components, b.n_components)), np.zeros(4)
+        for x in dict.fromkeys((a.data, a.mask)):
+            for y in dict.fromkeys((b.data, b.mask)):
+                for p, q in self.common(x, y, PAGE_SIZE):
+                    if x in a.point_sets and y in b.point_sets:
+                        products += np.einsum("in,jn->ij", a.weighted(x, p), b.weighted(y, q))
+                    if x is a.mask and y is b.mask:
+                        sums[0] += np.einsum("n,n", x.weights(p), y.weights(q))
+                    if (x is a.data) == (y is b.data):
+                        sums[1 if x is a.data else 2] += len(p)
+                    if p is not q and not np.array_equal(p.loc, q.loc):
+                        gaps = np.sum((unit_vectors(p.loc) - unit_vectors(q.loc)) ** 2, axis=1)
+                        sums[3] += np.minimum(gaps * lmax**2 / 4, 1).sum()
+        products, sums = self.resources.comm.sum(products), self.resources.comm.sum(sums)
+        term = self_pair_term(products, self.spins(pair))
+        displaced = float(sums[3] / max(sums[1] + sums[2], 1))
+        if displaced > MOST_DISPLACED:
+            raise CatclError(
+                f"[{b.name}] id: the {sums[1] + sums[2]:.0f} sources that it shares with "
+                f"[{a.name}], by id or by row, are not at the same positions in both. If they are "
+                "different sources, leave id out, or keep them in separate files"
+            )
+        return SelfPairs(float(sums[0]) / (4 * np.pi), term, int(sums[1]), int(sums[2]), displaced)
+
+
+def prepare(fields: Mapping[str, Field], nside: int, resources: Resources) -> FieldSet:
+    """Check and fit each field. Completeness maps are split into pixels of at least `nside`."""
+    sums_by_label: dict[str, CatalogSums] = {}
+
+    def catalog_sums(catalog: Catalog, option: str) -> CatalogSums:
+        if catalog.label not in sums_by_label:
+            sums_by_label[catalog.label] = sum_catalog(catalog, resources)
+        found = sums_by_label[catalog.label]
+        if found.weighted < 2:
+            raise CatclError(f"{option}: {found.weighted} point(s) have weight; a spectrum needs 2")
+        return found
+
+    @cache
+    def randoms_counts(label: str) -> IntArray:
+        return pixel_counts(all_randoms[label], resources)
+
+    all_randoms = {f.randoms.label: f.randoms for f in fields.values() if f.randoms is not None}
+    fitted = {}
+    for name, field in fields.items():
+        with error_context(f"[{name}]"):
+            data = mask = WeightedPoints(field.sources, catalog_sums(field.sources, "catalog"))
+            if field.kind in DENSITY_KINDS:
+                if field.completeness is not None and field.randoms is None:
+                    points: Catalog = completeness_catalog(
+                        field.completeness, field.template_maps, nside
+                    )
+                    check_completeness(field.sources, field.completeness, resources)
+                elif field.randoms is not None and field.completeness is None:
+                    points = field.randoms
+                    catalog_sums(points, "randoms")
+                    counts = pixel_counts(field.sources, resources)
+                    check_randoms(counts, randoms_counts(points.label))
+                else:
+                    raise CatclError("give either randoms or completeness, not both or neither")
+                expected = catalog_sums(points, "completeness")
+                mask = WeightedPoints(points, expected, data.catalog_sums.weight / expected.weight)
+            fitted[name] = fit_field(name, field, data, mask, resources)
+    point_sets = [point_set for field in fitted.values() for point_set in (field.data, field.mask)]
+    sharing = Sharing(
+        (point_set.catalog for point_set in point_sets if point_set.discrete), resources
+    )
+    return FieldSet(fitted, sharing, resources)

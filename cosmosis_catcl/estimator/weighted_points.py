@@ -1,0 +1,248 @@
+"""A field as weighted points, with its mean and templates fitted.
+
+Every kind of field is one or two layers of points:
+
+    kind          masked field                  mask
+    sampled, map  w f at the sources            w
+    momentum      w f at the sources            alpha w of the randoms or the completeness map
+    clustering    w, less the mask              the same
+
+Modes are fitted and removed on the *carrier*: the layer whose weights multiply the signal.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..errors import CatclError
+from ..runtime.resources import Resources
+from ..sphere.alm import alm_size, filtered
+from .catalog_sums import CatalogSums, chunks, pages, total, transform
+from .fields import Field
+from .pixels import PixelCatalog, pixel_window
+from .sources import Catalog, Sources
+
+#: Least eigenvalue of the templates' correlation matrix at which they count as independent.
+DEGENERATE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedPoints:
+    """Points whose weights are `scale` times the catalog's."""
+
+    catalog: Catalog
+    catalog_sums: CatalogSums
+    scale: float = 1.0
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the points are sources, which pair with themselves, and not pixels."""
+        return not isinstance(self.catalog, PixelCatalog)
+
+    @property
+    def total_weight(self) -> float:
+        return self.scale * self.catalog_sums.weight
+
+    def weights(self, part: Sources) -> FloatArray:
+        return part.weight if self.scale == 1 else self.scale * part.weight
+
+    def ensure_alm(self, lmax: int, resources: Resources) -> None:
+        """Transform the weights, unless another layer has had them transformed."""
+        parts = chunks(self.catalog, resources)
+        resources.alm_store.ensure_alm(
+            self.catalog_sums.mask_key,
+            lmax,
+            lambda: transform(parts, lambda part: part.weight[None], 0, lmax, resources),
+        )
+
+    def fetch(self, key: str, lmax: int, resources: Resources) -> ComplexArray:
+        """A stocked transform of the catalog's points, as that of this layer."""
+        alm = resources.alm_store.fetch(key, lmax)
+        if isinstance(self.catalog, PixelCatalog) and self.catalog.spin is None:
+            return filtered(alm, self.scale * pixel_window(self.catalog.nside, lmax))
+        return alm if self.scale == 1 else self.scale * alm
+
+    def alm(self, lmax: int, resources: Resources) -> ComplexArray:
+        """Coefficients (1, n_alm) of the stocked weights."""
+        return self.fetch(self.catalog_sums.mask_key, lmax, resources)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedField:
+    """A field's layers and the modes taken from it.
+
+    Attributes:
+        amplitudes: Of the means, then of the templates.
+        basis: Takes those to `modes`, which are orthonormal under the carrier's weights.
+    """
+
+    name: str
+    field: Field
+    data: WeightedPoints
+    mask: WeightedPoints
+    amplitudes: FloatArray
+    basis: FloatArray
+
+    @property
+    def spin(self) -> int:
+        return self.field.spin
+
+    @property
+    def n_components(self) -> int:
+        return 2 if self.spin else 1
+
+    @property
+    def n_modes(self) -> int:
+        return len(self.amplitudes)
+
+    @property
+    def clustering(self) -> bool:
+        return self.field.kind == "clustering"
+
+    @property
+    def carrier(self) -> WeightedPoints:
+        return self.mask if self.clustering else self.data
+
+    @property
+    def point_sets(self) -> tuple[WeightedPoints, ...]:
+        """The layers that the masked field lives on."""
+        return (self.data, self.mask) if self.clustering else (self.data,)
+
+    def beam(self, lmax: int) -> FloatArray:
+        """The response to each multipole. A map with no beam holds none from 3 Nside on."""
+        beam = self.field.beam
+        if beam is None:
+            pixels = self.data.catalog
+            beam = np.ones(3 * pixels.nside if isinstance(pixels, PixelCatalog) else lmax + 1)
+        return np.pad(beam[: lmax + 1], (0, max(lmax + 1 - len(beam), 0)))
+
+    def templates(self, part: Sources) -> FloatArray:
+        """The means' and the user's templates at these points: (n_modes, n_components, n)."""
+        n = self.n_components
+        means = np.eye(n)[: n if self.field.subtract_mean else 0]
+        constant = np.broadcast_to(means[..., None], (*means.shape, len(part)))
+        return constant if part.templates is None else np.concatenate([constant, part.templates])
+
+    def modes(self, part: Sources) -> FloatArray:
+        """The orthonormal combinations of `templates`."""
+        return np.tensordot(self.basis, self.templates(part), axes=1)
+
+    def weighted(self, point_set: WeightedPoints, part: Sources) -> FloatArray:
+        """The masked field on part of a layer, modes removed: (n_components, n)."""
+        values = part.values
+        if self.clustering:
+            values = np.full((1, 1), 1.0 if point_set is self.data else -1.0)
+        if point_set is self.carrier and self.amplitudes.any():
+            values = values - np.einsum("k,kcn->cn", self.amplitudes, self.templates(part))
+        return values * point_set.weights(part)
+
+    def _key(self, what: str) -> str:
+        field = self.field
+        return f"{self.carrier.catalog.label}-{what}-spin{field.spin}-mean{field.subtract_mean:d}"
+
+    def _template_key(self, k: int) -> str:
+        if k == 0 and self.field.subtract_mean and not self.spin:
+            return self.carrier.catalog_sums.mask_key
+        return self._key(f"template{k}")
+
+    def ensure_mode_alms(self, lmax: int, resources: Resources) -> None:
+        """Transform each template, times the carrier's weights."""
+        for k in range(self.n_modes):
+
+            def values(part: Sources, k: int = k) -> FloatArray:
+                return self.templates(part)[k] * part.weight
+
+            self._ensure_alm(self._template_key(k), values, lmax, resources)
+
+    def _ensure_alm(
+        self, key: str, values: Callable[[Sources], FloatArray], lmax: int, resources: Resources
+    ) -> None:
+        parts = chunks(self.carrier.catalog, resources)
+        resources.alm_store.ensure_alm(
+            key, lmax, lambda: transform(parts, values, self.spin, lmax, resources)
+        )
+
+    def combination(self, factors: FloatArray, lmax: int, resources: Resources) -> ComplexArray:
+        """Coefficients of the sum of `factors` times weighted templates."""
+        terms = (
+            replace(self.carrier, scale=factor * self.carrier.scale).fetch(
+                self._template_key(k), lmax, resources
+            )
+            for k, factor in enumerate(factors)
+        )
+        return reduce(np.add, terms) if len(factors) else np.zeros((), complex)
+
+    def mode_alm(self, lmax: int, resources: Resources) -> ComplexArray:
+        """Coefficients (n_modes, n_components, n_alm) of the weighted `modes`."""
+        alm = [self.combination(row, lmax, resources) for row in self.basis]
+        return np.array(alm, complex).reshape(self.n_modes, self.n_components, alm_size(lmax))
+
+    def ensure_alm(self, lmax: int, resources: Resources) -> None:
+        """Transform what `alm` needs beyond the mask."""
+        self.ensure_mode_alms(lmax, resources)
+        if self.clustering:
+            self.data.ensure_alm(lmax, resources)
+        else:
+            values = partial(self.weighted, self.data)
+            self._ensure_alm(self._key("values"), values, lmax, resources)
+
+    def alm(self, lmax: int, resources: Resources) -> ComplexArray:
+        """Coefficients (n_components, n_alm) of the masked field, modes removed."""
+        if not self.clustering:
+            return resources.alm_store.fetch(self._key("values"), lmax)
+        alm, factors = self.data.alm(lmax, resources), self.amplitudes.copy()
+        if self.field.subtract_mean:
+            factors[0] += 1  # the mean's template is the mask itself
+        else:
+            alm = alm - self.mask.alm(lmax, resources)
+        return alm - self.combination(factors, lmax, resources)
+
+
+def fit_field(
+    name: str, field: Field, data: WeightedPoints, mask: WeightedPoints, resources: Resources
+) -> FittedField:
+    """Fit the field's mean and templates by least squares, weighted as the field is."""
+    bare = FittedField(name, field, data, mask, np.zeros(0), np.zeros((0, 0)))
+    counts = {len(bare.templates(point_set.catalog.read(0, 0))) for point_set in bare.point_sets}
+    if len(counts) > 1:
+        raise CatclError("templates: the sources and the mask must have the same ones")
+    n = counts.pop()
+    if not n:
+        return bare
+
+    def normal_equations(point_set: WeightedPoints, part: Sources) -> FloatArray:
+        templates = bare.templates(part)
+        weight = point_set.weights(part) * (point_set is bare.carrier)
+        sides = np.concatenate([templates * weight, bare.weighted(point_set, part)[None]])
+        return np.tensordot(sides, templates, axes=([1, 2], [1, 2]))
+
+    terms = (
+        normal_equations(point_set, page)
+        for point_set in bare.point_sets
+        for page in pages(point_set.catalog, resources)
+    )
+    sums = total(terms, (n + 1, n), resources)
+    norm = np.sqrt(np.diag(sums))
+    norm[norm == 0] = 1
+    values, vectors = np.linalg.eigh(sums[:n] / np.outer(norm, norm))
+    if values[0] < DEGENERATE:
+        names = np.array(mode_names(field, n))[np.abs(vectors[:, 0]) > 1e-3]
+        raise CatclError(
+            f"templates: degenerate on this footprint: a combination of {', '.join(names)} is "
+            "zero everywhere; leave one out"
+        )
+    if n >= data.catalog_sums.weighted * bare.n_components:
+        raise CatclError(
+            f"templates: {n} modes would take all that {data.catalog.size} sources hold"
+        )
+    basis = (vectors / np.sqrt(values)).T / norm
+    return replace(bare, amplitudes=basis.T @ (basis @ sums[n]), basis=basis)
+
+
+def mode_names(field: Field, count: int) -> list[str]:
+    """A name for each of a field's `count` amplitudes."""
+    means = (["mean_1", "mean_2"] if field.spin else ["mean"]) if field.subtract_mean else []
+    return means + [f"template_{k + 1}" for k in range(count - len(means))]

@@ -1,0 +1,240 @@
+"""Step 1 of a job: check its files from their headers, before any catalog or map is read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from ..arrays import FloatArray
+from ..catalogs.maps import MapInfo, check_map
+from ..catalogs.nz import read_nz
+from ..catalogs.plan import Plan
+from ..catalogs.planner import plan_sources
+from ..catalogs.spec import SourceSpec
+from ..catalogs.spectra import read_beam, read_fiducial_spectra
+from ..errors import CatclError, error_context
+from ..estimator.request import check_map_resolution
+from ..estimator.results import Pair
+from .non_gaussian import term_adder
+from .request import FieldRequest, Job
+
+#: Column names that betray positions in another frame than the default.
+LATITUDES = {"b", "glat", "gal_b", "gb", "ecl_lat", "elat"}
+
+
+@dataclass(frozen=True)
+class MapRequest:
+    """A map file to read. Requests that are equal give the same map."""
+
+    path: Path
+    components: int
+    columns: tuple[str, ...]
+    ordering: str
+    frame: str
+    where: str = field(compare=False)
+    info: MapInfo = field(compare=False)
+
+
+@dataclass(frozen=True)
+class CatalogRequest:
+    """Sources to read. Requests that are equal give the same catalog, whichever field asks.
+
+    Attributes:
+        content: `spec` without its section.
+        templates: In the order typed: a map, or None for the next of the spec's own.
+    """
+
+    content: SourceSpec
+    templates: tuple[MapRequest | None, ...]
+    frame: str
+    spin: int
+    spec: SourceSpec = field(compare=False)
+
+    @property
+    def templates_from_maps(self) -> int:
+        """Numbers that template maps add to each source."""
+        return sum(sky.components for sky in self.templates if sky)
+
+
+@dataclass(frozen=True)
+class FieldInputs:
+    """What one field is made of. `maps` has its `map`, `mask` or `completeness` by option."""
+
+    request: FieldRequest
+    catalogs: tuple[CatalogRequest, ...]
+    maps: Mapping[str, MapRequest]
+    template_maps: tuple[MapRequest, ...]
+    beam: FloatArray | None
+    nz: tuple[FloatArray, FloatArray] | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class CheckedJob:
+    """A job that is sound as far as can be known. It is measured in `frame`.
+
+    Attributes:
+        counts: The sources of each field that has a catalog; empty until those have been read.
+    """
+
+    fields: tuple[FieldInputs, ...]
+    plans: Mapping[CatalogRequest, Plan]
+    frame: str
+    fiducial: Mapping[Pair, FloatArray] | None
+    warnings: tuple[str, ...]
+    counts: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def maps(self) -> set[MapRequest]:
+        return {m for one in self.fields for m in (*one.maps.values(), *one.template_maps)}
+
+    @property
+    def rows(self) -> int:
+        """Rows to go through, counted once for each catalog that selects from them."""
+        return sum(plan.rows for plan in self.plans.values())
+
+
+def check_job(job: Job) -> CheckedJob:
+    """Check every file and column that the job names."""
+    warnings: list[str] = []
+    declared = [_declared_frame(request) for request in job.fields]
+    # Catalogs come first, so that it is the maps that are rotated.
+    order = sorted(zip(job.fields, declared, strict=True), key=lambda item: item[0].kind == "map")
+    frame = next((named for _, named in order if named), "equatorial")
+    fields = []
+    for request, named in zip(job.fields, declared, strict=True):
+        one = _field_inputs(request, named or frame, frame)
+        if "map" in one.maps:
+            check_map_resolution(request.name, one.maps["map"].info.nside, job.request.bins)
+        if named is None and any(declared):
+            warnings.append(
+                f"[{request.name}] map: the header of {request.options.map} names no frame, so it "
+                f"is taken to be {frame}, like the other fields; set frame to say what it is"
+            )
+        latitude = (request.options.dec or "").lower()
+        if latitude in LATITUDES and request.options.frame is None:
+            warnings.append(
+                f"[{request.name}] dec: '{request.options.dec}' looks like a galactic or ecliptic "
+                "latitude, and is taken to be equatorial; set frame to say what it is"
+            )
+        fields.append(one)
+    catalogs = list(dict.fromkeys(catalog for one in fields for catalog in one.catalogs))
+    plans = dict(zip(catalogs, plan_sources([c.spec for c in catalogs]), strict=True))
+    for one in fields:
+        _require_distinct_randoms(one, plans)
+    with error_context(f"[{job.section}] fiducial_spectra"):
+        fiducial = _fiducial(job, warnings)
+    if not any(request.options.nz_column for request in job.fields):  # else n(z) is not known yet
+        term_adder(job, {one.request.name: one.nz for one in fields if one.nz})
+    return CheckedJob(tuple(fields), plans, frame, fiducial, tuple(warnings))
+
+
+def _declared_frame(request: FieldRequest) -> str | None:
+    """The frame of a field's positions; for a map, None if nothing names it."""
+    options = request.options
+    if options.map is None:
+        return options.frame or "equatorial"
+    heads = [_map(request, "map", options.map, "").info.frame]
+    if options.mask is not None:
+        heads.append(_map(request, "mask", options.mask, "").info.frame)
+    return options.frame or next(filter(None, heads), None)
+
+
+def _map(request: FieldRequest, option: str, path: Path, frame: str) -> MapRequest:
+    """The map that `option` names. It is in `frame` unless its header or an option says not."""
+    options = request.options
+    components = request.components if option in ("map", "templates") else 1
+    column = {"mask": options.mask_column, "completeness": options.completeness_column}.get(option)
+    columns = options.map_columns if option == "map" else (column,) if column else ()
+    ordering = options.map_ordering
+    typed_as = "frame" if option in ("map", "mask") else "map_frame"
+    where, typed = f"[{request.name}] {option}", getattr(options, typed_as)
+    with error_context(where):
+        info = check_map(path, components=components, columns=columns, ordering=ordering)
+        if option == "map" and typed and info.frame and typed != info.frame:
+            raise CatclError(
+                f"the header of {path} says {info.frame}, and frame says {typed}; leave frame "
+                "out, and the map is rotated as needed"
+            )
+    return MapRequest(
+        path, components, columns, ordering, info.frame or typed or frame, where, info
+    )
+
+
+def _field_inputs(request: FieldRequest, own_frame: str, frame: str) -> FieldInputs:
+    options, notes = request.options, []
+    maps = {
+        option: _map(request, option, path, own_frame)
+        for option in ("map", "mask", "completeness")
+        if (path := getattr(options, option)) is not None
+    }
+    if "mask" in maps and maps["mask"].info.nside != maps["map"].info.nside:
+        sizes = " and ".join(f"{m.path} has Nside {m.info.nside}" for m in maps.values())
+        raise CatclError(f"[{request.name}] mask: wrong size: {sizes}; give both one resolution")
+    templates = tuple(
+        _map(request, "templates", item, own_frame) if isinstance(item, Path) else None
+        for item in request.templates
+    )
+    template_maps = tuple(filter(None, templates))
+    catalogs = tuple(
+        CatalogRequest(
+            replace(spec, section=""),
+            () if spec.randoms and request.kind != "clustering" else templates,
+            own_frame,
+            0 if spec.randoms else request.spin,
+            spec,
+        )
+        for spec in request.specs
+    )
+    if catalogs and own_frame != frame:
+        notes.append(f"positions and values rotated from {own_frame} to {frame}")
+    for one in (*maps.values(), *template_maps):
+        if one.frame != frame:
+            notes.append(f"{one.path} rotated from {one.frame} to {frame}")
+        elif one.info.frame is None:
+            notes.append(f"{one.path} names no frame: taken to be {frame}")
+    with error_context(f"[{request.name}] beam"):
+        beam = None if options.beam is None else read_beam(options.beam)
+    nz = None
+    if options.nz is not None:
+        with error_context(f"[{request.name}] nz"):
+            table = read_nz(
+                options.nz,
+                nz_bin=options.nz_bin,
+                nz_z=options.nz_z,
+                nz_hdu=options.nz_hdu,
+                field=request.name,
+            )
+        nz = table.z, table.n
+        notes += table.notes
+    return FieldInputs(request, catalogs, maps, template_maps, beam, nz, tuple(notes))
+
+
+def _require_distinct_randoms(one: FieldInputs, plans: Mapping[CatalogRequest, Plan]) -> None:
+    rows = {(plans[c].tables, c.spec.select, c.spec.bin, c.spec.ra) for c in one.catalogs}
+    if len(rows) < len(one.catalogs) and one.request.kind == "clustering":
+        raise CatclError(
+            f"[{one.request.name}] randoms: these are the rows of catalog itself; pick others "
+            "with random_hdu, random_group or random_select"
+        )
+
+
+def _fiducial(job: Job, warnings: list[str]) -> dict[Pair, FloatArray] | None:
+    path, names = job.options.fiducial_spectra, job.options.fields
+    if path is None:
+        return None
+    index = {name.lower(): i for i, name in enumerate(names)}
+    spectra, strangers = {}, set()
+    for pair, spectrum in read_fiducial_spectra(path).items():
+        if unknown := {name for name in pair if name.lower() not in index}:
+            strangers |= unknown
+        else:
+            first, second = sorted(index[name.lower()] for name in pair)
+            spectra[names[first], names[second]] = spectrum
+    listed = ", ".join(sorted(strangers))
+    if not spectra:
+        raise CatclError(f"{path} has spectra of {listed}, and none of {', '.join(names)}")
+    if strangers:
+        warnings.append(
+            f"{path}: spectra of {listed} are left out, since fields does not list them"
+        )
+    return spectra

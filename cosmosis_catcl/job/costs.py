@@ -1,0 +1,199 @@
+"""The bytes that each step of a job takes, from its arrays and from measured peaks.
+
+Steps are keyed by words that tell the user which option makes them large. Some sizes depend on
+the footprint and the signal, which are not known yet: a job is refused for the least that they can
+be, and planned for what they are `at_worst`.
+"""
+
+import math
+from itertools import combinations_with_replacement
+
+from ..covariance import low_basis, monte_carlo
+from ..covariance.bands import split_bins
+from ..covariance.edges import MAX_MAPS
+from ..covariance.exact import AUTO_OPERATIONS, HELD_VALUES, MAX_VALUES
+from ..covariance.gaussian import map_band_limit
+from ..estimator.bandpowers import BATCH_VALUES
+from ..estimator.fields import DENSITY_KINDS
+from ..estimator.results import components
+from ..runtime.sizes import alm_memory, transform_memory
+from ..sphere.transform_cache import KEPT
+from ..tables.files import format_of
+from .check import CheckedJob
+from .request import FieldRequest, Job
+
+#: Python and the libraries, and more with pyarrow.
+LIBRARIES, ARROW = 160_000_000, 60_000_000
+#: For each pixel of a map: what is kept beside its values, and what more it takes to read.
+PIXEL_KEPT, PIXEL_READ = 24, 48
+#: Deprojection reaches this multipole at worst: the bins above it are seldom affected.
+DEPROJECTED_LMAX = 512
+#: The multipole that the dense part of the covariance reaches on the whole sky.
+LEAST_REACH = 50
+
+
+def _modes(field: FieldRequest) -> int:
+    return len(field.templates) + field.subtract_mean * field.components
+
+
+def _results(job: Job) -> tuple[int, int]:
+    """The points in the data vector, and the bytes of the windows."""
+    request, n_bins = job.request, len(job.request.bins)
+    spins = {field.name: field.spin for field in job.fields}
+    spectra = [
+        len(components(spins[a], spins[b])) - (a == b and spins[a] > 0) for a, b in request.pairs
+    ]
+    signs = sum(2 if count > 2 else 1 for count in spectra)
+    return n_bins * sum(spectra), 8 * signs * n_bins * (request.lmax_window + 1 + 2 * n_bins)
+
+
+def held(job: Job, checked: CheckedJob) -> dict[str, int]:
+    """What stays in memory through all the steps."""
+    bins, lmax_window = job.request.bins, job.request.lmax_window
+    formats = {format_of(plan.files[0]) for plan in checked.plans.values()}
+    return {
+        "Python and its libraries": LIBRARIES + ARROW * bool(formats - {"fits", "hdf5"}),
+        "the maps": sum(m.info.pixels * (PIXEL_KEPT + 8 * m.components) for m in checked.maps),
+        f"the windows of {len(bins)} bins to lmax_window = {lmax_window}": _results(job)[1],
+    }
+
+
+def stored_alms(job: Job, checked: CheckedJob) -> int:
+    """All the transforms that are kept."""
+    masks, total = set(), 0
+    for one in checked.fields:
+        field = one.request
+        masks.add(one.maps.get("completeness") or (one.catalogs or [field.name])[-1])
+        total += (1 + _modes(field)) * alm_memory(job.request.bins.lmax, field.components)
+    return total + len(masks) * alm_memory(job.request.lmax_mask, 1)
+
+
+def _pair_spins(job: Job) -> list[tuple[int, int]]:
+    return list(combinations_with_replacement([field.spin for field in job.fields], 2))
+
+
+def _map_count(job: Job, at_worst: bool) -> int:
+    """The analytic covariance maps each pair's masks, shared sources and, with spin, edges."""
+    spins = _pair_spins(job)
+    if not at_worst:
+        return len(spins) + len(job.fields)
+    scales = min(int(math.log(job.request.bins.lmax + 1) + 1.5), max(MAX_MAPS // len(spins), 1))
+    return sum(1 + (a == b) + scales * bool(a or b) for a, b in spins)
+
+
+def _local_maps(job: Job, at_worst: bool) -> int:
+    """What that covariance holds throughout: its maps, and the windows in narrow bands."""
+    request, signs = job.request, sum(1 + bool(a and b) for a, b in _pair_spins(job))
+    rows = 8 * signs * len(split_bins(request.bins)) * (request.lmax_window + 1)
+    return _map_count(job, at_worst) * alm_memory(map_band_limit(request.bins), 1) // 2 + rows
+
+
+def _dense_values(job: Job, checked: CheckedJob, budget: float = AUTO_OPERATIONS) -> int:
+    """The values in the exact covariance for the sources, or else all rows; 0 if it is unused."""
+    values = sum(
+        checked.counts.get(one.request.name, checked.plans[one.catalogs[0]].rows)
+        * one.request.components
+        if one.catalogs
+        else one.maps["map"].info.pixels
+        for one in checked.fields
+    )
+    operations = 2 * _results(job)[0] * values**3 / len(job.fields) ** 2
+    method = job.request.covariance
+    wanted = method == "exact" or (method == "auto" and operations <= budget)
+    possible = values <= MAX_VALUES and all(f.kind not in DENSITY_KINDS for f in job.fields)
+    return values if wanted and possible else 0
+
+
+def dense_products(job: Job, checked: CheckedJob) -> int:
+    """What the exact covariance holds in place of a chunk, if the chunk size lets it."""
+    return 4 * min(HELD_VALUES, 2 * _results(job)[0] * _dense_values(job, checked) ** 2)
+
+
+def _is_analytic(job: Job, checked: CheckedJob, at_worst: bool) -> bool:
+    """The operations that `auto` goes by are known only roughly here, so at worst it does both."""
+    budget = AUTO_OPERATIONS / 10 if at_worst else AUTO_OPERATIONS
+    return job.request.covariance in ("auto", "analytic") and not _dense_values(
+        job, checked, budget
+    )
+
+
+def _low_ell(job: Job, at_worst: bool) -> int:
+    """The dense part of the covariance: its basis, masked by each field, and their products."""
+    count, slots = len(job.fields), sum(field.components for field in job.fields)
+    vectors = int(low_basis.MAX_VECTORS / count**0.25)
+    lmax = job.request.bins.lmax
+    reach = low_basis.signal_reach(lmax) if at_worst else LEAST_REACH
+    values = min(
+        slots * vectors * reach**2, low_basis.MAX_VALUES * count, low_basis.MAX_VALUES_IN_ALL
+    )
+    return int(4 * values * (1 + 3 / slots) + 4 * (slots * min(vectors, lmax**2)) ** 2)
+
+
+def _monte_carlo(job: Job) -> int:
+    """The covariance's probes, were they needed in every bin, and the transforms of a few."""
+    bins, slots = job.request.bins, sum(field.components for field in job.fields)
+    held = monte_carlo.monte_carlo_bytes(bins.lmax, len(bins), slots)
+    doubled = 4 * min(held, monte_carlo.CHEAP_BYTES)  # twice the probes have four times the spectra
+    return int(1.5 * min(max(held, doubled), monte_carlo.MAX_BYTES))
+
+
+def steps_on_chunks(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, int]:
+    """The steps that also hold a chunk of sources, or arrays that are cut to its size."""
+    request, lmax = job.request, job.request.bins.lmax
+    widest = max(field.components for field in job.fields)
+    transforms = {
+        f"a mask's transform to lmax_mask = {request.lmax_mask}": (request.lmax_mask, 1),
+        f"a field's transform to lmax = {lmax}": (lmax, widest),
+    }
+    steps = {why: transform_memory(*size) + alm_memory(*size) for why, size in transforms.items()}
+    if modes := max(field.components * _modes(field) for field in job.fields):
+        low = min(lmax, DEPROJECTED_LMAX if at_worst else int(request.bins.edges[1]))
+        reach = min(request.lmax_window, max(low + min(low, 512), 256))
+        grids = 16 * (1 + 2 * widest**2) * (low + reach) ** 2
+        cached = min(KEPT, 3 * len(request.pairs) * alm_memory(reach, modes)) * at_worst
+        steps["the removal of means and templates"] = grids + 4 * alm_memory(reach, modes) + cached
+    values = _dense_values(job, checked)
+    selected = any(plan.cuts or plan.subset for plan in checked.plans.values())
+    if values and (at_worst or checked.counts or not selected):
+        instead = " (covariance = analytic needs less)"
+        steps[f"the exact covariance of {values} values{instead}"] = 48 * values**2
+    if _is_analytic(job, checked, at_worst):
+        fine = map_band_limit(request.bins)
+        per_field = 44 if at_worst and widest == 2 else 18  # a mask's gradient, or the mask
+        steps[f"the covariance's maps for {len(job.fields)} field(s)"] = (
+            _local_maps(job, at_worst)
+            + per_field * (len(job.fields) + 1) * fine**2
+            + transform_memory(fine, 1)
+        )
+    return steps
+
+
+def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, int]:
+    """The steps that hold no chunk."""
+    request, bins = job.request, job.request.bins
+    pairs = len(_pair_spins(job))
+    nodes = bins.lmax + request.lmax_window + request.lmax_mask
+    bands = len(bins if request.covariance == "none" else split_bins(bins))
+    batch = max(min(BATCH_VALUES, pairs * bands * nodes), bands * nodes)
+    points, windows = _results(job)
+    steps = {
+        f"the writing of windows in {len(bins)} bins": 3 * windows,
+        "the reading of a map": PIXEL_READ * max([0, *(m.info.pixels for m in checked.maps)]),
+        f"the coupling of {len(bins)} bins to lmax_window = {request.lmax_window}": 24 * batch,
+    }
+    if request.covariance == "none":
+        return steps
+    analytic = _is_analytic(job, checked, at_worst)
+    local = _local_maps(job, at_worst) if analytic else 0
+    steps[f"the covariance of {points} points"] = 32 * points**2 + max(3 * windows, local)
+    if analytic:
+        count = _map_count(job, at_worst)
+        spectra = 16 * count**2 * (map_band_limit(bins) + bins.lmax)
+        kernels = 16 * min(512, count**2) * bands**2
+        low = max(_low_ell(job, at_worst), _monte_carlo(job) * at_worst) * (
+            request.covariance == "auto"
+        )
+        steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = local + max(
+            spectra + kernels, low
+        )
+    return steps

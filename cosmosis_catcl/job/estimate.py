@@ -1,0 +1,79 @@
+"""Step 4 of a job: run the estimator on the fields that were read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..errors import CatclError
+from ..estimator.results import Measurement
+from ..measurement import measure_fields
+from ..runtime.alm_store import DiskAlmStore
+from ..runtime.display import Display, counted
+from ..runtime.resources import Communicator, MemoryAlmStore, Resources
+from .check import CheckedJob
+from .memory import plan_chunks
+from .non_gaussian import term_adder
+from .plan import JobPlan
+from .read import LoadedFields
+from .request import Job
+
+
+def estimate(
+    job: Job,
+    checked: CheckedJob,
+    plan: JobPlan,
+    loaded: LoadedFields,
+    comm: Communicator,
+    display: Display,
+) -> Measurement:
+    """The bandpowers, windows and covariance. Only the first rank adds non-Gaussian terms."""
+    request, cache_dir = job.request, job.options.cache_dir
+    counts = {name: own[0].count for name, own in loaded.summaries.items() if own}
+    chunk_size = plan_chunks(job, checked, plan.memory, counts)
+    add_terms = term_adder(job, loaded.nz)
+    disk = DiskAlmStore(cache_dir or plan.scratch, comm, lasting=cache_dir is not None)
+    alm_store = disk if plan.memory.alms_on_disk else MemoryAlmStore()
+    with _naming_section(job):
+        measurement = measure_fields(
+            loaded.fields,
+            request.bins,
+            pairs=request.pairs,
+            lmax_window=request.lmax_window,
+            lmax_mask=request.lmax_mask,
+            decouple=request.decouple,
+            covariance=request.covariance,
+            fiducial=checked.fiducial,
+            resources=Resources(plan.threads, chunk_size, comm, alm_store, display.progress),
+        )
+    if add_terms is not None and comm.rank == 0:
+        display.say("Non-Gaussian covariance ...")
+        measurement = add_terms(measurement)
+    display.say(*_result_lines(measurement))
+    if cache_dir is not None:
+        display.say(f"Transforms: {disk.reused} from {cache_dir}, {disk.computed} new")
+    display.warn(*measurement.warnings)
+    return measurement
+
+
+@contextmanager
+def _naming_section(job: Job) -> Iterator[None]:
+    """The estimator knows no ini: put the section before an error that starts with its option."""
+    try:
+        yield
+    except CatclError as error:
+        if str(error).startswith(tuple(vars(job.options))):
+            raise CatclError(f"[{job.section}] {error}") from None
+        raise
+
+
+def _result_lines(measurement: Measurement) -> Iterator[str]:
+    """The modes that were removed, and the sources that each pair of fields shares."""
+    for name, field in measurement.fields.items():
+        if field.amplitudes and list(field.amplitudes) != ["mean"] * (field.kind == "clustering"):
+            fitted = ", ".join(f"{mode} = {value:.6g}" for mode, value in field.amplitudes.items())
+            yield f"[{name}] removed: {fitted}"
+    for (a, b), spectrum in measurement.spectra.items():
+        if a != b:
+            randoms = spectrum.n_shared_randoms
+            also = f" and {counted(randoms, 'random')}" if randoms else ""
+            yield f"{a}:{b} share {counted(spectrum.n_shared, 'source')}{also}"
+    yield f"Covariance: {measurement.covariance_method}"

@@ -1,0 +1,242 @@
+"""From the sections of an ini to the measurement that they ask for. No file is opened."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..catalogs.presets import get_preset
+from ..catalogs.spec import SourceSpec
+from ..config.field_options import APPLIES_TO, NEEDS, FieldOptions
+from ..config.ini import Ini
+from ..config.measure_options import MEASURE_MODULE, FiducialCosmology, MeasureOptions, make_bins
+from ..config.options import Section, choice
+from ..errors import CatclError, error_context
+from ..estimator.fields import DENSITY_KINDS, KINDS
+from ..estimator.request import Request, check_request
+from ..sacc_io.layout import check_names
+from ..tables.table import TableOptions
+
+
+@dataclass(frozen=True)
+class FieldRequest:
+    """A field's section, with its kind and spin settled. `typed` is the text of its options."""
+
+    name: str
+    kind: str
+    spin: int
+    options: FieldOptions
+    typed: Mapping[str, str]
+
+    @property
+    def components(self) -> int:
+        return 2 if self.spin else 1
+
+    @property
+    def subtract_mean(self) -> bool:
+        if self.kind == "clustering":
+            return self.options.integral_constraint
+        typed = self.options.subtract_mean
+        return KINDS[self.kind].subtract_mean if typed is None else typed
+
+    @property
+    def templates(self) -> list[Path | str]:
+        """Each template: a map, or its components' expressions with commas between."""
+        grouped: list[Path | str] = []
+        waiting: list[str] = []
+        for item in self.options.templates:
+            if isinstance(item, Path) and waiting:
+                break
+            if isinstance(item, Path):
+                grouped.append(item)
+            elif len(waiting := [*waiting, item]) == self.components:
+                grouped.append(", ".join(waiting))
+                waiting = []
+        if waiting:
+            raise CatclError(f"templates: with spin each has two components; '{waiting[0]}' is one")
+        return grouped
+
+    @property
+    def specs(self) -> list[SourceSpec]:
+        """What to read: nothing for a map, else the sources, and then any randoms."""
+        o = self.options
+        if o.catalog is None:
+            return []
+        table = TableOptions(o.hdu, o.group, o.delimiter, o.decimal, o.encoding, o.header_line)
+        columns = tuple(template for template in self.templates if isinstance(template, str))
+        common = SourceSpec(
+            self.name, (), table, preset=o.preset, angle_unit=o.angle_unit, missing=o.missing
+        )
+        sources = replace(
+            common,
+            catalog=tuple(map(str, o.catalog)),
+            bin=o.bin,
+            ra=o.ra,
+            dec=o.dec,
+            values=o.values,
+            components=self.components if KINDS[self.kind].has_values else 0,
+            east_north=KINDS[self.kind].east_north,
+            weight=o.weight,
+            select=o.select,
+            id=o.id,
+            templates=columns,
+            nz_column=o.nz_column,
+            nz_step=o.nz_step,
+            subtract_mean=o.subtract_mean,
+        )
+        if o.randoms is None:
+            return [sources]
+        alike = table if o.randoms[0].suffix == o.catalog[0].suffix else TableOptions()
+        randoms = replace(
+            common,
+            catalog=tuple(map(str, o.randoms)),
+            table=replace(
+                alike, hdu=o.random_hdu or alike.hdu, group=o.random_group or alike.group
+            ),
+            ra=o.random_ra or o.ra,
+            dec=o.random_dec or o.dec,
+            weight=o.random_weight,
+            select=o.random_select,
+            id=o.random_id,
+            templates=columns if self.kind == "clustering" else (),
+            borrowed_table=bool(alike.hdu or alike.group) and not (o.random_hdu or o.random_group),
+            randoms=True,
+        )
+        return [sources, randoms]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One measure section and its fields. `typed` is the text of its options."""
+
+    section: str
+    options: MeasureOptions
+    typed: Mapping[str, str]
+    request: Request
+    fields: tuple[FieldRequest, ...]
+    cosmology: FiducialCosmology | None
+
+    def sections(self) -> Iterator[tuple[str, object]]:
+        """The name and the options of each section of the job."""
+        yield self.section, self.options
+        if self.cosmology is not None:
+            yield str(self.options.fiducial_cosmology), self.cosmology
+        yield from ((field.name, field.options) for field in self.fields)
+
+
+def read_jobs(ini: Ini, path: str | Path) -> list[Job]:
+    """Parse every measure section of the ini that was read from `path`."""
+    names = ini.sections_of(MEASURE_MODULE.file_name)
+    if not names:
+        raise CatclError(
+            f"{path} has no section with file = ${{CATCL_MODULES}}/{MEASURE_MODULE.file}"
+        )
+    jobs = [read_job(ini, ini.module_section(name)) for name in names]
+    writers: dict[Path, str] = {}
+    for job in jobs:
+        first = writers.setdefault(job.options.sacc_file.resolve(), job.section)
+        if first != job.section:
+            raise CatclError(f"[{job.section}] sacc_file: [{first}] writes the same file")
+    return jobs
+
+
+def read_job(ini: Ini, section: Section) -> Job:
+    """Parse a measure section and the field sections that it names."""
+    options = section.parse(MeasureOptions)
+    with error_context(f"[{section.name}] fields"):
+        check_names(options.fields)
+        lowered = [name.lower() for name in options.fields]
+        for name in options.fields:
+            if lowered.count(name.lower()) > 1:
+                raise CatclError(f"'{name}' is listed twice")
+            if ":" in name:
+                raise CatclError(f"'{name}' has a colon, which parts the names of a pair")
+        sections = [ini.section(name) for name in options.fields]
+    fields = tuple(map(_field, sections))
+    with error_context(f"[{section.name}] pairs"):
+        spelled = choice(*options.fields).parse
+        pairs = options.pairs and [(spelled(a), spelled(b)) for a, b in options.pairs]
+    with error_context(f"[{section.name}]"):
+        request = check_request(
+            {field.name: field.spin for field in fields},
+            make_bins(options),
+            pairs=pairs,
+            lmax_window=options.lmax_window,
+            lmax_mask=options.lmax_mask,
+            decouple=options.decouple,
+            covariance=options.covariance,
+        )
+    typed = {key: text for key, text in section.text.items() if key in vars(options)}
+    return Job(section.name, options, typed, request, fields, _cosmology(ini, section, options))
+
+
+def _cosmology(ini: Ini, section: Section, options: MeasureOptions) -> FiducialCosmology | None:
+    name = options.fiducial_cosmology
+    with error_context(f"[{section.name}]"):
+        if options.non_gaussian and options.covariance == "none":
+            raise CatclError("non_gaussian: with covariance = none there is nothing to add it to")
+        if bool(options.non_gaussian) != bool(name):
+            raise CatclError("give non_gaussian and fiducial_cosmology together, or neither")
+    if name is None:
+        return None
+    with error_context(f"[{section.name}] fiducial_cosmology"):
+        stated = ini.section(name)
+    return stated.parse(FiducialCosmology)
+
+
+def _field(section: Section) -> FieldRequest:
+    options = section.parse(FieldOptions)
+    kind = options.kind
+    if options.preset is not None and kind != "map":
+        with error_context(f"[{section.name}] preset"):
+            kind = kind or get_preset(options.preset).kind
+    if kind is None:
+        raise CatclError(f"[{section.name}] kind: missing; choose from {', '.join(KINDS)}")
+    typed = {key: text for key, text in section.text.items() if key in vars(options)}
+    for key in sorted(typed, key=NEEDS.__contains__):
+        if kind not in (kinds := APPLIES_TO.get(NEEDS.get(key, key), tuple(KINDS))):
+            fault = f"does not apply to kind = {kind}, only to {', '.join(kinds)}"
+        elif key in NEEDS and NEEDS[key] not in typed:
+            fault = f"has no effect without {NEEDS[key]}"
+        else:
+            continue
+        # Switching off what does not apply is harmless.
+        if key not in section.tolerated and getattr(options, key) is not False:
+            raise CatclError(f"[{section.name}] {key}: {fault}")
+        del typed[key]
+    options = replace(section, text=typed).parse(FieldOptions)
+    with error_context(f"[{section.name}]"):
+        request = FieldRequest(section.name, kind, _spin(kind, options), options, typed)
+        _check(request)
+    return request
+
+
+def _spin(kind: str, options: FieldOptions) -> int:
+    implied = KINDS[kind].spin
+    if implied is not None and options.spin not in (None, implied):
+        raise CatclError(f"spin: kind = {kind} has spin {implied}; use kind = sampled for another")
+    two_values = "," in re.sub(r"\(.*\)|\[.*?\]|`.*?`", "", options.values or "")
+    if implied is None and options.spin is None and two_values:
+        raise CatclError(f"spin: missing; kind = {kind} needs it for two values")
+    if kind == "map" and options.spin not in (None, 0, 2):
+        raise CatclError(f"spin: a map has spin 0 or 2, not {options.spin}")
+    return implied or options.spin or 0
+
+
+def _check(field: FieldRequest) -> None:
+    options = field.options
+    source = "map" if field.kind == "map" else "catalog"
+    if source not in field.typed:
+        raise CatclError(f"{source}: missing; kind = {field.kind} needs it")
+    if field.kind in DENSITY_KINDS and (options.randoms is None) == (options.completeness is None):
+        given = "neither" if options.randoms is None else "both"
+        raise CatclError(f"kind = {field.kind} needs one of randoms and completeness, not {given}")
+    if options.nz and options.nz_column:
+        raise CatclError("give one of nz and nz_column, not both")
+    on_pixels = field.kind == "map" or (field.kind == "clustering" and options.completeness)
+    for template in field.templates:
+        if on_pixels and isinstance(template, str):
+            raise CatclError(
+                f"templates: '{template}' is not a map file, and a column has no value on the "
+                f"pixels of the {'map' if options.map else 'completeness map'}"
+            )

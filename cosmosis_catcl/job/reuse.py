@@ -1,0 +1,208 @@
+"""A job's input files, and whether the stored measurement was made from them."""
+
+import glob
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..config.options import declared
+from ..errors import CatclError, error_context
+from ..runtime.fingerprint import FileState, fingerprint, with_linked
+from ..runtime.resources import Progress
+from ..sacc_io.record import FileRecord, read_record
+from ..tables.files import expand
+from .request import Job
+
+#: Options that say where and with what to work, and change no result.
+NEUTRAL = ("sacc_file", "threads", "max_memory", "cache_dir", "scratch_dir")
+#: Options that the fingerprint holds through the job's own bins, pairs and band limits.
+RESOLVED = [
+    "ell_edges",
+    "ell_min",
+    "ell_max",
+    "delta_ell",
+    "n_bins",
+    "pairs",
+    "lmax_window",
+    "lmax_mask",
+]
+LIBRARIES = ("cosmosis-catcl", "cosmosis", "ducc0", "numpy", "sacc", "scipy")
+
+
+def _choices(options: Any) -> Iterator[tuple[str, tuple[Any, ...]]]:
+    """Each option that shapes the result and differs from its default, with its items."""
+    for option in declared(type(options)):
+        value = getattr(options, option.name)
+        if option.name not in (*NEUTRAL, *RESOLVED) and value != option.default:
+            yield option.name, value if isinstance(value, tuple) else (value,)
+
+
+def _patterns(job: Job) -> Iterator[tuple[str, str, Path]]:
+    """The section, the option and the name or glob of every input."""
+    for section, options in job.sections():
+        for name, items in _choices(options):
+            yield from ((section, name, item) for item in items if isinstance(item, Path))
+
+
+def settings(job: Job) -> str:
+    """A fingerprint of the job but for its files."""
+    sections = [
+        {name: [None if isinstance(i, Path) else i for i in items] for name, items in _choices(one)}
+        for _, one in job.sections()
+    ]
+    request = job.request
+    limits = request.bins.edges.tolist(), request.lmax_window, request.lmax_mask
+    return fingerprint([sections, request.pairs, limits])
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The files behind each name or glob of a job.
+
+    Attributes:
+        digests: Those already known; it grows as files are hashed.
+        gone: Names that match nothing now, and stand for the files that they once matched.
+    """
+
+    files: Mapping[str, tuple[FileState, ...]]
+    digests: dict[FileState, str]
+    gone: tuple[str, ...]
+
+    def digest(self, pattern: str | Path) -> list[str]:
+        """What stands for the content of the files behind one name or glob."""
+        for state in self.files[str(pattern)]:
+            if state not in self.digests:
+                self.digests[state] = state.digest()
+        return [self.digests[state] for state in self.files[str(pattern)]]
+
+    def hashed(self, progress: Progress) -> "Inputs":
+        """These inputs, with every digest known."""
+        new = {state for states in self.files.values() for state in states} - self.digests.keys()
+        for state in progress(list(new), "fingerprints"):
+            self.digests[state] = state.digest()
+        return self
+
+    def fingerprint(self, job: Job) -> str:
+        """Of the whole job. It survives a move of the files, and no change to them."""
+        patterns = [str(pattern) for _, _, pattern in _patterns(job)]
+        # Sources are shared by row within one file, and by position with a copy of it.
+        seen: dict[str, int] = {}
+        which = [seen.setdefault(s.path, len(seen)) for p in patterns for s in self.files[p]]
+        return fingerprint([settings(job), [self.digest(p) for p in patterns], which])
+
+    def provenance(self, job: Job) -> dict[str, Any]:
+        """What the SACC file keeps of the job and its files."""
+        return {
+            "fingerprint": self.fingerprint(job),
+            "settings": settings(job),
+            "options": {job.section: job.typed} | {field.name: field.typed for field in job.fields},
+            "fiducial_cosmology": job.cosmology and asdict(job.cosmology),
+            "inputs": {
+                pattern: [asdict(state) | {"digest": self.digests[state]} for state in states]
+                for pattern, states in self.files.items()
+            },
+            "versions": {name: version(name) for name in LIBRARIES},
+        }
+
+
+def find_inputs(
+    job: Job, digests: dict[FileState, str], once: Mapping[str, tuple[FileState, ...]]
+) -> Inputs:
+    """Look at every input, reading none. A name in `once` may be gone."""
+    files, gone = {}, []
+    for section, option, path in _patterns(job):
+        name = str(path)
+        if name in once and not (os.path.exists(name) or glob.glob(name, recursive=True)):
+            files[name] = once[name]
+            gone.append(name)
+            continue
+        with error_context(f"[{section}] {option}"):
+            paths = [file for match in expand([name]) for file in with_linked(match)]
+            files[name] = tuple(map(FileState.of, paths))
+            if os.path.realpath(job.options.sacc_file) in (state.path for state in files[name]):
+                raise CatclError(f"{name} is also sacc_file, and would be overwritten")
+    return Inputs(files, digests, tuple(dict.fromkeys(gone)))
+
+
+def stored_record(job: Job) -> FileRecord | None:
+    """The record of the measurement at `sacc_file`; None if nothing is there.
+
+    Anything there that this module did not write is an error, so it is never overwritten.
+    """
+    path = job.options.sacc_file
+    if not os.path.exists(path):
+        return None
+    with error_context(f"[{job.section}] sacc_file"):
+        file_record = read_record(path)
+        if (
+            file_record is None
+            or file_record.is_prediction
+            or "settings" not in file_record.provenance
+        ):
+            raise CatclError(
+                f"{path} exists and was not written by catcl_measure, so it is not overwritten; "
+                "move it, or choose another name"
+            )
+    return file_record
+
+
+@dataclass(frozen=True)
+class ReuseDecision:
+    """Whether the stored file serves: it does unless there is a `reason` to measure."""
+
+    inputs: Inputs
+    file_record: FileRecord | None
+    reason: str | None
+
+
+def decide_reuse(
+    job: Job, digests: dict[FileState, str], *, inputs_may_be_gone: bool
+) -> ReuseDecision:
+    """Compare the job with its `sacc_file`. Only files whose status has changed are read."""
+    file_record = stored_record(job)
+    if file_record is None:
+        return ReuseDecision(find_inputs(job, digests, {}), None, "it does not exist yet")
+    record, once = file_record.provenance, {}
+    for pattern, entries in record["inputs"].items():
+        known = {
+            FileState(**{key: value for key, value in e.items() if key != "digest"}): e["digest"]
+            for e in entries
+        }
+        once[pattern] = tuple(known)
+        digests.update(known)
+    inputs = find_inputs(job, digests, once)
+    written_by = record["versions"][LIBRARIES[0]]
+    if record["settings"] != settings(job):
+        reason = "its options have changed"
+    elif record["fingerprint"] != inputs.fingerprint(job):
+        before = {name: [digests[state] for state in states] for name, states in once.items()}
+        changed = [name for name in inputs.files if inputs.digest(name) != before.get(name)]
+        reason = f"its input has changed: {', '.join(changed or inputs.files)}"
+    elif written_by != version(LIBRARIES[0]) and not inputs.gone:
+        reason = f"version {written_by} wrote it"
+    else:
+        reason = None
+    if inputs.gone and (reason or not inputs_may_be_gone):
+        section, option, _ = next(p for p in _patterns(job) if str(p[2]) == inputs.gone[0])
+        state = "still serves a chain"
+        if reason:
+            state = (
+                f"is out of date, since {reason}; to use it all the same, take {job.section} out "
+                "of the pipeline's modules"
+            )
+        raise CatclError(
+            f"[{section}] {option}: no file {inputs.gone[0]}. {job.options.sacc_file}, which was "
+            f"measured from it, is left whole and {state}"
+        )
+    return ReuseDecision(inputs, file_record, reason)
+
+
+def require_unchanged(job: Job, inputs: Inputs) -> None:
+    """Refuse a result whose input was edited while it was being read."""
+    now = find_inputs(job, inputs.digests, inputs.files)
+    for name in inputs.files:
+        if now.digest(name) != inputs.digest(name):
+            raise CatclError(f"{name} changed during the measurement, so nothing was written")

@@ -1,1 +1,0 @@
-"""Ini options, and the setup and execute of each CosmoSIS module."""

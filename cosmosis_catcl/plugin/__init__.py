@@ -1,0 +1,1 @@
+"""Setup and execute of the four CosmoSIS modules, and their use of the data block."""

@@ -1,0 +1,129 @@
+"""CosmoSIS's standard sections, to and from the theory's own types."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from cosmosis.datablock import BlockError, DataBlock
+
+from ..arrays import FloatArray
+from ..config.block_layout import COSMOLOGY, DISTANCES, GROWTH, LINEAR, NONLINEAR
+from ..errors import CatclError
+from ..theory.spectra import REMEMBERED
+from ..theory.tracers import Nuisance
+from ..theory.universe import Expansion, Growth, Power, Universe
+from .samples import read_number
+
+
+def write_universe(block: DataBlock, universe: Universe) -> None:
+    """Write `UNIVERSE_SECTIONS`."""
+    z, h, growth = universe.expansion.z, universe.h, universe.growth
+    d_m = universe.transverse_distances
+    with np.errstate(divide="ignore", invalid="ignore"):
+        modulus = 5 * np.log10(d_m * (1 + z)) + 25
+    distances = {"z": z, "a": 1 / (1 + z), "h": universe.expansion.hubble, "nz": len(z)}
+    distances |= {"d_m": d_m, "d_a": d_m / (1 + z), "d_l": d_m * (1 + z), "mu": modulus}
+    for name, value in distances.items():
+        block[DISTANCES, name] = value
+    for name, value in (("z", growth.z), ("d_z", growth.factor), ("f_z", growth.rate)):
+        block[GROWTH, name] = value
+    for section, power in ((LINEAR, universe.linear), (NONLINEAR, universe.nonlinear)):
+        block.put_grid(section, "z", power.z, "k_h", power.k / h, "p_k", power.values * h**3)
+
+
+def _require(block: DataBlock, section: str, *names: str) -> None:
+    for name in names:
+        if not block.has_value(section, name):
+            raise CatclError(
+                f"the data block has no {section}/{name}; put catcl_cosmology, or another module "
+                "that writes it, earlier in the pipeline"
+            )
+
+
+def _rising(section: str, axis: FloatArray, *tables: FloatArray) -> list[FloatArray]:
+    """`axis` and `tables`, whose first axes match it, in ascending order."""
+    axis = np.asarray(axis, dtype=float)
+    if axis.ndim != 1 or any(np.shape(table)[:1] != axis.shape for table in tables):
+        raise CatclError(f"the arrays in {section} differ in length")
+    values, order = np.unique(axis, return_index=True)
+    if len(values) < 4:
+        raise CatclError(f"{section} needs at least 4 points along each axis")
+    return [values, *(np.asarray(table, dtype=float)[order] for table in tables)]
+
+
+def _columns(block: DataBlock, section: str, *names: str) -> list[FloatArray]:
+    _require(block, section, *names)
+    return [np.asarray(block[section, name]) for name in names]
+
+
+def _grid(block: DataBlock, section: str) -> list[FloatArray]:
+    _require(block, section, "z", "k_h", "p_k")
+    try:
+        return list(block.get_grid(section, "z", "k_h", "p_k"))
+    except (BlockError, AssertionError):
+        raise CatclError(f"{section}/p_k is not a grid over z and k_h") from None
+
+
+def _power(section: str, h: float, z: FloatArray, k: FloatArray, values: FloatArray) -> Power:
+    z, values = _rising(section, z, values)
+    k, transposed = _rising(section, k, values.T)
+    return Power(z, k * h, transposed.T / h**3)
+
+
+class UniverseReader:
+    """Reads the universe in a block. Equal contents give the same object, and so its caches."""
+
+    def __init__(self, *, needs_baryons: bool, needs_linear: bool) -> None:
+        self._needs_baryons, self._needs_linear = needs_baryons, needs_linear
+        self._seen: dict[tuple[bytes, ...], Universe] = {}
+
+    def __call__(self, block: DataBlock) -> Universe:
+        tables = {DISTANCES: _columns(block, DISTANCES, "z", "h")}
+        tables[NONLINEAR] = _grid(block, NONLINEAR)
+        if self._needs_linear or block.has_section(LINEAR):
+            tables[LINEAR] = _grid(block, LINEAR)
+        if all(block.has_value(GROWTH, name) for name in ("z", "d_z", "f_z")):
+            tables[GROWTH] = _columns(block, GROWTH, "z", "d_z", "f_z")
+        scalars = self._scalars(block)
+        arrays = (np.array(scalars), *(array for table in tables.values() for array in table))
+        key = tuple(array.tobytes() for array in arrays)
+        universe = self._seen.pop(key, None) or self._build(scalars, tables)
+        self._seen[key] = universe
+        if len(self._seen) > REMEMBERED:
+            del self._seen[next(iter(self._seen))]
+        return universe
+
+    def _scalars(self, block: DataBlock) -> tuple[float, float, float, float]:
+        def value(name: str, needed: bool = True) -> float:
+            if needed:
+                _require(block, COSMOLOGY, name)
+            return read_number(block, COSMOLOGY, name) if block.has_value(COSMOLOGY, name) else 0.0
+
+        if block.has_value(COSMOLOGY, "omega_m") or not block.has_value(COSMOLOGY, "omega_c"):
+            omega_m = value("omega_m")
+        else:
+            neutrinos = value("omega_nu", needed=value("mnu", False) > 0)
+            omega_m = value("omega_c") + value("omega_b") + neutrinos
+        return value("h0"), omega_m, value("omega_b", self._needs_baryons), value("omega_k", False)
+
+    @staticmethod
+    def _build(
+        scalars: tuple[float, float, float, float], tables: dict[str, list[FloatArray]]
+    ) -> Universe:
+        nonlinear = _power(NONLINEAR, scalars[0], *tables[NONLINEAR])
+        linear = _power(LINEAR, scalars[0], *tables[LINEAR]) if LINEAR in tables else nonlinear
+        growth = (
+            Growth(*_rising(GROWTH, *tables[GROWTH]))
+            if GROWTH in tables
+            else Growth.from_power(linear)
+        )
+        expansion = Expansion(*_rising(DISTANCES, *tables[DISTANCES]))
+        return Universe(*scalars, expansion, growth, linear, nonlinear)
+
+
+def read_nuisance(block: DataBlock, keys: Iterable[tuple[str, str]]) -> Nuisance:
+    """Those of the (section, name) that the block holds."""
+    nuisance: dict[str, dict[str, float]] = {}
+    for section, name in keys:
+        if block.has_value(section, name):
+            nuisance.setdefault(section, {})[name] = read_number(block, section, name)
+    return nuisance

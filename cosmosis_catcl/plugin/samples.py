@@ -1,0 +1,44 @@
+"""How a sample ends in the chain modules: rejected with its reason, or with the whole run."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import TypeVar
+
+from cosmosis.datablock import DataBlock
+
+from ..errors import CatclError
+from ..theory.universe import SampleError
+from .compat import stop_run
+
+State = TypeVar("State")
+
+
+def sampled(
+    module: str,
+) -> Callable[[Callable[[DataBlock, State], None]], Callable[[DataBlock, State], int]]:
+    """Make an `execute`, in which SampleError rejects the sample and CatclError ends the run."""
+
+    def decorate(step: Callable[[DataBlock, State], None]) -> Callable[[DataBlock, State], int]:
+        @functools.wraps(step)
+        def execute(block: DataBlock, state: State) -> int:
+            try:
+                step(block, state)
+            except SampleError as error:
+                print(f"{module}: sample rejected: {error}", file=sys.stderr, flush=True)
+                return 1
+            except CatclError as error:
+                stop_run(f"{module}: {error}")
+            return 0
+
+        return execute
+
+    return decorate
+
+
+def read_number(block: DataBlock, section: str, name: str) -> float:
+    """A parameter, which a values file may have typed as an integer."""
+    value = block[section, name]
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise CatclError(f"[{section}] {name} is {value!r}, not a number")
+    return float(value)

@@ -1,0 +1,87 @@
+"""What a measurement prints: lines, warnings and progress, from the first rank only."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ..errors import CatclWarning
+
+T = TypeVar("T")
+
+#: A log gets a progress line at most this often, in seconds.
+LOG_INTERVAL = 10.0
+
+
+@dataclass(frozen=True)
+class Display:
+    """Prints unless it is `mute`."""
+
+    mute: bool = False
+
+    def say(self, *lines: str) -> None:
+        if lines and not self.mute:
+            print(*lines, sep="\n", flush=True)
+
+    def warn(self, *messages: str) -> None:
+        for message in () if self.mute else messages:
+            warnings.warn(message, CatclWarning, stacklevel=2)
+
+    @contextmanager
+    def meter(self, label: str, total: int) -> Iterator[Callable[[int], object]]:
+        """Yield a function that takes steps done: a bar on a terminal, plain lines in a log."""
+        label = label[:1].upper() + label[1:]
+        if sys.stderr.isatty() and not self.mute:
+            from tqdm import tqdm
+
+            with tqdm(desc=label, total=total, unit_scale=total > 999, leave=False) as bar:
+                yield bar.update
+            return
+        start = last = time.monotonic()
+        done = 0
+
+        def advance(steps: int) -> None:
+            nonlocal done, last
+            done += steps
+            if (now := time.monotonic()) - last >= LOG_INTERVAL:
+                last = now
+                self.say(f"{label}: {min(1, done / max(total, 1)):.0%} after {now - start:.0f} s")
+
+        if total:
+            self.say(f"{label} ...")
+        yield advance
+
+    def progress(self, items: Sequence[T], label: str) -> Iterable[T]:
+        """The estimator's `Progress`."""
+        with self.meter(label, len(items)) as advance:
+            for item in items:
+                yield item
+                advance(1)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each CatclWarning raised inside once, as a plain line on stderr."""
+    seen: set[str] = set()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CatclWarning)
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if not issubclass(category, CatclWarning):
+                usual(message, category, *rest, **named)
+            elif str(message) not in seen:
+                seen.add(str(message))
+                sys.stdout.flush()
+                print(f"warning: {message}", file=sys.stderr, flush=True)
+
+        warnings.showwarning = show
+        yield
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, as in ``1 row`` or ``1,200 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,108 @@
+"""Fingerprints of input files and of options."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from stat import S_ISREG
+from typing import Any
+
+import xxhash
+
+from ..errors import CatclError
+
+HDF5_START = b"\x89HDF\r\n\x1a\n"
+#: A larger file is known by its status alone: hashing it would cost more than reading the few
+#: columns that a measurement needs. An edit is still noticed, but a copy counts as one.
+LARGEST_HASHED = 16 * 2**30
+
+
+def fingerprint(content: Any) -> str:
+    """A hash of anything that JSON can hold."""
+    return xxhash.xxh3_128_hexdigest(json.dumps(content, sort_keys=True).encode())
+
+
+def hash_file(path: Path) -> str:
+    """A hash of a file's bytes."""
+    total, buffer = xxhash.xxh3_128(), memoryview(bytearray(2**20))
+    with open(path, "rb", buffering=0) as file:
+        while count := file.readinto(buffer):
+            total.update(buffer[:count])
+    return total.hexdigest()
+
+
+@dataclass(frozen=True)
+class FileState:
+    """A file and its status, which every edit changes.
+
+    An editor can put back the size and the mtime, but not the ctime. The device is left out: it
+    differs between the nodes of a cluster.
+    """
+
+    path: str
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    inode: int
+
+    @classmethod
+    def of(cls, path: Path) -> "FileState":
+        """The state of a file, once any further edit is sure to show in it."""
+        with _reading(path):
+            stat = os.stat(path)
+        if not S_ISREG(stat.st_mode):
+            raise CatclError(f"{path} is not an ordinary file")
+        tick = 0.02 if stat.st_ctime_ns % 10**9 else 2.0  # some file systems count whole seconds
+        if abs(age := time.time() - stat.st_ctime) < tick:
+            time.sleep(tick - age)
+        return cls(
+            os.path.realpath(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_ino
+        )
+
+    def digest(self) -> str:
+        """What stands for the file's content."""
+        if self.size > LARGEST_HASHED:
+            return fingerprint(astuple(self)[1:])
+        with _reading(self.path):
+            return hash_file(Path(self.path))
+
+
+def with_linked(path: Path) -> list[Path]:
+    """A file and, if it is HDF5, those that it takes data from by links and virtual datasets."""
+    with _reading(path):
+        if not path.is_file():
+            return [path]
+        with open(path, "rb") as start:
+            if start.read(len(HDF5_START)) != HDF5_START:
+                return [path]
+    import h5py
+
+    found = {path.resolve(): path}
+    waiting = [path]
+    while waiting:
+        holder = waiting.pop()
+        names: list[str] = []
+        # A damaged file is for its reader to report.
+        with suppress(OSError, RuntimeError), h5py.File(holder, "r") as file:
+            file.visit_links(names.append)
+            for name in names:
+                if (node := file.get(name)) is None:
+                    continue
+                sources = node.virtual_sources() if getattr(node, "is_virtual", False) else ()
+                others = [Path(node.file.filename), *(holder.parent / s.file_name for s in sources)]
+                for other in others:
+                    if other.is_file() and other.resolve() not in found:
+                        found[other.resolve()] = other
+                        waiting.append(other)
+    return list(found.values())
+
+
+@contextmanager
+def _reading(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CatclError(f"cannot read {path}: {error.strerror}") from None

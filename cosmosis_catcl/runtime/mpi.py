@@ -1,0 +1,111 @@
+"""Finding the MPI ranks that share a measurement, and ending them together."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import CatclError, CatclWarning
+from .resources import Communicator, SingleProcess
+
+T = TypeVar("T")
+
+#: Numbers in one message. MPI counts in 32 bits, and needs a buffer as large as the message.
+MESSAGE_SIZE = 2**21
+
+
+class MpiCommunicator:
+    """Ranks that exchange their state before any data, so that none waits for one that failed."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self._ended = False
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+
+    def gather(self, item: T) -> list[T]:
+        reports = self._comm.allgather((None, item))
+        for failure, _ in reports:
+            if failure is not None:
+                self._ended = True
+                raise CatclError(failure)
+        return [item for _, item in reports]
+
+    def sum(self, array: Any) -> Any:
+        from mpi4py import MPI
+
+        total = np.require(array, requirements=["C", "W"])
+        flat = total.reshape(-1)
+        form = f"{total.dtype} {total.shape}"
+        if (forms := self.gather(form)) != [form] * self.size:
+            raise RuntimeError(f"the ranks are out of step, and would add up {forms}")
+        for start in range(0, flat.size, MESSAGE_SIZE):
+            self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + MESSAGE_SIZE])
+        return total
+
+    def fail(self, error: BaseException) -> None:
+        """Make the other ranks raise at their next exchange, unless they already have."""
+        if not self._ended:
+            self._ended = True
+            unforeseen = f"rank {self.rank} failed with {type(error).__name__}: {error}"
+            self._comm.allgather(
+                (str(error) if isinstance(error, CatclError) else unforeseen, None)
+            )
+
+
+@contextmanager
+def failing_together(comm: Communicator) -> Iterator[None]:
+    """All ranks leave this block well, or all leave it with the message of the first to fail."""
+    try:
+        yield
+        comm.gather(None)
+    except BaseException as error:
+        if isinstance(comm, MpiCommunicator):
+            comm.fail(error)
+        raise
+
+
+def on_first_rank(comm: Communicator, work: Callable[[], T]) -> T:
+    """Do `work` on the first rank only, and give every rank its result."""
+    return comm.gather([work()] if comm.rank == 0 else [])[0][0]
+
+
+def _child_of_a_rank() -> bool:
+    """Whether the launcher's variables came down from a process that already uses MPI."""
+    process = os.getppid()
+    try:
+        while "mpi4py" not in Path(f"/proc/{process}/maps").read_text():
+            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    except OSError:
+        return False
+    return True
+
+
+def _launched() -> bool:
+    """Whether an MPI launcher started this process among others. An allocation alone is not."""
+    size = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE")
+    several = size != "1" if size else "PMIX_RANK" in os.environ
+    cut_off = "PMI_FD" in os.environ and not Path(f"/dev/fd/{os.environ['PMI_FD']}").is_socket()
+    return several and os.environ.get("CATCL_MPI") != "0" and not cut_off and not _child_of_a_rank()
+
+
+def communicator_of_command(task: str) -> Communicator:
+    """The ranks that a launcher started with the same `task`, if any."""
+    if not _launched():
+        return SingleProcess()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        warnings.warn(
+            "mpi4py or its MPI library is missing, so one rank does all the work; "
+            "pip install 'cosmosis-catcl[mpi]'",
+            CatclWarning,
+            stacklevel=1,
+        )
+        return SingleProcess()
+    comm = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.allgather(task).index(task))
+    return MpiCommunicator(comm) if comm.size > 1 else SingleProcess()

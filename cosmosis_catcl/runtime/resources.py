@@ -1,0 +1,87 @@
+"""What a measurement may use: threads, memory, other ranks, a shelf and a progress display."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import ducc0
+
+from ..arrays import ComplexArray
+from ..sphere.alm import band_limit, truncate
+
+T = TypeVar("T")
+
+
+class Communicator(Protocol):
+    """The ranks that share a measurement. All of them make each call, in the same order."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def sum(self, array: Any) -> Any:
+        """The sum of a numpy array over ranks, on every rank. It may overwrite `array`."""
+
+    def gather(self, item: T) -> list[T]:
+        """Each rank's picklable item, in rank order, on every rank."""
+
+
+class SingleProcess:
+    """The team of a serial run."""
+
+    rank = 0
+    size = 1
+
+    def sum(self, array: Any) -> Any:
+        return array
+
+    def gather(self, item: T) -> list[T]:
+        return [item]
+
+
+class AlmStore(Protocol):
+    """Keeps harmonic coefficients, shape (n_components, n_alm), between uses."""
+
+    def ensure_alm(self, key: str, lmax: int, compute: Callable[[], ComplexArray]) -> None:
+        """Compute and keep `key` unless it is held to `lmax` or beyond. All ranks call this."""
+
+    def fetch(self, key: str, lmax: int) -> ComplexArray:
+        """A stocked entry cut to `lmax`, not to be written to. Any one rank may call this."""
+
+
+class MemoryAlmStore:
+    """A shelf that holds everything in memory."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, ComplexArray] = {}
+
+    def ensure_alm(self, key: str, lmax: int, compute: Callable[[], ComplexArray]) -> None:
+        if key not in self._held or band_limit(self._held[key]) < lmax:
+            self._held[key] = compute()
+
+    def fetch(self, key: str, lmax: int) -> ComplexArray:
+        return truncate(self._held[key], lmax)
+
+
+class Progress(Protocol):
+    """Shows a long loop as it runs."""
+
+    def __call__(self, items: Sequence[T], label: str, /) -> Iterable[T]: ...
+
+
+def silent(items: Sequence[T], label: str) -> Iterable[T]:
+    """Show nothing."""
+    return items
+
+
+@dataclass(frozen=True)
+class Resources:
+    """None of these changes a result beyond the accuracy of the transforms."""
+
+    threads: int = field(default_factory=ducc0.misc.available_hardware_threads)
+    chunk_size: int = 30_000_000
+    comm: Communicator = field(default_factory=SingleProcess)
+    alm_store: AlmStore = field(default_factory=MemoryAlmStore)
+    progress: Progress = silent

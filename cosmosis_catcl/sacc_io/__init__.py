@@ -1,0 +1,1 @@
+"""SACC files, ours and other programs'."""

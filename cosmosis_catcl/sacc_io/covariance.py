@@ -1,0 +1,22 @@
+"""The check of a covariance on its way into or out of a file."""
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..covariance.definite import require_positive_definite
+from ..errors import CatclError
+
+#: The largest difference allowed between a correlation coefficient and its mirror image.
+ASYMMETRY = 1e-4
+
+
+def check_covariance(covariance: FloatArray, blocks: list[tuple[str, slice]], advice: str) -> None:
+    """Refuse a covariance that is not symmetric and positive definite, naming the block."""
+    require_positive_definite(covariance, blocks, advice)
+    # Cholesky reads one triangle, and readers differ in which.
+    sigma = np.sqrt(np.diag(covariance))
+    for name, rows in blocks:
+        earlier = slice(rows.stop)
+        difference = np.abs(covariance[rows, earlier] - covariance[earlier, rows].T)
+        if np.any(difference > ASYMMETRY * np.outer(sigma[rows], sigma[earlier])):
+            raise CatclError(f"the covariance is not symmetric in the rows of block {name}")

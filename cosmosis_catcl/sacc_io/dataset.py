@@ -1,0 +1,266 @@
+"""Any SACC file as plain arrays, and a prediction for it as another."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError, error_context
+from ..estimator.results import Pair
+from . import foreign, layout
+from .covariance import check_covariance
+from .files import load, save
+from .record import FileRecord, read_record, reading
+from .redshifts import Distribution
+
+if TYPE_CHECKING:
+    from sacc import Sacc
+
+
+@dataclass(frozen=True, eq=False)
+class StoredTracer:
+    """A field as a SACC file describes it.
+
+    Attributes:
+        kind: A kind of field; in another program's file ``shear``, ``clustering``,
+            ``cmb_convergence`` or ``unknown``.
+        quantity: SACC's own word for what is traced.
+        beam: Multipoles and b_l of another program's map tracer. Our windows hold their beams.
+    """
+
+    name: str
+    kind: str
+    spin: int
+    quantity: str
+    nz: Distribution | None
+    beam: tuple[FloatArray, FloatArray] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The points of one spectrum.
+
+    Attributes:
+        component: One letter for each tracer of `pair`, as in ``EE`` or ``E0``.
+        rows: Where the points are in the file.
+        windows: True component to (n_points, n_ell) weights from l = 0. Empty if the file has none.
+    """
+
+    data_type: str
+    pair: Pair
+    component: str
+    rows: IntArray
+    ell: FloatArray
+    windows: Mapping[str, FloatArray]
+
+    @property
+    def label(self) -> str:
+        return layout.block_label(self.data_type, self.pair)
+
+
+@dataclass(frozen=True, eq=False)
+class DataSet:
+    """The contents of a SACC file.
+
+    Attributes:
+        tracers: In natural order: ``source_2`` before ``source_10``.
+        blocks: The angular power spectra, in the order of the file.
+        other_types: How many points of each other data type there are.
+        values: All points. `covariance` is theirs, unchecked: fits take it from `covariance_of`.
+        file_record: Our record; None in another program's file.
+        contents: sacc's own object, less its covariance.
+    """
+
+    path: Path
+    tracers: Mapping[str, StoredTracer]
+    blocks: tuple[Block, ...]
+    other_types: Mapping[str, int]
+    values: FloatArray
+    covariance: FloatArray | None
+    file_record: FileRecord | None
+    contents: "Sacc"
+
+    @property
+    def record(self) -> Mapping[str, Any]:
+        """Our record of the measurement; empty if another program made it."""
+        return self.file_record.measurement if self.file_record else {}
+
+    def covariance_of(self, rows: IntArray) -> FloatArray:
+        """The covariance of some points, checked to be symmetric and positive definite."""
+        if self.covariance is None:
+            raise CatclError(f"{self.path} has no covariance")
+        owner = np.full(len(self.values), len(self.blocks))
+        for index, block in enumerate(self.blocks):
+            owner[block.rows] = index
+        labels = [*(block.label for block in self.blocks), "of other points"]
+        edges = [*np.flatnonzero(np.diff(owner[rows], prepend=-1)), len(rows)]
+        runs = [
+            (labels[owner[rows[start]]], slice(start, stop))
+            for start, stop in zip(edges, edges[1:], strict=False)
+        ]
+        covariance = self.covariance[np.ix_(rows, rows)]
+        with error_context(str(self.path)):
+            check_covariance(covariance, runs, "leave out that block, or use another covariance")
+        return covariance
+
+
+def natural_key(name: str) -> list[str | int]:
+    """A sort key under which the numbers in a name count as numbers."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", name))]
+
+
+def read_data_set(path: str | Path) -> DataSet:
+    """Read a SACC file of any origin, FITS or HDF5."""
+    contents, file_record = load(path)
+    record = file_record.measurement if file_record else {}
+    spectra: dict[tuple[str, Pair], list[int]] = defaultdict(list)
+    other_types: Counter[str] = Counter()
+    meaning = cache(foreign.meaning)
+    for row, point in enumerate(contents.data):
+        if meaning(point.data_type) and len(point.tracers) == 2 and "ell" in point.tags:
+            spectra[point.data_type, (str(point.tracers[0]), str(point.tracers[1]))].append(row)
+        else:
+            other_types[point.data_type] += 1
+    with reading(path), error_context(str(path)):
+        tracers = _tracers(contents, record, list(spectra))
+        windows = _Windows(contents, record)
+        blocks = tuple(
+            _block(contents, tracers, windows, *key, np.array(rows))
+            for key, rows in spectra.items()
+        )
+        covariance = None
+        if contents.has_covariance():
+            covariance, contents.covariance = np.asarray(contents.covariance.dense, float), None
+        values = np.array([point.value for point in contents.data], dtype=float)
+    return DataSet(
+        Path(path), tracers, blocks, other_types, values, covariance, file_record, contents
+    )
+
+
+def auxiliary_arrays(contents: "Sacc", carrier: str) -> FloatArray:
+    """The arrays that ride in one of `layout.AUXILIARY_TRACERS`, one to a row."""
+    if carrier not in contents.tracers:
+        raise CatclError(
+            f"its tracer {carrier} has been removed, and with it part of the measurement; "
+            "use the original file, and cut points with the theory module's options"
+        )
+    extra = contents.tracers[carrier].beam_extra
+    extra[layout.ARRAY_COLUMN] = column = np.asarray(extra[layout.ARRAY_COLUMN], dtype=float)
+    return column.reshape(len(column), -1).T
+
+
+def _tracers(
+    contents: "Sacc", record: Mapping[str, Any], spectra: list[tuple[str, Pair]]
+) -> dict[str, StoredTracer]:
+    given = {
+        str(name): t for name, t in contents.tracers.items() if name not in layout.AUXILIARY_TRACERS
+    }
+    for data_type, pair in spectra:
+        if not set(pair) <= set(given):
+            raise CatclError(f"a tracer of {layout.block_label(data_type, pair)} is missing")
+    kinds = foreign.infer_kinds(given, spectra)
+    kinds |= {name: (f["kind"], f["spin"]) for name, f in record.get("fields", {}).items()}
+
+    def table(tracer: Any, x: str, y: str) -> tuple[FloatArray, FloatArray] | None:
+        if getattr(tracer, y, None) is None:
+            return None
+        return np.array(getattr(tracer, x), dtype=float), np.array(getattr(tracer, y), dtype=float)
+
+    return {
+        name: StoredTracer(
+            name, *kinds[name], str(t.quantity), table(t, "z", "nz"), table(t, "ell", "beam")
+        )
+        for name, t in sorted(given.items(), key=lambda item: natural_key(item[0]))
+    }
+
+
+class _Windows:
+    """The windows of each block. Those that the file holds once are in memory once."""
+
+    def __init__(self, contents: "Sacc", record: Mapping[str, Any]) -> None:
+        self._contents = contents
+        self._n_bins = len(record.get("ell_edges", [0])) - 1
+        self._seen: dict[tuple[Any, ...], FloatArray] = {}
+        self._leakage: dict[tuple[Pair, str], list[tuple[str, int, int]]] = defaultdict(list)
+        for spectrum in record.get("spectra", ()):
+            first, second = spectrum["pair"]
+            for measured, true, index, sign in spectrum["leakage"]:
+                self._leakage[(first, second), measured].append((true, index, sign))
+                if first != second:
+                    self._leakage[(second, first), measured[::-1]].append((true[::-1], index, sign))
+
+    def of(
+        self, pair: Pair, component: str, tags: Sequence[Mapping[str, Any]]
+    ) -> dict[str, FloatArray]:
+        bins = tuple(point.get("window_ind") for point in tags)
+        key = bins, tuple(id(point.get("window")) for point in tags)
+        if key not in self._seen:
+            if (window := foreign.dense_windows(tags)) is None:
+                return {}
+            self._seen[key] = window
+        windows = {component: self._seen[key]}
+        for true, index, sign in self._leakage[pair, component]:
+            if (bins, index, sign) not in self._seen:
+                rows = index * self._n_bins + np.array(bins)
+                self._seen[bins, index, sign] = (
+                    sign * auxiliary_arrays(self._contents, layout.LEAKAGE)[rows]
+                )
+            windows[true] = self._seen[bins, index, sign]
+        return windows
+
+
+def _block(
+    contents: "Sacc",
+    tracers: Mapping[str, StoredTracer],
+    windows: _Windows,
+    data_type: str,
+    pair: Pair,
+    rows: IntArray,
+) -> Block:
+    tags = [contents.data[row].tags for row in rows]
+    component, _ = foreign.meaning(data_type) or ("", ())
+    if (component[0] == "0") != (tracers[pair[0]].spin == 0):
+        component = component[::-1]
+    with error_context(layout.block_label(data_type, pair)):
+        if [letter == "0" for letter in component] != [tracers[name].spin == 0 for name in pair]:
+            raise CatclError("that data type does not fit the spins that its tracers have")
+        ell = np.array([point["ell"] for point in tags], dtype=float)
+        return Block(data_type, pair, component, rows, ell, windows.of(pair, component, tags))
+
+
+def write_prediction(
+    path: str | Path,
+    data: DataSet,
+    rows: IntArray,
+    values: FloatArray,
+    provenance: Mapping[str, Any] | None = None,
+) -> None:
+    """Write `data` with only the points at `rows`, and with `values` in place of theirs."""
+    from sacc import DataPoint, Sacc
+    from sacc.covariance import FullCovariance
+
+    check_prediction_path(path)
+    contents = Sacc()
+    contents.tracers = {str(name): tracer for name, tracer in data.contents.tracers.items()}
+    for row, value in zip(rows, values, strict=True):
+        point = data.contents.data[row]
+        contents.data.append(DataPoint(point.data_type, point.tracers, float(value), **point.tags))
+    if data.covariance is not None:
+        contents.add_covariance(FullCovariance(data.covariance_of(rows)))
+    origin = {"prediction_for": str(data.path), **(provenance or {})}
+    contents.metadata = FileRecord(True, origin, dict(data.record)).metadata()
+    save(path, contents)
+
+
+def check_prediction_path(path: str | Path) -> None:
+    """Refuse a path for a prediction if it holds anything but an earlier prediction."""
+    if Path(path).exists() and not (
+        (file_record := read_record(path)) and file_record.is_prediction
+    ):
+        raise CatclError(f"{path} exists and is not a saved prediction; choose another name")

@@ -1,0 +1,86 @@
+"""sacc's objects to and from FITS and HDF5 files."""
+
+import io
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+
+from ..runtime.atomic import replacing
+from .layout import ARRAY_COLUMN
+from .record import FileRecord, read_record, reading, record_in
+
+if TYPE_CHECKING:
+    from sacc import Sacc
+
+HDF5_ENDINGS = (".h5", ".hdf", ".hdf5")
+FITS_BLOCK = 2880
+
+
+def load(path: str | Path) -> tuple["Sacc", FileRecord | None]:
+    """Any SACC file, and its record if it is ours."""
+    read_record(path)  # sacc would read a truncated FITS file as far as it goes.
+    from sacc import Sacc
+
+    with reading(path), redirect_stdout(io.StringIO()):  # It prints a notice for old layouts.
+        contents = Sacc.load(str(path))
+        return contents, record_in(path, contents.metadata)
+
+
+def save(path: str | Path, contents: "Sacc") -> None:
+    """Write `contents` atomically: as HDF5 if the ending says so, else as FITS.
+
+    The tables are sacc's. Its own writers would hold several copies of the file in memory, lose
+    an HDF5 tracer with a slash in its name, and leave no way to tell that a table is missing.
+    """
+    write = _write_hdf5 if Path(path).suffix.lower() in HDF5_ENDINGS else _write_fits
+    with replacing(path) as partial, open(partial, "w+b") as file:
+        write(file, contents.to_tables())
+
+
+def _write_fits(file: BinaryIO, tables: list[Any]) -> None:
+    from astropy.io import fits
+    from sacc.sacc import SACCFVER
+
+    fits.PrimaryHDU(header=fits.Header({"SACCFVER": SACCFVER, "NEXTEND": len(tables)})).writeto(
+        file
+    )
+    for table in tables:
+        parts = (table.meta.get(key) for key in ("SACCTYPE", "SACCCLSS", "SACCNAME"))
+        table.meta["EXTNAME"] = ":".join(str(part) for part in parts if part is not None)
+        if table.meta["SACCTYPE"] in ("covariance", "window") or ARRAY_COLUMN in table.colnames:
+            _stream_numbers(file, table)
+        else:
+            buffer = io.BytesIO()
+            fits.table_to_hdu(table).writeto(buffer)
+            file.write(buffer.getvalue()[FITS_BLOCK:])  # Less the primary header that it adds.
+
+
+def _stream_numbers(file: BinaryIO, table: Any) -> None:
+    """Write a large table of numbers in pieces, where astropy would copy it whole four times."""
+    from astropy.io import fits
+
+    hdu = fits.table_to_hdu(table[:1])
+    hdu.header["NAXIS2"] = len(table)
+    file.write(hdu.header.tostring().encode("ascii"))
+    row_type = hdu.columns.dtype.newbyteorder(">")
+    step = 1 + 2**22 // row_type.itemsize
+    for start in range(0, len(table), step):
+        rows = np.empty(min(step, len(table) - start), row_type)
+        for name in table.colnames:
+            rows[name] = np.asarray(table[name])[start : start + step].reshape(rows[name].shape)
+        file.write(rows.tobytes())
+    file.write(bytes(-file.tell() % FITS_BLOCK))
+
+
+def _write_hdf5(file: BinaryIO, tables: list[Any]) -> None:
+    import h5py
+    from sacc.sacc import SACCHDF5VER
+
+    with h5py.File(file, "w") as root:
+        root["sacc_hdf5_version"] = [SACCHDF5VER]
+        for index, table in enumerate(tables):
+            # sacc reads tables in the order of their paths, and takes names from attributes.
+            group = table.meta["SACCTYPE"]
+            table.write(root, path=group if group == "metadata" else f"{group}/{index:05}")

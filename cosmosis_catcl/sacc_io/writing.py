@@ -1,0 +1,180 @@
+"""A measurement as a SACC file."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import FloatArray
+from ..errors import CatclError, error_context
+from ..estimator.fields import KINDS
+from ..estimator.results import Measurement, Pair
+from . import layout
+from .covariance import check_covariance
+from .files import save
+from .record import FileRecord
+from .redshifts import on_one_grid
+
+if TYPE_CHECKING:
+    from sacc import Sacc
+
+
+def write_sacc(
+    path: str | Path,
+    measurement: Measurement,
+    *,
+    nz: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    provenance: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a measurement as a SACC file, replacing `path` only once the new file is whole.
+
+    Args:
+        path: The file is HDF5 if this ends in ``.h5``, ``.hdf`` or ``.hdf5``, else FITS.
+        nz: For the fields that have one, redshifts and n(z) at them. A coarse grid is
+            subdivided, and different grids give way to one, with the means unchanged.
+        provenance: Anything that JSON can hold, to be kept with the measurement.
+    """
+    from sacc import Sacc
+
+    contents = Sacc()
+    with error_context(f"cannot write {path}"):
+        _add_tracers(contents, measurement, nz or {})
+        _add_points(contents, measurement)
+        record = _add_auxiliary_tracers(contents, measurement)
+        contents.metadata = FileRecord(False, dict(provenance or {}), record).metadata()
+    save(path, contents)
+
+
+class _Pool:
+    """Distinct arrays. Windows repeat between components, and between pairs that share a mask."""
+
+    def __init__(self) -> None:
+        self.arrays: list[FloatArray] = []
+        self._alike: dict[bytes, list[int]] = {}
+
+    def place(self, array: FloatArray, signs: Sequence[int] = (1, -1)) -> tuple[int, int]:
+        """The index of the array that gives `array` when multiplied by a sign, and that sign."""
+        alike = self._alike.setdefault(np.abs(array[-1]).tobytes(), [])
+        for index in alike:
+            for sign in signs:
+                if np.array_equal(sign * self.arrays[index], array):
+                    return index, sign
+        alike.append(len(self.arrays))
+        self.arrays.append(array)
+        return alike[-1], 1
+
+
+class _Block(NamedTuple):
+    """One spectrum: its names in the file, and its contents in the measurement."""
+
+    data_type: str
+    tracers: Pair
+    values: FloatArray
+    window: FloatArray
+    rows: slice
+
+
+def _blocks(measurement: Measurement) -> list[_Block]:
+    """The spectra in the order of the file: by data type, then pair."""
+    blocks = []
+    for pair, component, rows in measurement.layout():
+        step = layout.direction(measurement.fields, pair)
+        first, second = pair[::step]
+        kinds = measurement.fields[first].kind, measurement.fields[second].kind
+        data_type = layout.data_type(*kinds, component[::step])
+        values = measurement[pair].bandpowers[component]
+        window = measurement[pair].windows[component, component]
+        blocks.append(_Block(data_type, (first, second), values, window, rows))
+    names = list(measurement.fields)
+    return sorted(
+        blocks, key=lambda b: (layout.DATA_TYPES.index(b.data_type), *map(names.index, b.tracers))
+    )
+
+
+def _add_tracers(
+    contents: "Sacc", measurement: Measurement, nz: Mapping[str, tuple[ArrayLike, ArrayLike]]
+) -> None:
+    layout.check_names(measurement.fields)
+    for name in nz:
+        if name not in measurement.fields:
+            known = ", ".join(measurement.fields)
+            raise CatclError(f"nz: there is no field {name!r}; the fields are {known}")
+    distributions = on_one_grid(nz)
+    for name, field in measurement.fields.items():
+        quantity = KINDS[field.kind].sacc_quantity
+        if name in distributions:
+            contents.add_tracer("NZ", name, *distributions[name], quantity=quantity)
+        else:
+            contents.add_tracer("Misc", name, quantity=quantity)
+
+
+def _add_points(contents: "Sacc", measurement: Measurement) -> None:
+    from sacc import BandpowerWindow
+    from sacc.covariance import FullCovariance
+
+    blocks = _blocks(measurement)
+    pool, windows, named_rows = _Pool(), {}, []
+    for block in blocks:
+        label = layout.block_label(block.data_type, block.tracers)
+        if not (np.isfinite(block.values).all() and np.isfinite(block.window).all()):
+            raise CatclError(f"the bandpowers or windows of {label} are not finite")
+        index, _ = pool.place(block.window, signs=[1])
+        if index not in windows:
+            windows[index] = BandpowerWindow(np.arange(block.window.shape[1]), block.window.T)
+        named_rows.append((label, slice(len(contents), len(contents) + len(block.values))))
+        contents.add_ell_cl(
+            block.data_type, *block.tracers, measurement.ell, block.values, window=windows[index]
+        )
+    if measurement.covariance is not None:
+        order = np.r_[tuple(block.rows for block in blocks)]
+        covariance = measurement.covariance[np.ix_(order, order)]
+        advice = "try wider bins, fiducial_spectra, or leaving out a field that repeats another"
+        check_covariance(covariance, named_rows, advice)
+        contents.add_covariance(FullCovariance(covariance))
+
+
+def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[str, Any]:
+    """Add the arrays that SACC has no place for, and give the record of everything else."""
+    leakage, spectra = _Pool(), []
+    for pair, spectrum in measurement.spectra.items():
+        spectra.append(
+            _without(spectrum, "bandpowers", "windows", "mask_spectrum")
+            | {
+                "pair": pair,
+                "components": list(spectrum.bandpowers),
+                "leakage": [
+                    [measured, true, *leakage.place(window)]
+                    for (measured, true), window in spectrum.windows.items()
+                    if measured != true
+                ],
+            }
+        )
+    cargo = {
+        layout.LEAKAGE: [row for window in leakage.arrays for row in window],
+        layout.MASKS: [spectrum.mask_spectrum for spectrum in measurement.spectra.values()],
+        layout.FOOTPRINTS: [field.footprint for field in measurement.fields.values()],
+    }
+    for name, arrays in cargo.items():
+        if arrays:
+            # One vector column, since FITS allows only 999 columns.
+            column = np.zeros((max(map(len, arrays)), len(arrays)), order="F")
+            for index, array in enumerate(arrays):
+                column[: len(array), index] = array
+            rows = np.arange(len(column))
+            contents.add_tracer(
+                "Map", name, 0, rows, np.ones(len(rows)), {layout.ARRAY_COLUMN: column}
+            )
+    return _without(measurement, "bins", "covariance") | {
+        "ell_edges": measurement.bins.edges,
+        "spectra": spectra,
+        "fields": {
+            name: _without(field, "footprint") | {"n_pixels": len(field.footprint)}
+            for name, field in measurement.fields.items()
+        },
+    }
+
+
+def _without(result: object, *names: str) -> dict[str, Any]:
+    return {name: value for name, value in vars(result).items() if name not in names}

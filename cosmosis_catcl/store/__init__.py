@@ -1,1 +1,0 @@
-"""What we write to disk: the SACC file, and the scratch files behind it."""

@@ -1,0 +1,1 @@
+"""Any file as named columns. Nothing here knows about sources or fields."""

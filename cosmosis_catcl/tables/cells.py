@@ -1,0 +1,202 @@
+"""The columns of one block as numbers, angles, text or ids, each converted once for all fields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from ..errors import CatclError
+from .expressions.operations import equal, whole
+from .expressions.parser import Reference
+from .names import shorten
+from .table import Block, Share, Table
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A converted column.
+
+    Attributes:
+        absent: Rows without a value; None if there are none.
+        unreadable: Those of them that hold something other than a blank.
+        sexagesimal: Rows that were so written, and are therefore in degrees already.
+    """
+
+    data: Any
+    absent: BoolArray | None = None
+    unreadable: BoolArray | None = None
+    sexagesimal: BoolArray | None = None
+
+
+def check_reference(table: Table, reference: Reference) -> int:
+    """The position of a column, whose cells must have the elements that are asked for."""
+    position = table.find(reference.name)
+    shape, index = table.columns[position].shape, reference.index
+    if index and not shape:
+        raise CatclError(f"{reference}: {reference.name!r} in {table.path} is not a vector column")
+    if shape == (1,) and not index:
+        return position
+    if len(index) != len(shape) or not all(-n <= i < n for i, n in zip(index, shape, strict=True)):
+        first, last = ([0] * len(shape), [n - 1 for n in shape])
+        raise CatclError(
+            f"{reference}: this is a vector column in {table.path}; "
+            f"pick from {reference.name}{first} to {reference.name}{last}"
+        )
+    return position
+
+
+def _as_number(word: str) -> Any:
+    for kind in (np.int64, np.uint64, np.float64):
+        try:
+            return kind(word)
+        except (ValueError, OverflowError):
+            continue
+    return None
+
+
+class Cells:
+    """`positions` gives the place in the table of each column name that will be asked for."""
+
+    def __init__(self, table: Table, block: Block, positions: dict[str, int]) -> None:
+        self.table, self.rows = table, block.rows
+        self._block, self._positions = block, positions
+        self._converted: dict[tuple[Any, ...], Values] = {}
+
+    def get(self, reference: Reference, missing: tuple[str, ...] = ()) -> Values:
+        """The column in the reference's form, which may also be ``id``."""
+        key = (self._positions[reference.name], reference.index, reference.form, missing)
+        if key not in self._converted:
+            self._converted[key] = self._convert(reference, missing)
+        return self._converted[key]
+
+    def text(self, reference: Reference, at: int) -> str:
+        """One cell, for a message."""
+        from . import numbers
+
+        return str(numbers.as_strings(self._raw(reference)[at : at + 1])[0].as_py())
+
+    def refuse_unreadable(self, reference: Reference, values: Values, rows: Any) -> None:
+        """Raise if any of the block's `rows` holds something that is not a number."""
+        if values.unreadable is None or not values.unreadable[rows].any():
+            return
+        from . import numbers
+
+        at = np.arange(len(self.rows))[rows][values.unreadable[rows].argmax()]
+        cell = self.text(reference, at)
+        advice = f"if it stands for no value, add it to `missing`; if {reference} is text, "
+        advice += "compare it with text in quotes"
+        if numbers.is_two_way(cell):
+            advice = (
+                "its mark may be decimal or group thousands, so set `decimal` to point or comma"
+            )
+        elif numbers.looks_numeric(cell) and reference.form == "hms":
+            advice = f"hours end at 24; for degrees, minutes and seconds write dms({reference})"
+        elif numbers.looks_numeric(cell) and reference.form == "number":
+            advice = f"if it is sexagesimal, write hms({reference}) or dms({reference})"
+        raise CatclError(
+            f"column {str(reference)!r} holds {shorten(cell)} in "
+            f"{self.table.place(self.rows[at])}, which is not a number; {advice}"
+        )
+
+    def _raw(self, reference: Reference) -> Any:
+        raw = self._block.columns[self._positions[reference.name]]
+        if not isinstance(raw, np.ndarray):
+            return raw
+        if raw.dtype.kind not in "biufSUO" or (
+            raw.dtype.kind == "O" and not isinstance(raw.flat[0], bytes | str)
+        ):
+            raise CatclError(
+                f"column {reference.name!r} of {self.table.path} holds neither real numbers "
+                "nor text of a kind that can be read"
+            )
+        element: Any = (slice(None), *(reference.index or (0,) * (raw.ndim - 1)))
+        return raw[element]
+
+    def _convert(self, reference: Reference, missing: tuple[str, ...]) -> Values:
+        raw, form = self._raw(reference), reference.form
+        if form != "text" and isinstance(raw, np.ndarray) and raw.dtype.kind in "biuf":
+            data, absent = _plain(raw, missing)
+            if form == "id":
+                data = whole(data if absent is None else np.where(absent, 0, data)).view(np.uint64)
+            return Values(data, absent)
+        from . import numbers  # brings Arrow, which columns of numbers do without
+
+        strings = numbers.as_strings(raw)
+        if form == "text":
+            text = numbers.as_bytes(strings)
+            return Values(text, text == b"")
+        if form == "id":
+            return _text_ids(strings, missing)
+        decimal = self.table.columns[self._positions[reference.name]].decimal
+        parsed, unreadable = numbers.parse(strings, decimal, missing)
+        if form == "number" or unreadable is None or not unreadable.any():
+            return Values(*_plain(parsed, missing), unreadable)
+        degrees = numbers.sexagesimal(strings, hours=form == "hms")
+        read = unreadable & np.isfinite(degrees)
+        data, absent = _plain(parsed, missing)
+        assert absent is not None
+        return Values(np.where(read, degrees, data), absent & ~read, unreadable & ~read, read)
+
+
+def _plain(raw: Any, missing: tuple[str, ...]) -> tuple[Any, BoolArray | None]:
+    """Native numbers, and where they are masked, not finite or `missing`."""
+    data = np.ma.getdata(raw)
+    data = np.ascontiguousarray(data, data.dtype.newbyteorder("="))
+    absent = ~np.isfinite(data) | np.ma.getmaskarray(raw)
+    for number in map(_as_number, missing):
+        if number is not None:
+            absent |= equal(data, number)
+    return data, absent if absent.any() else None
+
+
+def _text_ids(strings: Any, missing: tuple[str, ...]) -> Values:
+    """A whole number is itself, as in a column of numbers. Any other name is hashed."""
+    from . import numbers
+
+    ids, absent = numbers.whole_numbers(strings, missing)
+    named = np.ma.getmaskarray(ids) & ~absent
+    ids = np.ma.getdata(ids)
+    if named.any():
+        ids[named] = _hash(numbers.as_bytes(strings.filter(named)))
+    for number in map(_as_number, missing):
+        if number is not None and abs(number) < 2**63 and number == int(number):
+            absent |= ids.view(np.int64) == int(number)
+    return Values(ids, absent)
+
+
+def _hash(names: Any) -> IntArray:
+    """64 well-mixed bits of each name, whatever the width of the array that holds it."""
+    words = names.astype(f"S{-(-names.itemsize // 8) * 8}").view("<u8").reshape(len(names), -1)
+    state = np.full(len(names), 0x9E3779B97F4A7C15, np.uint64)
+    for word in words.T:
+        mixed = state ^ word
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)  # SplitMix64
+        state = np.where(word == 0, state, mixed)
+    return state
+
+
+def read_whole(table: Table, positions: Sequence[int]) -> FloatArray:
+    """Columns of a small table, shape (n_columns, n_rows). Every cell must be a number."""
+    named = {f"col{i + 1}": i for i in positions}
+    parts = []
+    for block in table.blocks(sorted(set(positions)), Share(), 1 << 16):
+        cells, columns = Cells(table, block, named), []
+        for i in positions:
+            if table.columns[i].shape not in ((), (1,)):
+                raise CatclError(f"column {table.names[i]!r} of {table.path} is a vector column")
+            reference = Reference(f"col{i + 1}")
+            values = cells.get(reference)
+            if values.absent is not None:
+                at = int(values.absent.argmax())
+                raise CatclError(
+                    f"column {table.names[i]!r} needs a finite number in "
+                    f"{table.place(block.rows[at])}, and holds {shorten(cells.text(reference, at))}"
+                )
+            columns.append(values.data)
+        parts.append(np.array(columns, dtype=float))
+    if not parts:
+        raise CatclError(f"there are no rows in {table.path}")
+    return np.hstack(parts)

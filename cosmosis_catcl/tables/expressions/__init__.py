@@ -1,0 +1,1 @@
+"""Expressions on columns, as typed in an ini."""

@@ -1,0 +1,136 @@
+"""Finding files, undoing their compression and telling their format from their content."""
+
+import bz2
+import glob
+import gzip
+import lzma
+import os
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from ..errors import CatclError
+from ..runtime.fingerprint import HDF5_START
+from .names import suggest
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY&SY": bz2, b"\xfd7zXZ\0": lzma}
+_SIGNATURES = {b"SIMPLE  =": "fits", HDF5_START: "hdf5", b"PAR1": "parquet"}
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
+    b"\x93NUMPY": "a NumPy array; save it as FITS, HDF5, Parquet or text",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
+    b"<?xml": "XML; save the table as FITS, HDF5, Parquet or text",
+    b"<!DOCTYPE": "a web page; download the table again",
+    b"<html": "a web page; download the table again",
+}
+
+
+def expand(patterns: Iterable[str | Path]) -> tuple[Path, ...]:
+    """The files that names or globs stand for, each once, with every glob's matches sorted."""
+    files: dict[Path, Path] = {}
+    for pattern in patterns:
+        name = os.path.expanduser(pattern)
+        if os.path.isdir(name):
+            raise CatclError(f"{name} is a folder; name its files, as in {Path(name) / '*.fits'}")
+        found = [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
+        paths = [Path(match) for match in found if not os.path.isdir(match)]
+        if not paths:
+            raise CatclError(_not_found(Path(name)))
+        for path in paths:
+            files.setdefault(path.resolve(), path)
+    if not files:
+        raise CatclError("no file is named")
+    return tuple(files.values())
+
+
+def single(pattern: str | Path) -> Path:
+    """The one file that a name stands for."""
+    first, *others = expand([pattern])
+    if others:
+        raise CatclError(f"{pattern} matches {len(others) + 1} files, and one is needed")
+    return first
+
+
+def _not_found(path: Path) -> str:
+    if glob.has_magic(str(path)):
+        return f"no file matches {path}"
+    hint = suggest(path.name, [os.path.basename(p) for p in glob.glob(str(path.parent / "*"))])
+    return f"no file {path}" + (f"; {hint}" if hint.endswith("?") else "")
+
+
+@contextmanager
+def reading(path: Path, *also: type[Exception]) -> Iterator[None]:
+    """Turn a library's failure to read `path` into an error that names it."""
+    failures: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, lzma.LZMAError, *also)
+    try:
+        yield
+    except CatclError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise CatclError(f"cannot open {path}: {error.strerror or error}") from None
+    except failures as error:
+        raise damaged(path, str(error)) from None
+
+
+def damaged(path: Path, cause: str) -> CatclError:
+    """The error for a file that ends early or breaks its own format."""
+    return CatclError(f"{path} is truncated or damaged ({cause}); copy or download it again")
+
+
+def compression(path: Path) -> Any:
+    """The module that undoes the file's compression, or None."""
+    with reading(path):
+        if path.exists() and not path.is_file():
+            raise CatclError(f"{path} is not a regular file, and tables are opened more than once")
+        with open(path, "rb") as file:
+            start = file.read(10)
+    if start[:3] == b"BZh":
+        start = b"BZh9" + start[4:]  # the fourth byte is the block size
+    return next((module for mark, module in _COMPRESSIONS.items() if start.startswith(mark)), None)
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """The file's content as a stream, which may be slow to seek in."""
+    module = compression(path)
+    with reading(path), (module.open if module else open)(path, "rb") as file:
+        yield file
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[str]:
+    """The name of an uncompressed copy, for formats that are read in any order."""
+    if compression(path) is None:
+        yield str(path)
+        return
+    with tempfile.NamedTemporaryFile() as copy:
+        with open_bytes(path) as file:
+            shutil.copyfileobj(file, copy)
+        copy.flush()
+        yield copy.name
+
+
+def format_of(path: Path) -> str:
+    """``fits``, ``hdf5``, ``parquet`` or ``text``, whatever the name ends in."""
+    with open_bytes(path) as file:
+        start = file.read(4096)
+    if not start:
+        raise CatclError(f"{path} is empty")
+    for mark, name in _SIGNATURES.items():
+        if start.startswith(mark):
+            return name
+        if mark.startswith(start):
+            raise damaged(path, f"it has only {len(start)} bytes")
+    if any(
+        start.startswith(HDF5_START, offset) for offset in (512, 1024, 2048)
+    ):  # after a user block
+        return "hdf5"
+    for mark, advice in _FOREIGN.items():
+        if start.lower().startswith(mark.lower()):
+            raise CatclError(f"{path} is {advice}")
+    return "text"

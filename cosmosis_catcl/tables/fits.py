@@ -1,0 +1,179 @@
+"""FITS tables, binary or ASCII.
+
+Astropy parses the headers. The rows are read straight from the stream, because astropy and
+CFITSIO both hold a gzipped table whole, and a memory map counts against a job's memory.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io.fits import Header, VerifyError
+
+from ..errors import CatclError
+from .files import compression, damaged, open_bytes, reading
+from .names import choose
+from .table import Block, Column, Share, Table, overlap
+
+_READ_BYTES = 1 << 23
+_TYPES = {"L": "u1", "X": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4"}
+_TYPES |= {"D": ">f8", "C": ">c8", "M": ">c16", "P": "V8", "Q": "V16"}
+
+
+@dataclass(frozen=True, eq=False)
+class Hdu:
+    """A header, and where its data start in the uncompressed file."""
+
+    number: int
+    header: Header
+    offset: int
+
+    @property
+    def name(self) -> str:
+        return str(self.header.get("EXTNAME", "")).strip() or str(self.number)
+
+    @property
+    def is_table(self) -> bool:
+        return "TFIELDS" in self.header and not self.header.get("ZIMAGE")
+
+    @property
+    def names(self) -> list[str]:
+        numbers = range(1, self.header.get("TFIELDS", 0) + 1)
+        return [str(self.header.get(f"TTYPE{n}", f"col{n}")).strip() for n in numbers]
+
+
+def walk(path: Path) -> tuple[Hdu, ...]:
+    """Every HDU of a file, which is checked to hold all that its headers promise."""
+    if compression(path) is None:
+        return tuple(_walk(path, path.stat().st_size))
+    status = path.stat()
+    return _walk_packed(path, (status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=256)
+def _walk_packed(path: Path, version: tuple[int, ...]) -> tuple[Hdu, ...]:
+    """Remembered, since it takes a pass through the whole file and each field asks again."""
+    return tuple(_walk(path, math.inf))
+
+
+def _walk(path: Path, size: float) -> Iterator[Hdu]:
+    with open_bytes(path) as file, reading(path, ValueError, KeyError, TypeError, VerifyError):
+        number = 0
+        while file.read_record(1)[:1] in (b"S", b"X"):  # type: ignore[attr-defined]
+            with warnings.catch_warnings(action="ignore"):
+                header = Header.fromfile(file)
+            offset = file.tell()
+            if offset + header.data_size > size:
+                raise damaged(path, f"it has {size} of {offset + header.data_size} bytes")
+            yield Hdu(number, header, offset)
+            file.seek(offset + header.data_size_padded)
+            number += 1
+
+
+def _pick(path: Path, hdu: str | None, wanted: Collection[str]) -> tuple[Hdu, list[Hdu]]:
+    """The table to read, and the others that would serve as well."""
+    tables = [unit for unit in walk(path) if unit.is_table]
+    if not tables:
+        raise CatclError(f"{path} holds no table; is it an image, or truncated?")
+    if hdu is not None:
+        known = {unit.name: unit for unit in reversed(tables)}
+        known |= {str(unit.number): unit for unit in tables}
+        return known[choose(hdu, known, f"table in {path} at hdu")], []
+    best = max(overlap(unit.names, wanted) for unit in tables)
+    first, *others = (unit for unit in tables if overlap(unit.names, wanted) == best)
+    return first, others
+
+
+class FitsTable(Table):
+    def __init__(self, path: Path, hdu: str | None, wanted: Collection[str]) -> None:
+        self.path = path
+        self.hdu, others = _pick(path, hdu, wanted)
+        self.part, header = str(self.hdu.number), self.hdu.header
+        if others:
+            self.alternatives = [unit.name for unit in (self.hdu, *others)]
+        if header.get("ZTABLE"):
+            raise CatclError(f"{path} is a tile-compressed table; unpack it with funpack")
+        self.columns, self._codes = [], []
+        formats, offsets, end = [], [], 0
+        with reading(path, ValueError, KeyError, TypeError, VerifyError):
+            for n, name in enumerate(self.hdu.names, 1):
+                code, dtype, shape = _format(header, n)
+                self.columns.append(Column(name, shape, str(header.get(f"TUNIT{n}", ""))))
+                self._codes.append(code)
+                formats.append(dtype)
+                offsets.append(header[f"TBCOL{n}"] - 1 if code == "ascii" else end)
+                end += dtype.itemsize
+            self.rows = header["NAXIS2"]
+            fields = [str(i) for i in range(len(formats))]
+            self._dtype = np.dtype(
+                {
+                    "names": fields,
+                    "formats": formats,
+                    "offsets": offsets,
+                    "itemsize": header["NAXIS1"],
+                }
+            )
+
+    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+        rows, width = share.of(self.rows), self._dtype.itemsize
+        step = max(1, min(chunk_rows, _READ_BYTES // max(width, 1)))
+        with open_bytes(self.path) as file:
+            file.seek(self.hdu.offset + rows.start * width)
+            for start in rows[::step]:
+                count = min(step, rows.stop - start)
+                data = file.read(count * width)
+                if len(data) < count * width:
+                    raise damaged(self.path, f"it ends in row {start + len(data) // width + 1}")
+                records = np.frombuffer(data, self._dtype)
+                cells = {i: self._physical(i, records[str(i)]) for i in columns}
+                yield Block(np.arange(start, start + count), cells)
+
+    def _physical(self, index: int, stored: Any) -> Any:
+        """The values that stored ones stand for: unpacked, scaled, and masked where null."""
+        code, header, n = self._codes[index], self.hdu.header, index + 1
+        scale, zero = header.get(f"TSCAL{n}", 1), header.get(f"TZERO{n}", 0)
+        null, shape = header.get(f"TNULL{n}"), self.columns[index].shape
+        if code == "L":
+            return np.ma.masked_array(stored == ord("T"), stored == 0)
+        if code == "X":
+            bits = np.unpackbits(stored, axis=1, count=math.prod(shape))
+            return bits.reshape(-1, *shape).astype(bool)
+        if code == "ascii":
+            if (scale, zero) != (1, 0):
+                raise CatclError(f"{self.path} is a scaled ASCII table; save it as a binary one")
+            return np.where(np.strings.strip(stored) == str(null).strip().encode(), b"", stored)
+        if stored.dtype.kind not in "iuf":
+            return stored
+        values = stored.astype(stored.dtype.newbyteorder("="))
+        if (code, scale, zero) == ("K", 1, 2**63):
+            values = values.view(np.uint64) ^ np.uint64(zero)
+        elif code in "BIJ" and scale == 1 and zero and zero == int(zero):
+            values = values.astype(np.int64) + int(zero)
+        elif (scale, zero) != (1, 0):
+            values = values.astype(float) * scale + zero
+        if isinstance(null, int) and code in "BIJK":
+            return np.ma.masked_array(values, stored == null)
+        return values
+
+
+def _format(header: Header, n: int) -> tuple[str, np.dtype[Any], tuple[int, ...]]:
+    """Type code, stored type and cell shape of column `n`."""
+    form = str(header[f"TFORM{n}"]).strip().upper()
+    if header["XTENSION"].strip() == "TABLE":
+        return "ascii", np.dtype(f"S{int(form[1:].partition('.')[0])}"), ()
+    parts = re.match(r"(\d*)([A-Z])", form)
+    if parts is None:
+        raise ValueError(f"TFORM{n} is {form!r}")
+    repeat, code = int(parts[1] or 1), parts[2]
+    if code == "A":
+        return code, np.dtype(f"S{repeat}"), ()
+    shape = tuple(int(size) for size in re.findall(r"\d+", str(header.get(f"TDIM{n}", ""))))[::-1]
+    if repeat == 1 or math.prod(shape) != repeat:
+        shape = () if repeat == 1 else (repeat,)
+    return code, np.dtype((_TYPES[code], ((repeat + 7) // 8,) if code == "X" else shape)), shape

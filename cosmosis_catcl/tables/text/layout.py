@@ -1,0 +1,241 @@
+"""Working out from its first lines how a text table is laid out."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from ...errors import CatclError
+from ..names import choose
+from ..numbers import BLANKS, is_two_way, looks_numeric
+from ..table import TableOptions
+
+#: In order of preference, where two fit a file equally well.
+DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+COMMENT = r"(?:#(?!N/A|DIV/0!|VALUE!|NUM!)|%|//|```|\\(?!N\b))"
+_SAMPLE_ROWS = 100
+_PROSE = {"and", "are", "by", "for", "from", "in", "is", "of", "the", "with"}
+_BRACKETED = r"\[[^\]]*\]|\([^)]*\)"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read a text table.
+
+    Attributes:
+        delimiter: A space stands for any run of spaces and tabs.
+        width: Cells in a row.
+        start: Lines before the first row.
+        headers, commented: The lines above the rows that have a name for each column, nearest
+            first. A title or a row of units can be among them, so all are kept.
+        decimals: For each column; see `numbers.parse`.
+        units: From an ECSV header, by column name.
+    """
+
+    delimiter: str
+    width: int
+    start: int
+    headers: list[list[str]]
+    commented: list[list[str]]
+    decimals: list[str]
+    units: dict[str, str]
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The trimmed cells of one row."""
+    if delimiter == " ":
+        line = re.sub(r"\s+", " ", re.sub(r'\s#[^"]*$', "", line)).strip()
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _is_comment(line: str) -> bool:
+    return re.match(rf'\s*"?{COMMENT}', line) is not None
+
+
+def _is_empty(line: str) -> bool:
+    """Whether a line has only delimiters, or is a rule under a header."""
+    return re.fullmatch(r'[\s,;|"]*|[\s,;|+:=-]*(?:---|===)[\s,;|+:=-]*', line) is not None
+
+
+def _is_pandas_header(line: str) -> bool:
+    """Whether a line is 0,1,2,..., as pandas names the columns of a plain array."""
+    cells = line.removeprefix(",").split(",")
+    return len(cells) > 2 and cells == [str(n) for n in range(len(cells))]
+
+
+def _names(line: str, delimiter: str, width: int, open_ended: bool) -> list[str] | None:
+    """A name for each column, if the line has that. `open_ended` rows end in a delimiter."""
+    if delimiter == " " and line.startswith("|"):  # IPAC tables have bars in the header alone
+        line = line.replace("|", " ")
+    if line.startswith(("!", ";")) and line[0] != delimiter:  # as Fortran and IDL comment
+        line = "#" + line.lstrip(line[0])
+    commented = _is_comment(line)
+    if commented:
+        line = re.sub(r"(?i)^[ #%/\\]*(?:(?:columns|fields) *[:=])?", "", line.lstrip())
+    # A commented header is often typed by hand, with another delimiter than the rows have.
+    for mark in (delimiter, ",", " ") if commented or delimiter == " " else (delimiter,):
+        glued = re.sub(rf"\s+({_BRACKETED})", r"\1", line) if mark == " " else line
+        for cells in (split(glued.lstrip() if commented else glued, mark), split(line, mark)):
+            while len(cells) > width and not cells[-1]:
+                cells.pop()
+            if len(cells) == width - 1 and open_ended:
+                cells.append("")
+            if len(cells) != width or (mark == " " and _PROSE & set(cells)):
+                continue
+            if 2 * sum(map(looks_numeric, cells)) <= width - commented or not cells[0]:
+                return [cell.rstrip(",").strip("'") for cell in cells]
+    return None
+
+
+def _numbered_names(lines: list[str], width: int) -> list[list[str]]:
+    """Names from comments that list one column a line, as Source Extractor writes them."""
+    pattern = r"(?i)#\s*(?:col(?:umn)?\s*)?(\d+)[:.)]?\s+(\S+)"
+    listed = {int(found[1]): found[2] for line in lines if (found := re.match(pattern, line))}
+    if 1 not in listed or not 2 <= len(listed) <= max(listed) <= width:
+        return []
+    return [[listed.get(n, f"col{n}") for n in range(1, width + 1)]]
+
+
+def _decimals(rows: list[list[str]], delimiter: str) -> list[str]:
+    """What each column shows of its decimal mark, or else what the other columns show."""
+    shown = []
+    for column in zip(*rows, strict=True):
+        cells = [cell for cell in column if re.fullmatch(r"(?i)[+-]?[\d.,]+([ed][+-]?\d+)?", cell)]
+        clear = [cell for cell in cells if looks_numeric(cell) and not is_two_way(cell)]
+        last = {cell[max(cell.rfind(","), cell.rfind("."))]: cell for cell in clear}
+        marks = {mark for mark in ",." if last.get(mark, "").count(mark) == 1}
+        shown.append(marks or ({","} if delimiter == ";" and "," in "".join(cells) else set()))
+    return ["commas seen" * ((marks or set().union(*shown)) == {","}) for marks in shown]
+
+
+def _sample(lines: list[str], delimiter: str, start: int) -> dict[int, list[str]]:
+    """The first lines that hold a number, as cells."""
+    rows = {}
+    used = (
+        i for i in range(start, len(lines)) if not (_is_comment(lines[i]) or _is_empty(lines[i]))
+    )
+    for i in islice(used, 10 * _SAMPLE_ROWS):
+        if any(map(looks_numeric, cells := split(lines[i], delimiter))):
+            rows[i] = cells
+        if len(rows) == _SAMPLE_ROWS:
+            break
+    return rows
+
+
+def _try(
+    lines: list[str], delimiter: str, header_line: int | None
+) -> tuple[tuple[float, ...], Layout] | None:
+    """The layout that this delimiter gives, and how well it fits."""
+    if header_line is None and _is_pandas_header(lines[0]):
+        header_line = 1
+    rows = _sample(lines, delimiter, header_line or 0)
+    if not rows:
+        return None
+    # Counting numbers, not lines, keeps a title with a year in it from outvoting a short table.
+    votes: Counter[int] = Counter()
+    for cells in reversed(rows.values()):
+        votes[len(cells)] += sum(map(looks_numeric, cells))
+    width, agreeing = votes.most_common(1)[0]
+    full = {i: cells for i, cells in rows.items() if len(cells) == width}
+    counts = [sum(map(looks_numeric, column)) for column in zip(*full.values(), strict=True)]
+    numbers = [j for j in range(width) if 2 * counts[j] > len(full)]
+    first = next((i for i in full if all(_is_value(full[i][j]) for j in numbers)), min(full))
+    open_ended = not any(cells[-1] for cells in full.values())
+    named: dict[int, list[str]] = {}
+    faulty: list[int] = []
+    for i in range(max((header_line or 0) - 1, 0), first):
+        line = lines[i]
+        names = None if _is_empty(line) else _names(line, delimiter, width, open_ended)
+        if i + 1 == header_line and not names and len(split(line, delimiter)) == width:
+            names = split(line, delimiter)
+        if i + 1 == header_line and names:
+            named[i] = names
+        elif _is_comment(line) or _is_empty(line):
+            if names and header_line is None:
+                faulty, named[i] = faulty if named else [], names
+        elif _is_faulty_row(split(line, delimiter), width, numbers, below_header=bool(named)):
+            faulty.append(i)
+        elif names and header_line is None:
+            named[i], faulty = names, []  # what came before was a title
+    start = min([first, *faulty])
+    kept = [i for i in reversed(named) if i < start]
+    headers = [named[i] for i in kept if not _is_comment(lines[i])]
+    commented = [named[i] for i in kept if _is_comment(lines[i])]
+    if header_line is None:
+        commented = _numbered_names(lines[:start], width) + commented
+    words = sum(not _is_value(cell) for cells in full.values() for cell in cells) / len(full)
+    if delimiter == "\t":  # tabs that only line columns up leave some empty
+        words += sum(not any(column) for column in zip(*full.values(), strict=True))
+    fit = (width > 1, agreeing >= 0.7 * votes.total(), bool(headers), -words, bool(commented))
+    decimals = _decimals(list(full.values()), delimiter)
+    return fit, Layout(delimiter, width, start, headers, commented, decimals, {})
+
+
+def _is_value(cell: str) -> bool:
+    return looks_numeric(cell) or cell.lower() in BLANKS
+
+
+def _is_faulty_row(cells: list[str], width: int, numbers: list[int], below_header: bool) -> bool:
+    """Whether a line above the first sound row is a row too, to be dropped or refused later."""
+    numeric = [cell for cell in cells if looks_numeric(cell)]
+    if len(cells) == width and numbers:
+        own = [cells[j] for j in numbers]
+        if all(map(_is_value, own)):
+            units = set(own) - {""} == {"-"}
+            return not units and (below_header or any(own))
+        found = [cell for cell in own if looks_numeric(cell)]
+        if 2 * len(found) >= len(own) or not all(map(str.isdigit, found)):
+            return True
+    return 2 * len(numeric) > max(len(numbers), len(cells) - below_header)
+
+
+def _delimiters(lines: list[str], stated: str | None) -> list[str]:
+    if stated is not None:
+        stated = stated.replace("\\t", "\t")
+        if len(stated) == 1 and stated.isascii() and not stated.isalnum() and stated not in '"\n':
+            return [stated]
+        return [DELIMITERS[choose(stated, DELIMITERS, "delimiter")]]
+    if hint := re.fullmatch(r'"?sep=([\t;,| ])"?', lines[0]):  # as Excel marks it
+        return [hint[1]]
+    text = "".join(line for line in lines if not _is_comment(line))
+    return [mark for mark in DELIMITERS.values() if mark in text or mark == " "]
+
+
+def find_layout(lines: list[str], options: TableOptions) -> Layout:
+    """The layout of the table that starts with these lines."""
+    header_line = options.header_line
+    if header_line is not None and not 0 <= header_line <= len(lines):
+        raise CatclError(f"header_line = {header_line} is not among its first {len(lines)} lines")
+    marks = _delimiters(lines, options.delimiter)
+    fits = [fit for mark in marks if (fit := _try(lines, mark, header_line))]
+    layout = max(fits, key=lambda fit: fit[0])[1] if fits else _without_numbers(lines, marks)
+    if header_line and not (layout.headers or layout.commented):
+        raise CatclError(f"header_line = {header_line} does not name its {layout.width} columns")
+    if options.decimal is not None:
+        word = {".": "point", ",": "comma"}.get(options.decimal, options.decimal)
+        decimal = choose(word, ("point", "comma"), "decimal mark")
+        layout = replace(layout, decimals=[decimal] * layout.width)
+    if lines[0].startswith("# %ECSV"):
+        pattern = r"name: '?([^,'\n]+)'?[,\n#\s]+unit: '?([^,'}\n]+)"
+        layout.units.update(re.findall(pattern, "\n".join(lines[: layout.start])))
+    return layout
+
+
+def _without_numbers(lines: list[str], marks: list[str]) -> Layout:
+    """A header and no rows, as one part of a catalog may be, or rows with no number in them."""
+    used = [i for i, line in enumerate(lines) if not _is_empty(line)]
+    plain = [i for i in used if not _is_comment(lines[i])]
+    if not used:
+        raise CatclError("it has no rows")
+    i = plain[0] if plain else used[-1]
+    line = lines[i].lstrip("# ")
+    delimiter = next((mark for mark in marks + [","] if mark in line), " ")
+    names = split(line, delimiter)
+    return Layout(delimiter, len(names), i + 1, [names], [], [""] * len(names), {})

@@ -1,0 +1,77 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cli_support import ROOT, catcl_fixture  # noqa: F401
+from scipy.stats import chi2
+
+from cosmosis_catcl import read_sacc
+from cosmosis_catcl.cli.examples import names
+
+REAL = {"chime": "CHIME_CATALOG", "hsc_y1": "HSC_Y1_SACC"}
+
+
+def at_one_point(catcl, ini, values=""):
+    """chi^2, the number of points, and chi^2 against no signal at all."""
+    catcl(f"run {ini} -p runtime.sampler=test test.save_dir=block -v {values}")
+    scalars = dict(re.findall(r"(\w+) = (.*)", Path("block/data_vector/values.txt").read_text()))
+    data, precision = (
+        np.loadtxt(f"block/data_vector/catcl_{name}.txt") for name in ("data", "inverse_covariance")
+    )
+    return float(scalars["catcl_chi2"]), len(data), data @ precision @ data
+
+
+@pytest.mark.parametrize("example", [name for name in names() if name not in REAL])
+def test_example_detects_its_signal_and_fits_at_the_truth(catcl, example):
+    catcl(f"init . --example {example}")
+    truth = []
+    for section, body in re.findall(r"\[(\w+)\]([^[]*)", Path("mock/truth.ini").read_text()):
+        truth += [f"{section}.{key}={value}" for key, value in re.findall(r"(\w+) = (\S+)", body)]
+    if "\ns_8" in Path(f"{example}_values.ini").read_text():
+        assert "cosmological_parameters.omega_m=0.3" in truth
+        truth = [value.replace("sigma_8", "s_8") for value in truth]
+    found, points, null = at_one_point(catcl, f"{example}.ini", " ".join(truth))
+    assert 0.001 < chi2.sf(found, points) < 0.999
+    assert null > found + 100
+
+
+@pytest.mark.parametrize("example", REAL)
+def test_example_of_real_data_says_how_to_name_its_file(catcl, monkeypatch, example):
+    monkeypatch.delenv(REAL[example], raising=False)
+    assert REAL[example] in catcl(f"init . --example {example}").out
+    assert catcl(f"run {example}.ini", check=False).refused(REAL[example], "not set")
+
+
+def test_chime_runs_in_place_and_its_comparison_gives_namaster_s_values(
+    catcl, monkeypatch, shared_data
+):
+    monkeypatch.setenv("CHIME_CATALOG", str(shared_data / "chimefrbcat1.csv"))
+    ini = ROOT / "ini" / "chime.ini"
+    found, points, _ = at_one_point(catcl, f"'{ini}'")
+    assert points == 6 and 0.001 < chi2.sf(found, points) < 0.999
+    assert read_sacc("output/chime.sacc").measurement.fields["frb"].n_sources == 492
+    options = re.search(r"catcl measure chime.ini (.*)", ini.read_text().replace("\\\n;", ""))[1]
+    catcl(f"measure '{ini}' {options} measure.covariance=none")
+    bandpowers = read_sacc("output/chime_fixed_mean.sacc").measurement.data_vector
+    assert bandpowers == pytest.approx(
+        [484.997, 13.931, 123.795, 38.984, -36.821, -30.934], abs=0.01
+    )
+
+
+def test_the_tutorial_runs_as_written_and_recovers_s8(catcl):
+    page = (ROOT / "docs" / "tutorial.md").read_text()
+    printed = ""
+    for prose, language, block in re.findall(r"(.*?)```(\w+)\n(.*?)```", page, re.DOTALL):
+        if language == "ini":
+            Path(re.search(r"Save this as `(.*?)`", prose)[1]).write_text(block)
+        else:
+            for line in block.splitlines():
+                outcome = catcl(line.removeprefix("catcl "))
+                assert "warning" not in outcome.err
+                printed += outcome.out
+    mean, sigma = map(float, re.search(r"S8 += (\S+) \+/- (\S+)", printed).groups())
+    assert abs(mean - 0.8) < 3 * sigma < 0.25
+    assert printed.count("Wrote output/survey.sacc") == 1
+    for path in re.findall(r"output/[\w.]+\w", page):
+        assert Path(path).is_file()
