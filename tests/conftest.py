@@ -1,7 +1,9 @@
 from pathlib import Path
 
 import pytest
+from covariance_support import never_exact as never_exact
 from hypothesis import settings
+from job_support import data as data
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

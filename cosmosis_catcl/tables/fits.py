@@ -65,7 +65,7 @@ def _walk_packed(path: Path, version: tuple[int, ...]) -> tuple[Hdu, ...]:
 def _walk(path: Path, size: float) -> Iterator[Hdu]:
     with open_bytes(path) as file, reading(path, ValueError, KeyError, TypeError, VerifyError):
         number = 0
-        while file.read_record(1)[:1] in (b"S", b"X"):  # type: ignore[attr-defined]
+        while file.peek(1)[:1] in (b"S", b"X"):  # type: ignore[attr-defined]
             with warnings.catch_warnings(action="ignore"):
                 header = Header.fromfile(file)
             offset = file.tell()
