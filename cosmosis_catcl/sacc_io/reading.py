@@ -17,10 +17,15 @@ from .redshifts import Distribution
 
 @dataclass(frozen=True, eq=False)
 class StoredMeasurement:
-    """What `write_sacc` was given.
+    """The contents of a SACC file that this package wrote, as `read_sacc` returns them.
 
     Attributes:
-        nz: For the fields that have one, redshifts and n(z), on the file's one grid.
+        measurement: The bandpowers, windows and covariance, as `measure` returned them.
+        nz: For each field that has a redshift distribution, the pair ``(z, n)``. Both have shape
+            (n_z,), and n is per unit redshift, in the normalisation that it was given in. All
+            fields share one grid of z, which may be finer than the one that was given.
+        provenance: The options, input fingerprints and library versions of a measurement made
+            from an ini, or else the `provenance` that `write_sacc` was given.
     """
 
     measurement: Measurement
@@ -29,7 +34,33 @@ class StoredMeasurement:
 
 
 def read_sacc(path: str | Path) -> StoredMeasurement:
-    """Read back, whole, a file from `write_sacc` or from the measurement module."""
+    """Read a measurement from a SACC file that `write_sacc` or ``catcl_measure`` wrote.
+
+    Args:
+        path: The file. Its content, not its name, tells whether it is FITS or HDF5.
+
+    Returns:
+        A `StoredMeasurement`. Its `measurement` is the result of `measure`, its `nz` maps the
+        names of fields to ``(z, n)``, both of shape (n_z,), and its `provenance` is a dict.
+
+    Raises:
+        CatclError: The file is unreadable, has a newer format, has had points cut from it, or
+            holds another program's measurement. Open the last two kinds with ``sacc``.
+
+    Example:
+        >>> import numpy as np
+        >>> import cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.shear_field(ra, dec, rng.normal(0, 0.3, (2, 500)))
+        >>> measurement = catcl.measure({"source": field}, [2, 8, 16], covariance="none")
+        >>> catcl.write_sacc("shear.sacc", measurement, provenance={"seed": 1})
+        >>> stored = catcl.read_sacc("shear.sacc")
+        >>> stored.measurement["source", "source"].bandpowers["EE"].shape
+        (2,)
+        >>> stored.provenance
+        {'seed': 1}
+    """
     data = read_data_set(path)
     if data.file_record is None or not data.record:
         raise CatclError(f"{path} holds no measurement by cosmosis-catcl; open it with sacc")

@@ -32,9 +32,31 @@ def write_sacc(
 
     Args:
         path: The file is HDF5 if this ends in ``.h5``, ``.hdf`` or ``.hdf5``, else FITS.
-        nz: For the fields that have one, redshifts and n(z) at them. A coarse grid is
-            subdivided, and different grids give way to one, with the means unchanged.
-        provenance: Anything that JSON can hold, to be kept with the measurement.
+            Any file at this path is replaced, and missing folders are made.
+        measurement: The result of `measure`.
+        nz: Maps the name of a field to ``(z, n)``: increasing redshifts and the density per unit
+            redshift at them, both of shape (n_z,). n need not be normalised. A coarse grid is
+            subdivided. Different grids are resampled on one, which keeps each integral and mean.
+        provenance: Anything that JSON can hold, to be kept with the measurement. Arrays become
+            lists, and paths become text.
+
+    Raises:
+        CatclError: A field's name cannot name a SACC tracer, an n(z) is invalid, the bandpowers
+            are not finite, the covariance is not positive definite, or the write fails.
+
+    Example:
+        >>> import numpy as np
+        >>> import cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.shear_field(ra, dec, rng.normal(0, 0.3, (2, 500)))
+        >>> measurement = catcl.measure({"source": field}, [2, 8, 16], covariance="none")
+        >>> z = np.linspace(0, 2, 201)
+        >>> nz = {"source": (z, z**2 * np.exp(-((z / 0.5) ** 1.5)))}
+        >>> catcl.write_sacc("shear.sacc", measurement, nz=nz)
+        >>> import sacc
+        >>> sacc.Sacc.load_fits("shear.sacc").tracers["source"].nz.shape
+        (201,)
     """
     from sacc import Sacc
 
