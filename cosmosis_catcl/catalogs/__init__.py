@@ -1,1 +1,1 @@
-"""Columns as sources; survey presets, maps, redshift distributions and frames."""
+"""Turns table columns into sources, and reads maps, redshift distributions and beams."""

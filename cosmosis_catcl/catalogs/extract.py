@@ -1,4 +1,4 @@
-"""From one block of a table to one field's sources."""
+"""Selects and checks the rows of one block of a table, and turns them into a field's sources."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,8 +24,8 @@ MAX_REDSHIFT = 20
 BLANK = "no value in "
 
 
-class _Rows:
-    """The rows of a block that are still in, which `index` picks."""
+class _SelectedRows:
+    """The rows of a block that have passed the cuts so far. `index` picks them from the block."""
 
     def __init__(self, plan: Plan, cells: Cells, member: BoolArray | None) -> None:
         self.plan, self.cells = plan, cells
@@ -101,7 +101,7 @@ class _Rows:
                 f"{self.plan.spec.where(term.option)}: {values[at]:.10g} in {place} {cause}"
             )
 
-    def watch(self, terms: Sequence[Term]) -> None:
+    def count_sentinels(self, terms: Sequence[Term]) -> None:
         """Note the range of each column, and the values in it that may be sentinels."""
         for reference in {
             r for term in terms for r in term.required if r.form in ("number", "hms")
@@ -112,7 +112,7 @@ class _Rows:
                 if low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
                     found = equal(data, value)
                     if found.any():
-                        self.row_counts.suspects[str(reference), value] = int(found.sum())
+                        self.row_counts.sentinels[str(reference), value] = int(found.sum())
                         data = data[~found]
             if data.size:
                 self.row_counts.ranges[f"column {reference}"] = float(data.min()), float(data.max())
@@ -121,12 +121,12 @@ class _Rows:
 def extract(
     plan: Plan, number: int, cells: Cells, members: Mapping[Subset, Membership]
 ) -> tuple[Sources, RowCounts]:
-    """The sources in a block of table `number`, and what was counted on the way."""
-    rows = _Rows(plan, cells, members[plan.subset](cells.rows) if plan.subset else None)
+    """Return the selected sources in a block of table `number`, and the counts of its rows."""
+    rows = _SelectedRows(plan, cells, members[plan.subset](cells.rows) if plan.subset else None)
     rows.require(plan.measured)
     row_counts = rows.row_counts
     for name, average in plan.averages.items():
-        others = _Rows(plan, cells, members[average.subset](cells.rows))
+        others = _SelectedRows(plan, cells, members[average.subset](cells.rows))
         others.require([plan.ra, plan.dec, average.weight, average.value])
         _add_mean(row_counts, name, others.weight(average.weight), others.real(average.value))
     if not rows.count:
@@ -140,7 +140,7 @@ def extract(
     row_counts.ranges |= {"ra": (ra.min(), ra.max()), "dec": (dec.min(), dec.max())}
     weight = rows.weight(plan.weight)
     row_counts.sums["weight"] = float(weight.sum())
-    rows.watch([*plan.measured, *plan.cuts])
+    rows.count_sentinels([*plan.measured, *plan.cuts])
 
     values = np.array([rows.real(term) for term in plan.values]).reshape(-1, rows.count)
     templates = None

@@ -1,4 +1,4 @@
-"""Coordinate frames on the sky, and the rotations between them."""
+"""Names the coordinate frames on the sky, and gives the rotation matrices between them."""
 
 import numpy as np
 
@@ -20,8 +20,8 @@ def parse_frame(text: str) -> str:
     return _SYNONYMS.get(text.strip().lower()) or choose(text, ["equatorial", *_POLES], "frame")
 
 
-def _turn(degrees: float, first: int, second: int) -> FloatArray:
-    """Components in axes that are turned by this angle, the first toward the second."""
+def _axis_rotation(degrees: float, first: int, second: int) -> FloatArray:
+    """The matrix that rotates the axes by this angle, axis `first` toward axis `second`."""
     matrix, angle = np.eye(3), np.radians(degrees)
     matrix[first, first] = matrix[second, second] = np.cos(angle)
     matrix[first, second], matrix[second, first] = np.sin(angle), -np.sin(angle)
@@ -32,7 +32,11 @@ def _from_equatorial(frame: str) -> FloatArray:
     if frame == "equatorial":
         return np.eye(3)
     ra, dec, longitude = _POLES[frame]
-    return _turn(180 - longitude, 0, 1) @ _turn(90 - dec, 2, 0) @ _turn(ra, 0, 1)
+    return (
+        _axis_rotation(180 - longitude, 0, 1)
+        @ _axis_rotation(90 - dec, 2, 0)
+        @ _axis_rotation(ra, 0, 1)
+    )
 
 
 def frame_rotation(source: str, target: str) -> FloatArray | None:

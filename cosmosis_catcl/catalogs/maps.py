@@ -1,4 +1,4 @@
-"""HEALPix and HealSparse maps, told apart by their content."""
+"""Reads HEALPix and HealSparse maps, and tells them apart by their content."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,9 +13,9 @@ from ..arrays import FloatArray, IntArray
 from ..errors import CatclError, error_context
 from ..sphere.skymap import UNSEEN, SkyMap
 from ..tables.files import damaged, format_of, reading, single, unpacked
-from ..tables.fits import FitsTable, Hdu, walk
+from ..tables.fits import FitsTable, Hdu, list_hdus
 from ..tables.names import choose
-from ..tables.table import Share
+from ..tables.table import RowShare
 from .frames import parse_frame
 
 _BLOCK_PIXELS = 1 << 20
@@ -23,7 +23,7 @@ _BLOCK_PIXELS = 1 << 20
 
 @dataclass(frozen=True)
 class MapInfo:
-    """What a map's header says. At most `pixels` hold data; `frame` is None if it is silent."""
+    """A map's header: `pixels` bounds the pixels with data, and `frame` is None if not stated."""
 
     nside: int
     pixels: int
@@ -78,7 +78,7 @@ def _open(
         raise CatclError(f"this map takes {components} column(s), not {len(columns)}")
     if format_of(path) != "fits":
         raise CatclError(f"{path} is no HEALPix or HealSparse map, which are FITS files")
-    units = walk(path)
+    units = list_hdus(path)
     if _word(units[0].header, "PIXTYPE") == "HEALSPARSE":
         if len(units) < 2:
             raise damaged(path, "it ends before its pixels")
@@ -172,7 +172,7 @@ class _Healpix:
         """NESTED pixels and their values, with NaN or UNSEEN where there is none."""
         table, nside, bad = self.table, self.info.nside, self.header.get("BAD_DATA")
         base = ducc0.healpix.Healpix_Base(nside, "RING")
-        for block in table.blocks(self.positions, Share(), max(1, _BLOCK_PIXELS // self.width)):
+        for block in table.blocks(self.positions, RowShare(), max(1, _BLOCK_PIXELS // self.width)):
             columns = [block.columns[i].reshape(-1) for i in self.positions]
             if any(column.dtype.kind not in "biuf" for column in columns):
                 raise CatclError(f"the columns chosen from {table.path} must hold real numbers")

@@ -1,4 +1,4 @@
-"""Redshift distributions from text, FITS and other tables, and from SACC files."""
+"""Reads redshift distributions from text, FITS and other tables, and from SACC files."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from ..tables.cells import read_whole
+from ..tables.cells import read_numeric_columns
 from ..tables.files import format_of, reading, single, unpacked
 from ..tables.formats import open_table
 from ..tables.names import choose, positions, suggest
@@ -92,7 +92,7 @@ def _from_table(
     if not roles:
         roles = {"z": next(i for i, name in enumerate([*table.names, "z"]) if name and i != named)}
         if len(table.columns) > 2 and roles["z"] == 0:
-            first, second = read_whole(table, [0, 1])
+            first, second = read_numeric_columns(table, [0, 1])
             if np.allclose(first[1:], second[:-1]):
                 roles = {"left": 0, "right": 1}
     others = [i for i, name in enumerate(table.names) if name and i not in roles.values()]
@@ -101,12 +101,12 @@ def _from_table(
     column = _pick_column(table, others, named, nz_bin)
     name = f"column {table.names[column]!r}"
     if "left" in roles and "right" in roles:
-        left, right, n = read_whole(table, [roles["left"], roles["right"], column])
+        left, right, n = read_numeric_columns(table, [roles["left"], roles["right"], column])
         return name, (left + right) / 2, n, "centre"
     offered = [role for role in ("centre", "z", "left") if role in roles]
     if not offered:
         raise CatclError(f"{table.path} has only the upper edges of its bins; give the centres")
-    z, n = read_whole(table, [roles[offered[0]], column])
+    z, n = read_numeric_columns(table, [roles[offered[0]], column])
     return name, z, n, nz_z or offered[0]
 
 
@@ -130,9 +130,9 @@ def _pick_column(table: Table, others: list[int], named: int | None, nz_bin: str
 def _is_sacc(path: Path) -> bool:
     form = format_of(path)
     if form == "fits":
-        from ..tables.fits import walk
+        from ..tables.fits import list_hdus
 
-        return any("SACCTYPE" in unit.header for unit in walk(path))
+        return any("SACCTYPE" in unit.header for unit in list_hdus(path))
     if form == "hdf5":
         from ..tables.hdf5 import open_hdf5
 

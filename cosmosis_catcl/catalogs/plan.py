@@ -1,4 +1,4 @@
-"""What will be read for one set of sources."""
+"""Describes the tables, columns, cuts and calibration that give one set of sources."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from .subsets import Subset
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """An expression, and the option that it is blamed on."""
+    """An expression on columns, and the option that an error in it is reported under."""
 
     option: str
     expression: Expression
@@ -26,8 +26,8 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Average:
-    """A weighted mean over other rows than the field's own."""
+class SelectionMean:
+    """A weighted mean over a different selection than the field's, for the selection response."""
 
     subset: Subset
     weight: Term
@@ -43,8 +43,9 @@ class Plan:
         scales: For each table, degrees in a unit of `ra` and of `dec`.
         values: Those stored for each source, until `Summary.calibrate` is applied.
         cuts: Conditions that a row must meet, in the order of their use.
-        averaged, averages: What the calibration needs, over these rows and over others.
-        notes, warnings: For the user, about choices made.
+        averaged, averages: The means that the calibration needs, over the field's own rows and
+            over other selections.
+        notes, warnings: Messages that tell the user which choices were made.
     """
 
     spec: SourceSpec
@@ -62,7 +63,7 @@ class Plan:
     subset: Subset | None
     calibration: Calibration | None
     averaged: Mapping[str, Term]
-    averages: Mapping[str, Average]
+    averages: Mapping[str, SelectionMean]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -96,7 +97,7 @@ class Plan:
         return [*self.measured, *self.cuts, *others]
 
     def empty(self) -> Sources:
-        """No sources, with the columns that chunks have."""
+        """An empty set of sources, with the same columns as this plan's chunks."""
         shape = (len(self.spec.templates), max(self.spec.components, 1), 0)
         return Sources(
             np.empty((0, 2)),

@@ -1,4 +1,4 @@
-"""From what a user typed to what will be read, checked against the headers of the files."""
+"""Turns a field's catalog options into a `Plan`, checking them against the files' headers."""
 
 import math
 import re
@@ -13,18 +13,18 @@ from ..tables.files import expand, format_of
 from ..tables.formats import open_table
 from ..tables.names import choose, shorten
 from ..tables.table import Table
-from .plan import Average, Plan, Term
+from .plan import Plan, SelectionMean, Term
 from .presets import Calibration, Preset, Sample, get_preset
 from .spec import SourceSpec
 from .subsets import Subset
 
-#: Degrees in each unit. Hours apply to right ascension alone.
+#: Degrees in each unit. Hours apply only to right ascension.
 ANGLE_UNITS = {"deg": 1.0, "rad": 180 / math.pi, "hour": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
 _UNIT_NAMES = {"degree": "deg", "radian": "rad", "hourangle": "hour", "hr": "hour", "h": "hour"}
 
 
 @dataclass
-class _Library:
+class _OpenTables:
     """The tables of one job. Fields that name the same table get the same object and number."""
 
     opened: dict[tuple[object, ...], Table] = field(default_factory=dict)
@@ -47,7 +47,7 @@ class _Library:
 
 
 def _words(spec: SourceSpec, preset: Preset) -> set[str]:
-    """What may be column names, for finding the table before the expressions are parsed."""
+    """The words of the expressions that may be column names. They pick one of a file's tables."""
     texts = [spec.ra or preset.ra, spec.dec or preset.dec, spec.values or preset.values]
     texts += [spec.weight or preset.weight, spec.select, spec.id, spec.nz_column, *spec.templates]
     return {word for text in texts if text for word in (text, *re.findall(r"[\w.]+", text))}
@@ -55,12 +55,12 @@ def _words(spec: SourceSpec, preset: Preset) -> set[str]:
 
 def plan_sources(specs: Sequence[SourceSpec]) -> list[Plan]:
     """A plan for each spec. Table numbers agree only among the plans of one call."""
-    library = _Library()
-    return [_Planner(spec, library).plan() for spec in specs]
+    open_tables = _OpenTables()
+    return [_Planner(spec, open_tables).plan() for spec in specs]
 
 
 class _Planner:
-    def __init__(self, spec: SourceSpec, library: _Library) -> None:
+    def __init__(self, spec: SourceSpec, open_tables: _OpenTables) -> None:
         self.spec = spec
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -68,7 +68,7 @@ class _Planner:
             self.preset = get_preset(spec.preset) if spec.preset else Preset("")
         with error_context(spec.where("catalog")):
             paths = expand(spec.catalog)
-            self.tables = dict(library.open(path, spec, self.preset) for path in paths)
+            self.tables = dict(open_tables.open(path, spec, self.preset) for path in paths)
         for table in self.tables.values():
             if table.alternatives:
                 first, *others = table.alternatives
@@ -213,12 +213,14 @@ class _Planner:
         )
         return values + [self.terms("preset", text)[0] for text in calibration.extra], calibration
 
-    def averages(self, sample: Sample, weight: Term) -> dict[str, Average]:
+    def averages(self, sample: Sample, weight: Term) -> dict[str, SelectionMean]:
         averages = {}
-        for name, variant in sample.variants.items():
-            self.check(variant.rows)
-            own = weight if self.spec.weight else self.terms("preset", variant.weight)[0]
-            averages[name] = Average(variant.rows, own, self.terms("preset", variant.value)[0])
+        for name, selection in sample.sheared.items():
+            self.check(selection.rows)
+            own = weight if self.spec.weight else self.terms("preset", selection.weight)[0]
+            averages[name] = SelectionMean(
+                selection.rows, own, self.terms("preset", selection.value)[0]
+            )
         if averages and (self.spec.select or self.spec.weight):
             self.note("R_s takes your `select` and `weight` not to respond to shear")
         return averages

@@ -1,4 +1,4 @@
-"""The columns, signs and calibration of public survey catalogs."""
+"""Defines the columns, signs and calibration of public survey catalogs (docs/presets.md)."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -16,8 +16,11 @@ Response = Callable[[Mapping[str, float], int | None], tuple[FloatArray, str]]
 
 
 @dataclass(frozen=True)
-class Variant:
-    """The weighted mean of `value` over other rows, with other weights."""
+class ShearedSelection:
+    """A metacalibration selection made after an artificial shear.
+
+    The selection response needs the mean of `value` over its `rows`, with its own `weight`.
+    """
 
     rows: ListedRows
     weight: str
@@ -26,11 +29,11 @@ class Variant:
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows of one tomographic bin, and the `variants` of it that its calibration needs."""
+    """The rows of one tomographic bin, and the sheared selections that its calibration needs."""
 
     select: str | None = None
     subset: Subset | None = None
-    variants: Mapping[str, Variant] = field(default_factory=dict)
+    sheared: Mapping[str, ShearedSelection] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Calibration:
     """A linear correction that is known only once the whole selection has been read.
 
     Attributes:
-        formula: In words.
+        formula: The correction in words, for the notes that a run prints.
         extra: Values that are stored after the preset's own until the correction is applied.
         averaged: Expressions whose weighted means `response` needs, by name.
         subtracts_mean: The weighted mean of the values is subtracted first.
@@ -96,15 +99,15 @@ _DES_STEP = 0.02
 
 def _des_sample(bin: int | None) -> Sample:
     suffix = f"_bin{bin}" if bin else ""
-    variants = {
-        name: Variant(
+    sheared = {
+        name: ShearedSelection(
             ListedRows(f"index/select_{name}{suffix}"),
             f"`/catalog/metacal/sheared_{name}/weight`",
             f"e_{name[0]}",
         )
         for name in ("1p", "1m", "2p", "2m")
     }
-    return Sample(subset=ListedRows(f"index/select{suffix}"), variants=variants)
+    return Sample(subset=ListedRows(f"index/select{suffix}"), sheared=sheared)
 
 
 def _des_response(means: Mapping[str, float], bin: int | None) -> tuple[FloatArray, str]:

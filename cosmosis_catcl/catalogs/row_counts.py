@@ -1,4 +1,4 @@
-"""What is counted while a catalog streams past. Tallies add, over chunks and over ranks."""
+"""Counts rows and sums weights while a catalog is read. The counts add over chunks and ranks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ class RowCounts:
         dropped: Rows by the reason for leaving them out.
         sums: Of the weight, and of the weight times each quantity that a preset averages.
         ranges: Least and greatest value of each column, sentinels apart, and of the positions.
-        suspects: Kept rows by column and by the likely sentinel that they hold.
+        sentinels: Kept rows by column and by the likely sentinel that they hold.
         histogram: Weight by redshift bin.
     """
 
@@ -28,7 +28,7 @@ class RowCounts:
     dropped: dict[str, int] = field(default_factory=dict)
     sums: dict[str, float] = field(default_factory=dict)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
-    suspects: dict[tuple[str, float], int] = field(default_factory=dict)
+    sentinels: dict[tuple[str, float], int] = field(default_factory=dict)
     histogram: dict[int, float] = field(default_factory=dict)
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
@@ -38,7 +38,7 @@ class RowCounts:
             _merge(self.dropped, other.dropped, add),
             _merge(self.sums, other.sums, add),
             _merge(self.ranges, other.ranges, lambda a, b: (min(a[0], b[0]), max(a[1], b[1]))),
-            _merge(self.suspects, other.suspects, add),
+            _merge(self.sentinels, other.sentinels, add),
             _merge(self.histogram, other.histogram, add),
         )
 

@@ -1,6 +1,7 @@
-"""Selected sources between the one reading of their files and the estimator's several.
+"""Buffers the selected sources, so that the estimator's several passes read each file once.
 
-Files are read with plain reads and not mapped, so that resident memory does not grow with them.
+The sources stay in memory if they fit, and go to a scratch file if not. That file is read with
+plain reads and is not mapped, so that resident memory does not grow with it.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,8 +22,8 @@ def _columns(sources: Sources) -> dict[str, NDArray[Any]]:
     return {name: a if name == "loc" else a.T for name, a in named if a is not None}
 
 
-def _blank(like: Sources, count: int) -> Sources:
-    """Room for `count` sources with the columns of `like`."""
+def _allocate(like: Sources, count: int) -> Sources:
+    """Allocate uninitialised arrays for `count` sources with the columns of `like`."""
     arrays: dict[str, Any] = {
         name: np.empty((count, 2)) if name == "loc" else np.empty((*a.T.shape[:-1], count), a.dtype)
         for name, a in _columns(like).items()
@@ -30,7 +31,7 @@ def _blank(like: Sources, count: int) -> Sources:
     return Sources(**arrays)
 
 
-def _runs(sources: Sources) -> list[NDArray[Any]]:
+def _contiguous_arrays(sources: Sources) -> list[NDArray[Any]]:
     """The sources' arrays as they lie in a file: `loc`, then one row of numbers after another."""
     loc, *rest = _columns(sources).values()
     return [loc, *(a.T[index] for a in rest for index in np.ndindex(a.T.shape[:-1]))]
@@ -38,14 +39,14 @@ def _runs(sources: Sources) -> list[NDArray[Any]]:
 
 def bytes_per_source(sources: Sources) -> int:
     """The memory that one source with these columns takes."""
-    return sum(run.nbytes for run in _runs(_blank(sources, 1)))
+    return sum(run.nbytes for run in _contiguous_arrays(_allocate(sources, 1)))
 
 
-def _assembled(like: Sources, count: int, parts: Iterable[Sources]) -> Sources:
-    """Parts end to end, with only one of them alive at a time."""
-    whole, start = _blank(like, count), 0
+def _concatenate(like: Sources, count: int, parts: Iterable[Sources]) -> Sources:
+    """Concatenate `parts`, holding only one of them in memory at a time."""
+    whole, start = _allocate(like, count), 0
     for part in parts:
-        for target, run in zip(_runs(whole), _runs(part), strict=True):
+        for target, run in zip(_contiguous_arrays(whole), _contiguous_arrays(part), strict=True):
             target[start : start + len(part)] = run
         start += len(part)
     return whole
@@ -62,9 +63,9 @@ class Segment:
     offset: int
 
     def read(self, start: int, stop: int) -> Sources:
-        part, offset = _blank(self.like, stop - start), self.offset
+        part, offset = _allocate(self.like, stop - start), self.offset
         with working_in(self.path.parent), open(self.path, "rb", buffering=0) as file:
-            for run in _runs(part):
+            for run in _contiguous_arrays(part):
                 read_into(run, file, offset + start * run[:1].nbytes)
                 offset += self.count * run[:1].nbytes
         return part
@@ -93,11 +94,11 @@ class DiskCatalog:
         if len(spans) == 1:
             return next(parts)
         count = sum(last - first for _, first, last in spans)
-        return _assembled(self.finish(self.segments[0].like), count, parts)
+        return _concatenate(self.finish(self.segments[0].like), count, parts)
 
 
 class SourceBuffer:
-    """Takes the sources of several catalogs as they are read.
+    """Collects the sources of several catalogs as they are read.
 
     They stay in memory until they pass `allowance` bytes, and then all go to the file `path`.
     """
@@ -117,16 +118,18 @@ class SourceBuffer:
             self._held[index].append(sources)
             self.nbytes += len(sources) * bytes_per_source(sources)
         if self.on_disk:
-            self._spill()
+            self._write_to_disk()
 
-    def _spill(self) -> None:
+    def _write_to_disk(self) -> None:
         with working_in(self._path.parent), open(self._path, "ab") as file:
             for held, segments in zip(self._held, self.segments, strict=True):
                 for part in held:
                     assert part.rows is not None
                     where = self._path, file.tell()
-                    segments.append(Segment(int(part.rows[0]), len(part), _blank(part, 0), *where))
-                    for run in _runs(part):
+                    segments.append(
+                        Segment(int(part.rows[0]), len(part), _allocate(part, 0), *where)
+                    )
+                    for run in _contiguous_arrays(part):
                         file.write(np.ascontiguousarray(run).data)
                 held.clear()
 
@@ -140,8 +143,8 @@ class SourceBuffer:
     ) -> Catalog:
         """One catalog, which must have a source. `others` are its segments from other ranks."""
         if held := self._held[index]:
-            like, count = finish(_blank(held[0], 0)), sum(map(len, held))
+            like, count = finish(_allocate(held[0], 0)), sum(map(len, held))
             parts = (finish(held.pop(0)) for _ in range(len(held)))
-            return MemoryCatalog(_assembled(like, count, parts), label, tables)
+            return MemoryCatalog(_concatenate(like, count, parts), label, tables)
         segments = sorted([*self.segments[index], *others], key=lambda segment: segment.order)
         return DiskCatalog(segments, finish, label, tables)

@@ -1,4 +1,4 @@
-"""What a user asks of a catalog, as typed. None means that an option was not given."""
+"""Holds a field's catalog options as the user typed them. None means not given."""
 
 from dataclasses import dataclass
 
@@ -15,10 +15,10 @@ class SourceSpec:
         components: How many expressions `values` must hold.
         east_north: `values` and `templates` are (east, north), to be turned into (theta, phi).
         missing: Values that stand for no value.
-        templates: Each holds one expression a component, or one if there are no components.
+        templates: Each holds one expression per component, or one if there are no components.
         nz_column, nz_step: A redshift to histogram with the weights, and the width of its bins.
         subtract_mean: False keeps the mean that a preset would subtract.
-        borrowed_table: `table` was typed for another file, and yields if this one lacks it.
+        borrowed_table: `table` was typed for another file, and is ignored if this one lacks it.
         randoms: These are randoms, with their own option names and preset weights.
     """
 

@@ -1,4 +1,4 @@
-"""Small tables of functions of ell: beams and fiducial spectra."""
+"""Reads beams and fiducial spectra, and interpolates them to every multipole."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import CatclError
-from ..tables.cells import read_whole
+from ..tables.cells import read_numeric_columns
 from ..tables.files import single
 from ..tables.formats import open_table
 
@@ -28,7 +28,7 @@ def _at_every_ell(table: FloatArray, path: Path, below: float | None) -> FloatAr
 
 
 def read_beam(path: str | Path) -> FloatArray:
-    """b_ell from ell = 0, out of a table of b_ell alone, or of ell and b_ell."""
+    """Read b_ell from ell = 0, out of a table with one column, or with ell and b_ell."""
     table = open_table(path := single(path))
     used = [i for i, name in enumerate(table.names) if name]
     ell = [i for i in used if table.names[i].lower() in _ELL]
@@ -40,7 +40,7 @@ def read_beam(path: str | Path) -> FloatArray:
         raise CatclError(
             f"{path} has the columns {table.names[:10]}; a beam is b_ell alone, or ell and b_ell"
         )
-    columns = read_whole(table, ell[:1] + others)
+    columns = read_numeric_columns(table, ell[:1] + others)
     if not ell:
         return columns[0]
     if columns[0].min() > 2:
@@ -62,5 +62,5 @@ def read_fiducial_spectra(path: str | Path) -> dict[tuple[str, str], FloatArray]
         )
     if len({frozenset(pair) for pair in pairs}) < len(pairs):
         raise CatclError(f"{path} names a pair of fields twice")
-    spectra = _at_every_ell(read_whole(table, range(len(pairs) + 1)), path, 0)
+    spectra = _at_every_ell(read_numeric_columns(table, range(len(pairs) + 1)), path, 0)
     return dict(zip(pairs, spectra, strict=True))

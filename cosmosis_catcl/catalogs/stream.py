@@ -1,4 +1,4 @@
-"""Reading catalogs: each table once, for all the fields that use it."""
+"""Streams sources from catalogs, reading each table once for all the fields that use it."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..errors import error_context
 from ..estimator.sources import Sources
 from ..tables.cells import Cells
-from ..tables.table import Block, Share, Table
+from ..tables.table import Block, RowShare, Table
 from .extract import extract
 from .plan import Plan
 from .planner import plan_sources
@@ -22,7 +22,7 @@ _BLOCK_ROWS = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Some sources of the plan at `index`, not yet calibrated, and their part of its tally."""
+    """Some uncalibrated sources of the plan at `index`, and the counts of the rows read."""
 
     index: int
     sources: Sources
@@ -39,12 +39,12 @@ def read_sources(
             users.setdefault(numbered, {})[index] = plan
     for (number, table), readers in users.items():
         # Small text files are not divided, so the rank that takes the first share rotates.
-        share = Share((rank + number) % size if table.is_text else rank, size)
+        share = RowShare((rank + number) % size if table.is_text else rank, size)
         yield from _read_table(number, table, readers, share, max(1, min(chunk_rows, _BLOCK_ROWS)))
 
 
 def _read_table(
-    number: int, table: Table, plans: dict[int, Plan], share: Share, chunk_rows: int
+    number: int, table: Table, plans: dict[int, Plan], share: RowShare, chunk_rows: int
 ) -> Iterator[Chunk]:
     names = {r.name for plan in plans.values() for term in plan.terms for r in term.references}
     positions = {name: table.find(name) for name in names}

@@ -1,4 +1,7 @@
-"""Selections that no expression on one row can make."""
+"""Selects rows by a stored list of indices, or as the first row of each repeated source.
+
+These selections depend on more than one row, so no column expression can make them.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +15,7 @@ from ..errors import CatclError
 from ..tables.cells import Cells
 from ..tables.expressions.parser import Reference
 from ..tables.files import format_of
-from ..tables.table import Share, Table
+from ..tables.table import RowShare, Table
 
 #: Which of some ascending row numbers are in a subset.
 Membership = Callable[[IntArray], BoolArray]
@@ -31,12 +34,12 @@ class ListedRows:
 
     @contextmanager
     def _open(self, table: Table) -> Iterator[Any]:
-        from ..tables.hdf5 import descend, open_hdf5
+        from ..tables.hdf5 import find_member, open_hdf5
 
         if format_of(table.path) != "hdf5":
             raise CatclError(f"{table.path} is not HDF5, so it has no {self.dataset}")
         with open_hdf5(table.path) as file:
-            index = descend(file, self.dataset, table.path)
+            index = find_member(file, self.dataset, table.path)
             if getattr(index, "ndim", 0) != 1 or index.dtype.kind not in "iu":
                 raise CatclError(f"{self.dataset} in {table.path} is not a list of row indices")
             yield index
@@ -47,7 +50,10 @@ class ListedRows:
 
     @contextmanager
     def membership(self, table: Table, tables: Sequence[Table]) -> Iterator[Membership]:
-        """The list can be as long as a catalog, so only the range of each page of it is held."""
+        """Yield a function that tells which rows are listed.
+
+        The list can be as long as a catalog, so only the range of each page of it is kept.
+        """
         with self._open(table) as index:
             pages = (index[start : start + _PAGE] for start in range(0, len(index), _PAGE))
             low, high = np.array([(page.min(), page.max()) for page in pages]).reshape(-1, 2).T
@@ -93,7 +99,7 @@ class FirstOfEach:
 
     def _keys(self, table: Table) -> Iterator[tuple[int, tuple[str, int]]]:
         positions = {name: table.find(name) for name in self.names}
-        for block in table.blocks(list(positions.values()), Share(), _PAGE):
+        for block in table.blocks(list(positions.values()), RowShare(), _PAGE):
             cells = Cells(table, block, positions)
             columns = {n: cells.get(Reference(n, form="id"), self.missing) for n in self.names}
             for at, row in enumerate(block.rows.tolist()):

@@ -1,4 +1,4 @@
-"""What a whole catalog came to: counts, warnings, the calibration and n(z)."""
+"""Derives a catalog's warnings, calibration and n(z) from the counts of all its rows."""
 
 import math
 from collections.abc import Iterator
@@ -42,7 +42,7 @@ class Summary:
 
 
 def summarize(plan: Plan, row_counts: RowCounts) -> Summary:
-    """The summary, from the sum of the tallies of all chunks on all ranks."""
+    """Summarize a set of sources, given its row counts summed over all chunks and ranks."""
     spec, dropped = plan.spec, dict(sorted(row_counts.dropped.items()))
     files = str(plan.files[0]) + (f" and {len(plan.files) - 1} more" if plan.files[1:] else "")
     if not row_counts.read:
@@ -127,8 +127,8 @@ def _warnings(plan: Plan, row_counts: RowCounts, files: str) -> Iterator[str]:
             f"{spec.where('ra')}: right ascensions in {files} run from {ra_min:g} to {ra_max:g} "
             "degrees, and are wrapped; check the column, `angle_unit` and `missing`"
         )
-    for (column, value), count in sorted(row_counts.suspects.items()):
-        if _stands_apart(value, row_counts.ranges.get(f"column {column}")):
+    for (column, value), count in sorted(row_counts.sentinels.items()):
+        if _is_outlier(value, row_counts.ranges.get(f"column {column}")):
             yield (
                 f"{spec.where('missing')}: column {column!r} of {files} holds {value:.10g} in "
                 f"{count} row(s), which looks like a sentinel and is used as a value; "
@@ -141,8 +141,8 @@ def _warnings(plan: Plan, row_counts: RowCounts, files: str) -> Iterator[str]:
         )
 
 
-def _stands_apart(value: float, others: tuple[float, float] | None) -> bool:
-    """Whether a value is far from the rest of its column, or alone in its sign."""
+def _is_outlier(value: float, others: tuple[float, float] | None) -> bool:
+    """Whether a value is far from the rest of its column, or is its only negative one."""
     if others is None:
         return value < 0
     low, high = others

@@ -1,1 +1,1 @@
-"""What a run may use: cores, memory, ranks, progress, scratch space, locks and atomic writes."""
+"""Manages a run's cores, memory, MPI ranks, progress output, scratch files and locks."""

@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use."""
+"""Finds the cores and memory that this process may use, from Slurm, cgroups and its affinity."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from .resources import Communicator
 
 @dataclass(frozen=True)
 class Allocation:
-    """Threads and bytes for one process."""
+    """The number of threads and the bytes of memory that one process may use."""
 
     threads: int
     memory: int
@@ -77,9 +77,10 @@ def node_memory(root: Path = Path("/")) -> float:
 
 
 def allocate(comm: Communicator, threads: int | None, memory: int | None) -> Allocation:
-    """What the user asked for, else this rank's share of its node. All ranks get the same memory.
+    """Take the limits that the user set, or else this rank's share of its node.
 
-    `threads` overrides OMP_NUM_THREADS, but not the cores that the job was given.
+    All ranks get the same memory. `threads` overrides OMP_NUM_THREADS, but cannot exceed the cores
+    that the job was given.
     """
     known = hasattr(os, "sched_getaffinity")
     cores = os.sched_getaffinity(0) if known else set(range(os.cpu_count() or 1))

@@ -1,4 +1,4 @@
-"""A shelf of harmonic coefficients on disk: scratch for one run, or a cache across runs."""
+"""Stores harmonic coefficients on disk, as scratch for one run or as a cache across runs."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -27,14 +27,14 @@ class DiskAlmStore:
     def __init__(self, folder: Path, comm: Communicator, *, lasting: bool) -> None:
         self._folder, self._comm, self._lasting = folder, comm, lasting
         self._held: dict[str, Path] = {}
-        self._salt = [version("cosmosis-catcl"), EPSILON]
+        self._version_key = [version("cosmosis-catcl"), EPSILON]
         self.reused = 0
         self.computed = 0
 
     def ensure_alm(self, key: str, lmax: int, compute: Callable[[], ComplexArray]) -> None:
         if key in self._held and _layout(self._held[key])[0] >= lmax:
             return
-        stem, first = fingerprint([key, *self._salt]), self._comm.rank == 0
+        stem, first = fingerprint([key, *self._version_key]), self._comm.rank == 0
         path = self._comm.gather(self._find(stem, lmax) if first else None)[0]
         if path is None:
             alm = compute()

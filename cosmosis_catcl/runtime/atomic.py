@@ -1,4 +1,4 @@
-"""Replace a file in one step, so that a reader sees the old one or the new one, whole."""
+"""Replaces a file atomically, so that a reader never sees a partly written one."""
 
 import glob
 import os

@@ -1,4 +1,4 @@
-"""What a measurement prints: lines, warnings and progress, from the first rank only."""
+"""Prints a measurement's messages, warnings and progress, from the first MPI rank only."""
 
 import sys
 import time
@@ -18,7 +18,7 @@ LOG_INTERVAL = 10.0
 
 @dataclass(frozen=True)
 class Display:
-    """Prints unless it is `mute`."""
+    """Prints messages and progress. All ranks but the first set `mute`, and print nothing."""
 
     mute: bool = False
 
@@ -55,7 +55,7 @@ class Display:
         yield advance
 
     def progress(self, items: Sequence[T], label: str) -> Iterable[T]:
-        """The estimator's `Progress`."""
+        """Yield the items while showing how many are done. This implements `Progress`."""
         with self.meter(label, len(items)) as advance:
             for item in items:
                 yield item

@@ -1,4 +1,4 @@
-"""Fingerprints of input files and of options."""
+"""Hashes input files and options, so that a run can tell whether a stored result is current."""
 
 import json
 import os
@@ -15,8 +15,8 @@ import xxhash
 from ..errors import CatclError
 
 HDF5_START = b"\x89HDF\r\n\x1a\n"
-#: A larger file is known by its status alone: hashing it would cost more than reading the few
-#: columns that a measurement needs. An edit is still noticed, but a copy counts as one.
+#: A larger file is identified only by its status: hashing it would cost more than reading the few
+#: columns that a measurement needs. An edit is still noticed, but a copy also counts as an edit.
 LARGEST_HASHED = 16 * 2**30
 
 
@@ -50,7 +50,7 @@ class FileState:
 
     @classmethod
     def of(cls, path: Path) -> "FileState":
-        """The state of a file, once any further edit is sure to show in it."""
+        """Read a file's status, first waiting until a further edit would change its timestamp."""
         with _reading(path):
             stat = os.stat(path)
         if not S_ISREG(stat.st_mode):
@@ -63,7 +63,7 @@ class FileState:
         )
 
     def digest(self) -> str:
-        """What stands for the file's content."""
+        """A hash of the file's bytes, or of its status if it is larger than `LARGEST_HASHED`."""
         if self.size > LARGEST_HASHED:
             return fingerprint(astuple(self)[1:])
         with _reading(self.path):

@@ -1,4 +1,4 @@
-"""The lock that lets one process make an output, and the scratch folder that goes with it."""
+"""Locks an output file, so that only one process makes it, and manages its scratch folder."""
 
 import os
 import shutil
@@ -42,7 +42,10 @@ def require_writable(output: Path) -> None:
 
 @contextmanager
 def locked(output: Path, scratch: Path, on_wait: Callable[[], None]) -> Iterator[None]:
-    """Hold the lock on `output`. `scratch` goes before, after a killed run, and at the end."""
+    """Hold the lock on `output`, calling `on_wait` first if another process has it.
+
+    The folder `scratch` is deleted on entry, in case a killed run left it, and again on exit.
+    """
     require_writable(output)
     lock = _lock(output)
     try:
@@ -58,7 +61,7 @@ def locked(output: Path, scratch: Path, on_wait: Callable[[], None]) -> Iterator
         shutil.rmtree(scratch, ignore_errors=True)
         yield
     finally:
-        _leave(lock, scratch)
+        _release(lock, scratch)
 
 
 def remove_stale(output: Path, scratch: Path) -> None:
@@ -67,10 +70,10 @@ def remove_stale(output: Path, scratch: Path) -> None:
     if os.path.exists(lock.lock_file):
         with suppress(OSError):
             lock.acquire(blocking=False)
-            _leave(lock, scratch)
+            _release(lock, scratch)
 
 
-def _leave(lock: FileLock, scratch: Path) -> None:
+def _release(lock: FileLock, scratch: Path) -> None:
     shutil.rmtree(scratch, ignore_errors=True)
     with suppress(OSError):  # filelock makes a waiter start again if its file has gone
         os.unlink(lock.lock_file)

@@ -1,4 +1,4 @@
-"""Finding the MPI ranks that share a measurement, and ending them together."""
+"""Finds the MPI ranks that share a measurement, and stops all of them if one fails."""
 
 import os
 import warnings
@@ -19,7 +19,10 @@ MESSAGE_SIZE = 2**21
 
 
 class MpiCommunicator:
-    """Ranks that exchange their state before any data, so that none waits for one that failed."""
+    """A `Communicator` over mpi4py.
+
+    Before each exchange of data, the ranks report any failure, so none waits for a failed rank.
+    """
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
@@ -59,7 +62,7 @@ class MpiCommunicator:
 
 @contextmanager
 def failing_together(comm: Communicator) -> Iterator[None]:
-    """All ranks leave this block well, or all leave it with the message of the first to fail."""
+    """If any rank raises inside this block, make all ranks raise with the first one's message."""
     try:
         yield
         comm.gather(None)
@@ -86,7 +89,10 @@ def _child_of_a_rank() -> bool:
 
 
 def _launched() -> bool:
-    """Whether an MPI launcher started this process among others. An allocation alone is not."""
+    """Whether an MPI launcher started this process as one of several ranks.
+
+    Running inside a Slurm allocation is not enough.
+    """
     size = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE")
     several = size != "1" if size else "PMIX_RANK" in os.environ
     cut_off = "PMI_FD" in os.environ and not Path(f"/dev/fd/{os.environ['PMI_FD']}").is_socket()

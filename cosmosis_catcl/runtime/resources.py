@@ -1,4 +1,4 @@
-"""What a measurement may use: threads, memory, other ranks, a shelf and a progress display."""
+"""Describes the threads, MPI ranks, a_lm storage and progress display that the estimator uses."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class Communicator(Protocol):
 
 
 class SingleProcess:
-    """The team of a serial run."""
+    """The `Communicator` of a serial run."""
 
     rank = 0
     size = 1
@@ -48,11 +48,11 @@ class AlmStore(Protocol):
         """Compute and keep `key` unless it is held to `lmax` or beyond. All ranks call this."""
 
     def fetch(self, key: str, lmax: int) -> ComplexArray:
-        """A stocked entry cut to `lmax`, not to be written to. Any one rank may call this."""
+        """The stored a_lm cut to `lmax`, which must not be modified. One rank may call this."""
 
 
 class MemoryAlmStore:
-    """A shelf that holds everything in memory."""
+    """An `AlmStore` that holds all coefficients in memory."""
 
     def __init__(self) -> None:
         self._held: dict[str, ComplexArray] = {}
@@ -78,7 +78,11 @@ def silent(items: Sequence[T], label: str) -> Iterable[T]:
 
 @dataclass(frozen=True)
 class Resources:
-    """None of these changes a result beyond the accuracy of the transforms."""
+    """The computing resources of a measurement.
+
+    None of them changes a result beyond the accuracy of the transforms. `chunk_size` is the largest
+    number of sources that is transformed at once.
+    """
 
     threads: int = field(default_factory=ducc0.misc.available_hardware_threads)
     chunk_size: int = 30_000_000

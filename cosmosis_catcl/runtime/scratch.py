@@ -1,4 +1,4 @@
-"""Working files that a run keeps on disk while it lasts."""
+"""Reads a run's scratch files, and reports a failure to keep them as a CatclError."""
 
 import errno
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Amounts of memory: as typed, as printed, and of the arrays that decide them."""
+"""Parses and formats amounts of memory, and estimates the memory of a transform."""
 
 import re
 
@@ -9,7 +9,7 @@ _AMOUNT = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e\+?\d\d?)?) *([kmgt]?)(i?)b?")
 
 
 def parse_amount(text: str) -> int:
-    """Bytes, from text such as ``8GB``."""
+    """The number of bytes that text such as ``8GB`` stands for."""
     match = _AMOUNT.fullmatch(text.strip("\"'").lower())
     if not match or (not match[2] and float(match[1]) < 1e6) or not float(match[1]):
         raise CatclError(f"'{text}' is not an amount of memory, such as 8GB or 500MiB")
@@ -17,7 +17,7 @@ def parse_amount(text: str) -> int:
 
 
 def amount(size: float) -> str:
-    """Bytes, for people."""
+    """Format a number of bytes in MB, GB or TB."""
     for unit, scale in (("MB", 1e6), ("GB", 1e9)):
         if size < 999.5 * scale:
             return f"{size / scale:.3g} {unit}"
@@ -25,10 +25,10 @@ def amount(size: float) -> str:
 
 
 def alm_memory(lmax: int, components: int) -> int:
-    """A set of harmonic coefficients."""
+    """The bytes that a set of harmonic coefficients takes in double precision."""
     return 16 * components * alm_size(lmax)
 
 
 def transform_memory(lmax: int, components: int) -> int:
-    """One transform at arbitrary points: its result, and ducc0's oversampled grid."""
+    """The bytes for one transform at arbitrary points: its a_lm and ducc0's oversampled grid."""
     return 35 * components * (lmax + 1) ** 2

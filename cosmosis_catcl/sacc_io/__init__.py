@@ -1,1 +1,1 @@
-"""SACC files, ours and other programs'."""
+"""Writes this package's SACC files, and reads both these and those of other programs."""

@@ -1,4 +1,4 @@
-"""The check of a covariance on its way into or out of a file."""
+"""Checks that a covariance is symmetric and positive definite when it is written or read."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Any SACC file as plain arrays, and a prediction for it as another."""
+"""Reads any SACC file as plain arrays, and saves a prediction for its points as a SACC file."""
 
 import re
 from collections import Counter, defaultdict
@@ -121,9 +121,9 @@ def read_data_set(path: str | Path) -> DataSet:
     record = file_record.measurement if file_record else {}
     spectra: dict[tuple[str, Pair], list[int]] = defaultdict(list)
     other_types: Counter[str] = Counter()
-    meaning = cache(foreign.meaning)
+    parse_data_type = cache(foreign.parse_data_type)
     for row, point in enumerate(contents.data):
-        if meaning(point.data_type) and len(point.tracers) == 2 and "ell" in point.tags:
+        if parse_data_type(point.data_type) and len(point.tracers) == 2 and "ell" in point.tags:
             spectra[point.data_type, (str(point.tracers[0]), str(point.tracers[1]))].append(row)
         else:
             other_types[point.data_type] += 1
@@ -143,14 +143,14 @@ def read_data_set(path: str | Path) -> DataSet:
     )
 
 
-def auxiliary_arrays(contents: "Sacc", carrier: str) -> FloatArray:
-    """The arrays that ride in one of `layout.AUXILIARY_TRACERS`, one to a row."""
-    if carrier not in contents.tracers:
+def auxiliary_arrays(contents: "Sacc", tracer_name: str) -> FloatArray:
+    """The arrays stored in one of `layout.AUXILIARY_TRACERS`, shape (n_arrays, length)."""
+    if tracer_name not in contents.tracers:
         raise CatclError(
-            f"its tracer {carrier} has been removed, and with it part of the measurement; "
+            f"its tracer {tracer_name} has been removed, and with it part of the measurement; "
             "use the original file, and cut points with the theory module's options"
         )
-    extra = contents.tracers[carrier].beam_extra
+    extra = contents.tracers[tracer_name].beam_extra
     extra[layout.ARRAY_COLUMN] = column = np.asarray(extra[layout.ARRAY_COLUMN], dtype=float)
     return column.reshape(len(column), -1).T
 
@@ -181,7 +181,7 @@ def _tracers(
 
 
 class _Windows:
-    """The windows of each block. Those that the file holds once are in memory once."""
+    """Builds each block's windows. Blocks that share a window in the file share its array."""
 
     def __init__(self, contents: "Sacc", record: Mapping[str, Any]) -> None:
         self._contents = contents
@@ -224,7 +224,7 @@ def _block(
     rows: IntArray,
 ) -> Block:
     tags = [contents.data[row].tags for row in rows]
-    component, _ = foreign.meaning(data_type) or ("", ())
+    component, _ = foreign.parse_data_type(data_type) or ("", ())
     if (component[0] == "0") != (tracers[pair[0]].spin == 0):
         component = component[::-1]
     with error_context(layout.block_label(data_type, pair)):

@@ -1,4 +1,4 @@
-"""sacc's objects to and from FITS and HDF5 files."""
+"""Loads and saves sacc's objects as FITS and HDF5 files."""
 
 import io
 from contextlib import redirect_stdout

@@ -1,4 +1,4 @@
-"""What another program's SACC file means: the kinds of its tracers, and its windows."""
+"""Interprets another program's SACC file: the kinds and spins of its tracers, and its windows."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,7 +22,7 @@ QUANTITIES = {
 NAMES = {"galaxy_shear": ("source", "src", "shear", "wl"), "galaxy_density": ("lens", "gc")}
 
 
-def meaning(data_type: str) -> tuple[str, tuple[str, ...]] | None:
+def parse_data_type(data_type: str) -> tuple[str, tuple[str, ...]] | None:
     """The component of a harmonic data type and its two quantities, if it names them.
 
     ``galaxy_shearDensity_cl_e`` gives ``E0`` with ``galaxy_shear`` and ``galaxy_density``.
@@ -49,10 +49,10 @@ def infer_kinds(
     Programs disagree on the order of tracers in a cross-spectrum, so that order counts last: after
     data types that treat both tracers alike, the tracer's quantity, and its name.
     """
-    meanings = [(pair, *found) for name, pair in spectra if (found := meaning(name))]
+    parsed = [(pair, *found) for name, pair in spectra if (found := parse_data_type(name))]
     quantity: dict[str, str] = {}
     spin = {name: int(tracer.spin) for name, tracer in tracers.items() if hasattr(tracer, "spin")}
-    for pair, component, quantities in meanings:
+    for pair, component, quantities in parsed:
         if len(set(quantities)) == 1:
             quantity |= dict.fromkeys(pair, quantities[0])
         if component.count("0") != 1:
@@ -64,11 +64,11 @@ def infer_kinds(
             fits = spin.get(name, QUANTITIES[guess][1]) == QUANTITIES[guess][1]
             if fits and hasattr(tracer, "nz") and name.lower().startswith(starts):
                 quantity.setdefault(name, guess)
-    for pair, _, quantities in meanings:
+    for pair, _, quantities in parsed:
         swapped = any(quantity.get(n) == q for n, q in zip(pair, quantities[::-1], strict=False))
         quantity = dict(zip(pair[:: -1 if swapped else 1], quantities, strict=False)) | quantity
     spin = {name: QUANTITIES[q][1] for name, q in quantity.items() if q in QUANTITIES} | spin
-    for pair, component, _ in meanings:
+    for pair, component, _ in parsed:
         spins = [0 if letter == "0" else 2 for letter in component]
         swapped = any(spin.get(name, s) != s for name, s in zip(pair, spins, strict=True))
         spin = dict(zip(pair[:: -1 if swapped else 1], spins, strict=True)) | spin

@@ -1,4 +1,4 @@
-"""The names and the order of things in our SACC files."""
+"""Defines the names and order of the tracers and data types in our files (docs/sacc.md)."""
 
 from collections.abc import Iterable, Mapping
 

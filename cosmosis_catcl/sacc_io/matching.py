@@ -1,4 +1,4 @@
-"""Finding the points of one SACC file in another."""
+"""Finds the data points of one SACC file in another."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""One of our SACC files as the measurement that it was written from."""
+"""Rebuilds a `Measurement` from a SACC file that this package wrote."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A quick look at a file: is it ours, and is it whole? No array is read."""
+"""Reads the JSON record of a SACC file, and checks for truncation, without reading any array."""
 
 import json
 import warnings
@@ -38,7 +38,7 @@ class FileRecord:
 
 
 def _plain(value: Any) -> Any:
-    """What JSON can hold of an array, a path or a mapping that is no dict."""
+    """Convert an array, a path or a mapping to a type that JSON can hold."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):

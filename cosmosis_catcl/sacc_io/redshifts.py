@@ -1,4 +1,9 @@
-"""Redshift distributions on the one grid that other readers of a SACC file expect."""
+"""Puts redshift distributions on the common grid that other readers of a SACC file expect.
+
+n(z) is interpolated with Akima's spline. After resampling on a new grid, it is multiplied by a + b
+(z - mean), with a and b chosen to restore its integral and mean. The section "Tracers" of
+docs/sacc.md lists the cases.
+"""
 
 from collections.abc import Mapping
 
@@ -18,7 +23,7 @@ FEWEST_STEPS, MOST_STEPS = 200, 10_000
 COARSE_STEP, FINE_STEP = 0.0125, 0.005
 
 
-def on_one_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str, Distribution]:
+def on_common_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str, Distribution]:
     """The distributions on their grid, subdivided if it is coarse, or else on a new, even one."""
     checked = {}
     for name, (z, nz) in given.items():
@@ -52,8 +57,8 @@ def _checked(z: FloatArray, nz: FloatArray) -> Distribution:
     return z, nz
 
 
-def _curve(z: FloatArray, nz: FloatArray, at: FloatArray) -> FloatArray:
-    """Akima's spline, which pyccl too lays through n(z). Straight lines would widen it."""
+def _interpolate(z: FloatArray, nz: FloatArray, at: FloatArray) -> FloatArray:
+    """Interpolate n(z) with Akima's spline, as pyccl does. Linear interpolation would widen it."""
     from scipy.interpolate import Akima1DInterpolator
 
     return np.maximum(Akima1DInterpolator(z, nz)(at), min(0.0, nz.min()))
@@ -65,13 +70,13 @@ def _subdivided(z: FloatArray, nz: FloatArray) -> Distribution:
         return z, nz
     parts = np.ceil(steps / max(FINE_STEP, steps.sum() / MOST_STEPS) * (1 - 1e-6))
     grid = np.interp(np.arange(parts.sum() + 1), np.r_[0, np.cumsum(parts)], z)
-    return grid, _curve(z, nz, grid)
+    return grid, _interpolate(z, nz, grid)
 
 
 def _resample(z: FloatArray, nz: FloatArray, grid: FloatArray) -> FloatArray:
     """n(z) on `grid`, zero beyond its own range, with its integral and mean unchanged."""
     nearest = np.clip(grid, z[0], z[-1])
-    values = _curve(z, nz, nearest)
+    values = _interpolate(z, nz, nearest)
     values[np.abs(grid - nearest) > 1e-9] = 0
     if np.count_nonzero(values) < 3:
         raise CatclError("it is too narrow to share a grid with the other n(z); widen its bins")

@@ -1,4 +1,4 @@
-"""A measurement as a SACC file."""
+"""Writes a `Measurement` as a SACC file, in the format that docs/sacc.md describes."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ from . import layout
 from .covariance import check_covariance
 from .files import save
 from .record import FileRecord
-from .redshifts import on_one_grid
+from .redshifts import on_common_grid
 
 if TYPE_CHECKING:
     from sacc import Sacc
@@ -69,14 +69,17 @@ def write_sacc(
     save(path, contents)
 
 
-class _Pool:
-    """Distinct arrays. Windows repeat between components, and between pairs that share a mask."""
+class _DistinctArrays:
+    """Collects distinct arrays, so that a window is stored once.
+
+    Windows repeat between components, and between pairs of fields that share a mask.
+    """
 
     def __init__(self) -> None:
         self.arrays: list[FloatArray] = []
         self._alike: dict[bytes, list[int]] = {}
 
-    def place(self, array: FloatArray, signs: Sequence[int] = (1, -1)) -> tuple[int, int]:
+    def add(self, array: FloatArray, signs: Sequence[int] = (1, -1)) -> tuple[int, int]:
         """The index of the array that gives `array` when multiplied by a sign, and that sign."""
         alike = self._alike.setdefault(np.abs(array[-1]).tobytes(), [])
         for index in alike:
@@ -123,7 +126,7 @@ def _add_tracers(
         if name not in measurement.fields:
             known = ", ".join(measurement.fields)
             raise CatclError(f"nz: there is no field {name!r}; the fields are {known}")
-    distributions = on_one_grid(nz)
+    distributions = on_common_grid(nz)
     for name, field in measurement.fields.items():
         quantity = KINDS[field.kind].sacc_quantity
         if name in distributions:
@@ -137,12 +140,12 @@ def _add_points(contents: "Sacc", measurement: Measurement) -> None:
     from sacc.covariance import FullCovariance
 
     blocks = _blocks(measurement)
-    pool, windows, named_rows = _Pool(), {}, []
+    distinct, windows, named_rows = _DistinctArrays(), {}, []
     for block in blocks:
         label = layout.block_label(block.data_type, block.tracers)
         if not (np.isfinite(block.values).all() and np.isfinite(block.window).all()):
             raise CatclError(f"the bandpowers or windows of {label} are not finite")
-        index, _ = pool.place(block.window, signs=[1])
+        index, _ = distinct.add(block.window, signs=[1])
         if index not in windows:
             windows[index] = BandpowerWindow(np.arange(block.window.shape[1]), block.window.T)
         named_rows.append((label, slice(len(contents), len(contents) + len(block.values))))
@@ -159,7 +162,7 @@ def _add_points(contents: "Sacc", measurement: Measurement) -> None:
 
 def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[str, Any]:
     """Add the arrays that SACC has no place for, and give the record of everything else."""
-    leakage, spectra = _Pool(), []
+    leakage, spectra = _DistinctArrays(), []
     for pair, spectrum in measurement.spectra.items():
         spectra.append(
             _without(spectrum, "bandpowers", "windows", "mask_spectrum")
@@ -167,18 +170,18 @@ def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[s
                 "pair": pair,
                 "components": list(spectrum.bandpowers),
                 "leakage": [
-                    [measured, true, *leakage.place(window)]
+                    [measured, true, *leakage.add(window)]
                     for (measured, true), window in spectrum.windows.items()
                     if measured != true
                 ],
             }
         )
-    cargo = {
+    auxiliary = {
         layout.LEAKAGE: [row for window in leakage.arrays for row in window],
         layout.MASKS: [spectrum.mask_spectrum for spectrum in measurement.spectra.values()],
         layout.FOOTPRINTS: [field.footprint for field in measurement.fields.values()],
     }
-    for name, arrays in cargo.items():
+    for name, arrays in auxiliary.items():
         if arrays:
             # One vector column, since FITS allows only 999 columns.
             column = np.zeros((max(map(len, arrays)), len(arrays)), order="F")

@@ -1,1 +1,1 @@
-"""Any file as named columns. Nothing here knows about sources or fields."""
+"""Reads FITS, HDF5, Parquet and text files as named columns, unaware of sources or fields."""

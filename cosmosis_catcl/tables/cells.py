@@ -1,4 +1,4 @@
-"""The columns of one block as numbers, angles, text or ids, each converted once for all fields."""
+"""Converts a block's columns to numbers, angles, text or ids, once for all the fields."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from ..errors import CatclError
 from .expressions.operations import equal, whole
 from .expressions.parser import Reference
 from .names import shorten
-from .table import Block, Share, Table
+from .table import Block, RowShare, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Values:
     Attributes:
         absent: Rows without a value; None if there are none.
         unreadable: Those of them that hold something other than a blank.
-        sexagesimal: Rows that were so written, and are therefore in degrees already.
+        sexagesimal: Rows written as sexagesimal angles, which are already in degrees.
     """
 
     data: Any
@@ -31,7 +31,7 @@ class Values:
 
 
 def check_reference(table: Table, reference: Reference) -> int:
-    """The position of a column, whose cells must have the elements that are asked for."""
+    """Find a column's position, and check that a vector column has the indexed element."""
     position = table.find(reference.name)
     shape, index = table.columns[position].shape, reference.index
     if index and not shape:
@@ -57,7 +57,10 @@ def _as_number(word: str) -> Any:
 
 
 class Cells:
-    """`positions` gives the place in the table of each column name that will be asked for."""
+    """The converted columns of one block of rows.
+
+    `positions` maps each column name that will be asked for to its position in the table.
+    """
 
     def __init__(self, table: Table, block: Block, positions: dict[str, int]) -> None:
         self.table, self.rows = table, block.rows
@@ -87,7 +90,7 @@ class Cells:
         cell = self.text(reference, at)
         advice = f"if it stands for no value, add it to `missing`; if {reference} is text, "
         advice += "compare it with text in quotes"
-        if numbers.is_two_way(cell):
+        if numbers.has_ambiguous_mark(cell):
             advice = (
                 "its mark may be decimal or group thousands, so set `decimal` to point or comma"
             )
@@ -178,11 +181,11 @@ def _hash(names: Any) -> IntArray:
     return state
 
 
-def read_whole(table: Table, positions: Sequence[int]) -> FloatArray:
+def read_numeric_columns(table: Table, positions: Sequence[int]) -> FloatArray:
     """Columns of a small table, shape (n_columns, n_rows). Every cell must be a number."""
     named = {f"col{i + 1}": i for i in positions}
     parts = []
-    for block in table.blocks(sorted(set(positions)), Share(), 1 << 16):
+    for block in table.blocks(sorted(set(positions)), RowShare(), 1 << 16):
         cells, columns = Cells(table, block, named), []
         for i in positions:
             if table.columns[i].shape not in ((), (1,)):

@@ -1,4 +1,4 @@
-"""Finding files, undoing their compression and telling their format from their content."""
+"""Finds input files, decompresses them, and tells their format from their content."""
 
 import bz2
 import glob

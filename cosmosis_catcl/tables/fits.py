@@ -19,7 +19,7 @@ from astropy.io.fits import Header, VerifyError
 from ..errors import CatclError
 from .files import compression, damaged, open_bytes, reading
 from .names import choose
-from .table import Block, Column, Share, Table, overlap
+from .table import Block, Column, RowShare, Table, count_wanted
 
 _READ_BYTES = 1 << 23
 _TYPES = {"L": "u1", "X": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4"}
@@ -48,21 +48,21 @@ class Hdu:
         return [str(self.header.get(f"TTYPE{n}", f"col{n}")).strip() for n in numbers]
 
 
-def walk(path: Path) -> tuple[Hdu, ...]:
+def list_hdus(path: Path) -> tuple[Hdu, ...]:
     """Every HDU of a file, which is checked to hold all that its headers promise."""
     if compression(path) is None:
-        return tuple(_walk(path, path.stat().st_size))
+        return tuple(_read_headers(path, path.stat().st_size))
     status = path.stat()
-    return _walk_packed(path, (status.st_ino, status.st_size, status.st_ctime_ns))
+    return _compressed_hdus(path, (status.st_ino, status.st_size, status.st_ctime_ns))
 
 
 @lru_cache(maxsize=256)
-def _walk_packed(path: Path, version: tuple[int, ...]) -> tuple[Hdu, ...]:
-    """Remembered, since it takes a pass through the whole file and each field asks again."""
-    return tuple(_walk(path, math.inf))
+def _compressed_hdus(path: Path, version: tuple[int, ...]) -> tuple[Hdu, ...]:
+    """List the HDUs of a compressed file. This takes a whole pass, so the result is cached."""
+    return tuple(_read_headers(path, math.inf))
 
 
-def _walk(path: Path, size: float) -> Iterator[Hdu]:
+def _read_headers(path: Path, size: float) -> Iterator[Hdu]:
     with open_bytes(path) as file, reading(path, ValueError, KeyError, TypeError, VerifyError):
         number = 0
         while file.peek(1)[:1] in (b"S", b"X"):  # type: ignore[attr-defined]
@@ -78,15 +78,15 @@ def _walk(path: Path, size: float) -> Iterator[Hdu]:
 
 def _pick(path: Path, hdu: str | None, wanted: Collection[str]) -> tuple[Hdu, list[Hdu]]:
     """The table to read, and the others that would serve as well."""
-    tables = [unit for unit in walk(path) if unit.is_table]
+    tables = [unit for unit in list_hdus(path) if unit.is_table]
     if not tables:
         raise CatclError(f"{path} holds no table; is it an image, or truncated?")
     if hdu is not None:
         known = {unit.name: unit for unit in reversed(tables)}
         known |= {str(unit.number): unit for unit in tables}
         return known[choose(hdu, known, f"table in {path} at hdu")], []
-    best = max(overlap(unit.names, wanted) for unit in tables)
-    first, *others = (unit for unit in tables if overlap(unit.names, wanted) == best)
+    best = max(count_wanted(unit.names, wanted) for unit in tables)
+    first, *others = (unit for unit in tables if count_wanted(unit.names, wanted) == best)
     return first, others
 
 
@@ -120,7 +120,7 @@ class FitsTable(Table):
                 }
             )
 
-    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
         rows, width = share.of(self.rows), self._dtype.itemsize
         step = max(1, min(chunk_rows, _READ_BYTES // max(width, 1)))
         with open_bytes(self.path) as file:

@@ -1,4 +1,4 @@
-"""Opening a table of any format."""
+"""Opens a table with the reader for its format."""
 
 from collections.abc import Collection
 from pathlib import Path

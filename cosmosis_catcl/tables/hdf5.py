@@ -1,4 +1,4 @@
-"""HDF5 tables: compound datasets, and groups with one dataset a column."""
+"""Reads HDF5 tables: compound datasets, and groups that hold one dataset for each column."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import CatclError
 from .files import reading, unpacked
 from .names import choose, positions
-from .table import Block, Column, Share, Table, overlap
+from .table import Block, Column, RowShare, Table, count_wanted
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
             yield file
 
 
-def descend(file: h5py.File, name: str, path: Path) -> Any:
+def find_member(file: h5py.File, name: str, path: Path) -> Any:
     """The group or dataset at `name`, in any letter case, following links."""
     node = file
     for step in filter(None, name.split("/")):
@@ -57,21 +57,24 @@ def _search(file: h5py.File, wanted: Collection[str], path: Path) -> str:
     tables = {name: members for name in nodes if (members := list(_members(file.get(name))))}
     if not tables:
         raise CatclError(f"{path} holds no compound dataset and no group of columns")
-    best = max(overlap(members, wanted) for members in tables.values())
-    found = [name for name, members in tables.items() if overlap(members, wanted) == best]
+    best = max(count_wanted(members, wanted) for members in tables.values())
+    found = [name for name, members in tables.items() if count_wanted(members, wanted) == best]
     if len(found) > 1:
         raise CatclError(f"{path} holds several tables; set `group` to one of {found[:20]}")
     return found[0]
 
 
 class Hdf5Table(Table):
-    """A column of another group, of the same length, goes by its path from the root."""
+    """A table in an HDF5 file.
+
+    A column of the same length in another group can be named by its path from the root.
+    """
 
     def __init__(self, path: Path, group: str | None, wanted: Collection[str]) -> None:
         self.path = path
         with open_hdf5(path) as file:
             name = _search(file, wanted, path) if group is None else group
-            node = descend(file, name, path)
+            node = find_member(file, name, path)
             self.part = "/" + name.strip("/").casefold()
             self._group = name
             members = _members(node)
@@ -94,7 +97,7 @@ class Hdf5Table(Table):
     def find(self, name: str) -> int:
         if name.startswith("/") and not self.matches(name):
             with open_hdf5(self.path) as file:
-                dataset = descend(file, name, self.path)
+                dataset = find_member(file, name, self.path)
                 if not isinstance(dataset, h5py.Dataset) or dataset.dtype.names or not dataset.ndim:
                     raise CatclError(f"{name} in {self.path} is not a column")
                 self._add(name, dataset)
@@ -106,17 +109,17 @@ class Hdf5Table(Table):
             )
         return index
 
-    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
         rows, names = share.of(self.rows), self.names
         # Astropy keeps the blanks of column x in a column x.mask.
         masks = {i: f"{names[i]}.mask" for i in columns if f"{names[i]}.mask" in names}
         needed = [*(names[i] for i in columns), *masks.values()]
         with open_hdf5(self.path) as file:
-            node = descend(file, self._group, self.path)
+            node = find_member(file, self._group, self.path)
             members = _members(node)
             inner = [name for name in needed if isinstance(node, h5py.Dataset) and name in members]
             apart = {
-                name: members[name] if name in members else descend(file, name, self.path)
+                name: members[name] if name in members else find_member(file, name, self.path)
                 for name in needed
                 if name not in inner
             }

@@ -1,4 +1,4 @@
-"""Matching a name that a user typed against those on offer."""
+"""Matches a name that a user typed against the available ones, and suggests the nearest."""
 
 import difflib
 from collections.abc import Collection, Sequence

@@ -1,4 +1,4 @@
-"""Numbers, angles and names from cells of text, a whole column at a time."""
+"""Parses numbers, angles and ids from cells of text, a whole column at a time."""
 
 import re
 from contextlib import suppress
@@ -34,7 +34,7 @@ def looks_numeric(cell: str) -> bool:
     return _NUMERIC.fullmatch(cell.lower().replace("\u2212", "-")) is not None
 
 
-def is_two_way(cell: str) -> bool:
+def has_ambiguous_mark(cell: str) -> bool:
     """Whether a cell is like 1,234 or 1.234, whose mark may be decimal or may group thousands."""
     return re.fullmatch(_LEAD + r"[.,]\d{3}", cell) is not None
 
@@ -114,7 +114,7 @@ def parse(strings: Any, decimal: str, missing: tuple[str, ...]) -> tuple[Any, Bo
     if simple:
         with suppress(pa.ArrowInvalid):
             return _cast(pc.if_else(pa.array(blank), None, plain)), None
-    text, unclear = _respell(text, decimal)
+    text, unclear = _normalise(text, decimal)
     good = matching(text, _PLAIN) & ~unclear & ~blank
     if (~good & ~blank).any():
         for word, digit in _TRUTHS.items():
@@ -123,8 +123,8 @@ def parse(strings: Any, decimal: str, missing: tuple[str, ...]) -> tuple[Any, Bo
     return _cast(pc.if_else(pa.array(good), text, None)), ~good & ~blank
 
 
-def _respell(text: Any, decimal: str) -> tuple[Any, BoolArray]:
-    """Cells in the plain spelling, and which could be either of two numbers."""
+def _normalise(text: Any, decimal: str) -> tuple[Any, BoolArray]:
+    """Rewrite numbers in the form that Arrow parses, and mark ambiguous cells such as 1,234."""
 
     def holds(pattern: str) -> bool:
         return bool(pc.any(pc.match_substring_regex(text, pattern)).as_py())
@@ -140,17 +140,17 @@ def _respell(text: Any, decimal: str) -> tuple[Any, BoolArray]:
         text = strip(text, rf"{_LEAD}(?:{_GAP}\d{{3}})+(?:[.,]\d*)?", _GAP)
     if holds(r"\d[+-]"):  # Fortran drops the letter from an exponent of three digits
         text = pc.replace_substring_regex(text, r"^(-?\d?\.\d+)([+-]\d{3})$", r"\1e\2")
-    for mark, other, groups, doubt in (
+    for mark, other, groups, ambiguous in (
         (",", ".", decimal == "point", decimal == ""),
         (".", ",", decimal == "comma", decimal == "commas seen"),
     ):
         if not holds(f"[{mark}]"):
             continue
-        if doubt:
+        if ambiguous:
             unclear |= matching(text, rf"{_LEAD}[{mark}]\d{{3}}")
         group = rf"(?:[{mark}]\d{{3}})"
-        alone = "+" if groups else "{2,}"
-        text = strip(text, rf"{_LEAD}(?:{group}+[{other}]\d+|{group}{alone})", f"[{mark}]")
+        repeats = "+" if groups else "{2,}"
+        text = strip(text, rf"{_LEAD}(?:{group}+[{other}]\d+|{group}{repeats})", f"[{mark}]")
     return (text if decimal == "point" else pc.replace_substring(text, ",", ".")), unclear
 
 

@@ -1,4 +1,4 @@
-"""Parquet tables."""
+"""Reads Parquet tables in batches of rows."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from ..errors import CatclError
 from .files import reading, unpacked
 from .numbers import to_numpy
-from .table import Block, Column, Share, Table
+from .table import Block, Column, RowShare, Table
 
 
 def _is_list(kind: Any) -> bool:
@@ -48,7 +48,7 @@ class ParquetTable(Table):
                 return int(length)
         return 0
 
-    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
         rows, names = share.of(self.rows), [self.columns[i].name for i in columns]
         with self._open() as file:
             stop = 0

@@ -1,4 +1,4 @@
-"""What every table format offers: named columns, read in blocks of rows."""
+"""Defines the interface of every table format: named columns, read in blocks of rows."""
 
 import re
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ class Column:
     """One column of a table.
 
     Attributes:
-        shape: Of one of its cells.
+        shape: The shape of one cell, which is () unless this is a vector column.
         unit: Empty where the file gives none.
         decimal: What is known of the decimal mark of numbers held as text; see `numbers.parse`.
     """
@@ -43,8 +43,8 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Share:
-    """The part of a table that one of `size` readers takes."""
+class RowShare:
+    """The part of a table's rows that one of `size` MPI ranks reads."""
 
     rank: int = 0
     size: int = 1
@@ -74,7 +74,7 @@ class Table(ABC):
     guessed_encoding = False
 
     @abstractmethod
-    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
         """The share's rows, in order, at most `chunk_rows` at a time."""
 
     @property
@@ -109,11 +109,11 @@ class Table(ABC):
         return suggest(name, self.names)
 
     def place(self, row: int) -> str:
-        """A row, as its user would look it up."""
+        """Name a row for a message, counting from 1 as the user would."""
         return f"{'line' if self.is_text else 'row'} {row + 1} of {self.path}"
 
 
-def overlap(names: Collection[str], wanted: Collection[str]) -> int:
+def count_wanted(names: Collection[str], wanted: Collection[str]) -> int:
     """How many wanted columns are among `names`: this picks one of a file's several tables."""
     return len({name.casefold() for name in names} & {name.casefold() for name in wanted})
 

@@ -27,8 +27,7 @@ from job_support import (
 
 from cosmosis_catcl.cli.measure import check
 from cosmosis_catcl.errors import CatclError, CatclWarning
-from cosmosis_catcl.runtime import allocation, display
-from cosmosis_catcl.runtime import mpi as comm
+from cosmosis_catcl.runtime import allocation, display, mpi
 from cosmosis_catcl.runtime.resources import SingleProcess
 
 TWO_RANKS = [BIN / "mpiexec", "-n", "2"]
@@ -42,9 +41,9 @@ FIELDS = {
 ONE_FAILS = """
 import os, sys
 from cosmosis_catcl import cli
-from cosmosis_catcl.estimator import catalog_sums as census
+from cosmosis_catcl.estimator import catalog_sums
 def fail(*_, **__): raise OSError("the node lost its disk")
-if os.environ["PMI_RANK"] == "1": census.project = fail
+if os.environ["PMI_RANK"] == "1": catalog_sums.project = fail
 sys.argv[1:] = ["measure", "x.ini"]
 sys.exit(cli.main())
 """
@@ -82,7 +81,7 @@ def test_two_ranks_give_the_serial_result(data, command):
 
 
 @needs_mpi
-def test_two_ranks_draw_the_same_probes(data):
+def test_two_ranks_give_the_serial_monte_carlo_covariance(data):
     write_table("a.fits", columns(9000))
     np.savetxt("cl.txt", [(ell, 10 / (1 + ell) ** 4) for ell in range(41)], header="ell a:a")
     options = {"covariance": "auto", "fiducial_spectra": "cl.txt"}
@@ -116,7 +115,7 @@ def test_a_crash_on_one_rank_ends_both_with_its_message(data):
 
 
 @needs_mpi
-def test_a_rank_that_works_alone_waits_for_no_other(data):
+def test_a_serial_measurement_on_one_rank_waits_for_no_other(data):
     write_ini(a=SHEAR)
     status, output = finish(start(*TWO_RANKS, sys.executable, "-c", ONE_WORKS))
     assert (status, output.count("Wrote"), output.count("Reusing")) == (0, 1, 1), output
@@ -140,7 +139,7 @@ def test_an_allocation_alone_starts_no_mpi(data, monkeypatch):
         monkeypatch.setenv(name, str(value))
     monkeypatch.setitem(sys.modules, "mpi4py", object())
     monkeypatch.setattr("warnings.warn", None)
-    assert not isinstance(comm.communicator_of_command("task"), comm.MpiCommunicator)
+    assert not isinstance(mpi.communicator_of_command("task"), mpi.MpiCommunicator)
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from cosmosis_catcl.errors import CatclError
 from cosmosis_catcl.sacc_io.dataset import read_data_set, write_prediction
 from cosmosis_catcl.sacc_io.reading import read_sacc
 from cosmosis_catcl.sacc_io.record import read_record
-from cosmosis_catcl.sacc_io.redshifts import on_one_grid
+from cosmosis_catcl.sacc_io.redshifts import on_common_grid
 from cosmosis_catcl.sacc_io.writing import write_sacc
 
 MIXED = {
@@ -210,7 +210,8 @@ def test_bad_covariance_is_named_on_writing_and_on_reading(mixed, tmp_path):
 
 def test_asymmetric_covariance_and_blank_bandpowers_are_refused(tmp_path):
     measurement = random_measurement({"a": "sampled"})
-    measurement.covariance[0, 1] += 0.1
+    # A correlation coefficient differs from its mirror image by twice the limit of 1e-4.
+    measurement.covariance[0, 1] += 2e-4 * np.sqrt(np.diag(measurement.covariance)[:2].prod())
     with pytest.raises(CatclError, match="not symmetric.*cl_00 a:a"):
         write_sacc(tmp_path / "a.sacc", measurement)
     measurement["a", "a"].bandpowers["00"][1] = np.nan
@@ -235,7 +236,7 @@ def test_distributions_share_a_grid_and_keep_their_moments():
         "top_hat": ([0.213, 0.377], [1, 1]),
     }
     expected = {"coarse": (0.9, 0.1), "uneven": (0.4, 0.05), "top_hat": (0.295, 0.164 / 12**0.5)}
-    resampled = on_one_grid(given)
+    resampled = on_common_grid(given)
     for name, (z, nz) in resampled.items():
         np.testing.assert_array_equal(z, resampled["coarse"][0])
         mean = np.average(z, weights=nz)
@@ -248,7 +249,7 @@ def test_distributions_share_a_grid_and_keep_their_moments():
 def test_coarse_grid_is_subdivided_through_its_own_points():
     z = np.arange(0.025, 3, 0.05)
     nz = np.exp(-((z - 0.9) ** 2) / (2 * 0.15**2))
-    fine, values = on_one_grid({"a": (z, nz)})["a"]
+    fine, values = on_common_grid({"a": (z, nz)})["a"]
     np.testing.assert_allclose(np.diff(fine), 0.005)
     np.testing.assert_allclose([fine[5::10], values[5::10]], [z, nz], atol=1e-14)
     np.testing.assert_allclose(values, np.exp(-((fine - 0.9) ** 2) / (2 * 0.15**2)), atol=4e-3)
@@ -257,7 +258,7 @@ def test_coarse_grid_is_subdivided_through_its_own_points():
 def test_histogram_keeps_its_mean_though_its_first_bin_is_not_empty():
     z = np.arange(0.025, 3, 0.05)
     counts = z * np.exp(-((z / 0.3) ** 2))
-    fine, values = on_one_grid({"a": (z, counts)})["a"]
+    fine, values = on_common_grid({"a": (z, counts)})["a"]
     assert np.average(fine, weights=values) == pytest.approx(0.3 * np.pi**0.5 / 2, abs=1e-4)
 
 

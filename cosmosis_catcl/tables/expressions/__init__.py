@@ -1,1 +1,1 @@
-"""Expressions on columns, as typed in an ini."""
+"""Parses and evaluates the expressions on columns that an ini holds."""

@@ -62,7 +62,7 @@ def _check_digits(x: Any) -> None:
 
 
 def _exact(function: Callable[..., Any], *operands: Any) -> Any:
-    """In integers, if the operands are and the result in floats shows that it fits."""
+    """Apply `function` in integers if the operands are integers and the result fits in 64 bits."""
     result = function(*map(_real, operands))
     if all(map(_is_whole, operands)) and np.all(np.abs(result) < 2.0**63 - 2**16):
         return function(*map(whole, operands))

@@ -85,12 +85,12 @@ class Expression:
             yield (node := stack.pop())
             stack.extend(reversed(node.operands))
 
-    def exposed(self) -> list["Expression"]:
+    def unbracketed_terms(self) -> list["Expression"]:
         """The terms that & and | join here with no parentheses round them."""
         if self.bracketed:
             return []
         if self.operation in ("&", "|"):
-            return [term for operand in self.operands for term in operand.exposed()]
+            return [term for operand in self.operands for term in operand.unbracketed_terms()]
         return [self]
 
     @property
@@ -99,7 +99,7 @@ class Expression:
 
     @property
     def tested(self) -> set[Reference]:
-        """Columns whose blanks the expression asks about, so that they are no reason to drop."""
+        """The columns that the expression tests for blanks. A blank in them drops no row."""
         return {
             operand.column
             for node in self.walk()
@@ -189,7 +189,7 @@ def _combine(operation: str, *operands: Expression) -> Expression:
         bare = any(
             node.operation in (*COMPARISONS, "chain")
             for operand in operands
-            for node in operand.exposed()
+            for node in operand.unbracketed_terms()
         )
         if bare and not all(part.is_condition for part in operands):
             raise CatclError(
@@ -211,7 +211,7 @@ def _combine(operation: str, *operands: Expression) -> Expression:
 
 
 class _Parser:
-    """Precedence climbing."""
+    """Parses a list of tokens by precedence climbing."""
 
     def __init__(self, text: str, pi_is_column: bool) -> None:
         self.constants = _TRUTHS if pi_is_column else _TRUTHS | {"pi": np.float64(math.pi)}

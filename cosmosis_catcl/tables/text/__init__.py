@@ -1,1 +1,1 @@
-"""Text tables: their encoding, their layout and their rows."""
+"""Reads text tables, inferring their encoding and layout."""

@@ -1,4 +1,4 @@
-"""Working out from its first lines how a text table is laid out."""
+"""Infers a text table's delimiter, header and decimal mark from its first lines."""
 
 import csv
 import re
@@ -8,7 +8,7 @@ from itertools import islice
 
 from ...errors import CatclError
 from ..names import choose
-from ..numbers import BLANKS, is_two_way, looks_numeric
+from ..numbers import BLANKS, has_ambiguous_mark, looks_numeric
 from ..table import TableOptions
 
 #: In order of preference, where two fit a file equally well.
@@ -72,7 +72,7 @@ def _is_pandas_header(line: str) -> bool:
 
 def _names(line: str, delimiter: str, width: int, open_ended: bool) -> list[str] | None:
     """A name for each column, if the line has that. `open_ended` rows end in a delimiter."""
-    if delimiter == " " and line.startswith("|"):  # IPAC tables have bars in the header alone
+    if delimiter == " " and line.startswith("|"):  # IPAC tables have bars only in the header
         line = line.replace("|", " ")
     if line.startswith(("!", ";")) and line[0] != delimiter:  # as Fortran and IDL comment
         line = "#" + line.lstrip(line[0])
@@ -104,11 +104,11 @@ def _numbered_names(lines: list[str], width: int) -> list[list[str]]:
 
 
 def _decimals(rows: list[list[str]], delimiter: str) -> list[str]:
-    """What each column shows of its decimal mark, or else what the other columns show."""
+    """Infer each column's decimal mark from its cells, or else from the other columns."""
     shown = []
     for column in zip(*rows, strict=True):
         cells = [cell for cell in column if re.fullmatch(r"(?i)[+-]?[\d.,]+([ed][+-]?\d+)?", cell)]
-        clear = [cell for cell in cells if looks_numeric(cell) and not is_two_way(cell)]
+        clear = [cell for cell in cells if looks_numeric(cell) and not has_ambiguous_mark(cell)]
         last = {cell[max(cell.rfind(","), cell.rfind("."))]: cell for cell in clear}
         marks = {mark for mark in ",." if last.get(mark, "").count(mark) == 1}
         shown.append(marks or ({","} if delimiter == ";" and "," in "".join(cells) else set()))
@@ -129,7 +129,7 @@ def _sample(lines: list[str], delimiter: str, start: int) -> dict[int, list[str]
     return rows
 
 
-def _try(
+def _fit_layout(
     lines: list[str], delimiter: str, header_line: int | None
 ) -> tuple[tuple[float, ...], Layout] | None:
     """The layout that this delimiter gives, and how well it fits."""
@@ -214,7 +214,7 @@ def find_layout(lines: list[str], options: TableOptions) -> Layout:
     if header_line is not None and not 0 <= header_line <= len(lines):
         raise CatclError(f"header_line = {header_line} is not among its first {len(lines)} lines")
     marks = _delimiters(lines, options.delimiter)
-    fits = [fit for mark in marks if (fit := _try(lines, mark, header_line))]
+    fits = [fit for mark in marks if (fit := _fit_layout(lines, mark, header_line))]
     layout = max(fits, key=lambda fit: fit[0])[1] if fits else _without_numbers(lines, marks)
     if header_line and not (layout.headers or layout.commented):
         raise CatclError(f"header_line = {header_line} does not name its {layout.width} columns")
@@ -229,7 +229,7 @@ def find_layout(lines: list[str], options: TableOptions) -> Layout:
 
 
 def _without_numbers(lines: list[str], marks: list[str]) -> Layout:
-    """A header and no rows, as one part of a catalog may be, or rows with no number in them."""
+    """The layout of a file with no number in it, such as a part of a catalog with no rows."""
     used = [i for i, line in enumerate(lines) if not _is_empty(line)]
     plain = [i for i in used if not _is_comment(lines[i])]
     if not used:

@@ -1,4 +1,4 @@
-"""Text tables, streamed: Arrow splits the rows, and Python takes over for untidy stretches."""
+"""Streams text tables. Arrow splits regular rows, and Python splits the irregular ones."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,21 +16,21 @@ from ...errors import CatclError, error_context
 from ..files import compression, open_bytes
 from ..names import positions, shorten
 from ..numbers import to_numpy
-from ..table import Block, Column, Share, Table, TableOptions
+from ..table import Block, Column, RowShare, Table, TableOptions
 from .layout import COMMENT, find_layout, split
 from .stream import as_utf8, find_encoding, is_utf8, pieces
 
-#: Readers take pieces in turn, so all must cut the file alike, whatever their memory.
+#: MPI ranks take pieces in turn, so all must cut the file alike, whatever their memory.
 PIECE_BYTES = 1 << 22
 _HEAD_BYTES = 1 << 20
-#: To tell from them what a whole row looks like.
+#: The check for a truncated last row needs this many whole rows to compare it with.
 _ENOUGH_ROWS = 50
 #: A comment, an empty row, a rule, or a spreadsheet's row of totals.
 _NO_ROW = re.compile(
     rf"""\s*"?{COMMENT}|[\s,;|"]*$|[\s+|]*(?:-{{4}}|===)[\s+|=-]*$|"?(?:Total|TOTAL)"?[,;\t]""".encode()
 )
 #: Text without any of these has no line to pass over, except for blank ones.
-_UNTIDY = (b"#", b"%", b"//", b"\\", b"`", b"===", b"Total", b"TOTAL")
+_NO_ROW_MARKS = (b"#", b"%", b"//", b"\\", b"`", b"===", b"Total", b"TOTAL")
 _UNIT = re.compile(r"(.+?)\s*[\[(]([^\])]*)[\])]")
 
 
@@ -120,7 +120,7 @@ class TextTable(Table):
             "or set `delimiter` or `header_line`"
         )
 
-    def blocks(self, columns: Sequence[int], share: Share, chunk_rows: int) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
         stop = 0
         for turn, data in enumerate(pieces(self.path, self._encoding, PIECE_BYTES)):
             start, stop = stop, stop + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
@@ -137,9 +137,9 @@ class TextTable(Table):
         self, data: bytes, rows: IntArray, columns: Sequence[int]
     ) -> tuple[IntArray, dict[int, Any]]:
         """The lines that are rows, and their cells."""
-        marks = (*_UNTIDY, *(line.strip() for line in self._repeats))
+        marks = (*_NO_ROW_MARKS, *(line.strip() for line in self._repeats))
         if not any(mark[:1] in data and mark in data for mark in marks):  # one byte is found faster
-            cells = self._split_tidy(data, len(rows), columns)
+            cells = self._split_with_arrow(data, len(rows), columns)
             if cells is not None and not _any_row_blank(cells):
                 return rows, cells
         lines = data.split(b"\n")[:-1]
@@ -153,13 +153,15 @@ class TextTable(Table):
         lines, rows = [lines[i] for i in keep], rows[keep]
         data = b"\n".join(lines) + b"\n"
         remarks = self.layout.delimiter == " " and b"#" in data
-        cells = None if remarks else self._split_tidy(data, len(rows), columns)
+        cells = None if remarks else self._split_with_arrow(data, len(rows), columns)
         if cells is None:
             table = [self._split_row(*pair) for pair in zip(lines, rows.tolist(), strict=True)]
             cells = {i: pa.array([row[i] for row in table], pa.string()) for i in columns}
         return rows, cells
 
-    def _split_tidy(self, data: bytes, count: int, columns: Sequence[int]) -> dict[int, Any] | None:
+    def _split_with_arrow(
+        self, data: bytes, count: int, columns: Sequence[int]
+    ) -> dict[int, Any] | None:
         """The cells, if each line is one row of the right width."""
         delimiter = self.layout.delimiter
         if delimiter == " ":

@@ -1,4 +1,4 @@
-"""A text file in any encoding and with any line ends, as pieces of UTF-8 that end at a line."""
+"""Reads a text file of any encoding and line ends as pieces of UTF-8 made of whole lines."""
 
 import codecs
 import re
