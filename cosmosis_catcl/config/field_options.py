@@ -32,7 +32,7 @@ _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|`[^`]*`|[^\s,;])+|[,;]""")
 
 
 def _templates(text: str) -> tuple[Path | str, ...]:
-    """Maps and expressions, parted by commas, semicolons, or spaces with no operator beside."""
+    """Maps and expressions, separated by commas, semicolons, or spaces with no operator beside."""
     items: list[Path | str] = []
     pending = ""
     for word in _WORD.findall(text if _MAP_NAME.search(text.strip("\"'")) else TEXT.parse(text)):
@@ -41,8 +41,8 @@ def _templates(text: str) -> tuple[Path | str, ...]:
             continue
         name = word.strip("\"'")
         is_map = _MAP_NAME.search(name) or ("." in name and os.path.isfile(name))
-        parted = re.search(r"[\w.)\]`]$", pending) and re.match(r"[\w.`$]", word)
-        if pending and (is_map or parted or word in ",;"):
+        separated = re.search(r"[\w.)\]`]$", pending) and re.match(r"[\w.`$]", word)
+        if pending and (is_map or separated or word in ",;"):
             items.append(pending)
             pending = ""
         if is_map:
@@ -116,7 +116,7 @@ class FieldOptions:
     templates: tuple[Path | str, ...] = option(
         Type("expressions and paths", _templates),
         (),
-        "Contaminants to deproject, parted by commas: maps, which are read at the sources, and "
+        "Contaminants to deproject, separated by commas: maps, which are read at the sources, and "
         "expressions. With spin, a template is two expressions, or a map with two columns.",
     )
     randoms: tuple[Path, ...] | None = option(PATHS, None, "Files or globs of the randoms.")

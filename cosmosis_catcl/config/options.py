@@ -189,13 +189,13 @@ class Section:
         plain = {item.name: item for item in known if not item.suffix}
         values: dict[str, Any] = {}
         for key, text in self.text.items():
-            kin = [item for item in known if item.suffix and key.startswith(item.name)]
+            families = [item for item in known if item.suffix and key.startswith(item.name)]
             with error_context(f"[{self.name}] {key}"):
                 if key in plain:
                     values[key] = plain[key].type.parse(text)
-                elif kin:
-                    members = values.setdefault(kin[0].name, {})
-                    members[key.removeprefix(kin[0].name)] = kin[0].type.parse(text)
+                elif families:
+                    members = values.setdefault(families[0].name, {})
+                    members[key.removeprefix(families[0].name)] = families[0].type.parse(text)
                 elif key not in self.tolerated:
                     names = [item.name + item.suffix for item in known]
                     raise CatclError(f"unknown option; {suggest(key, names)}")

@@ -17,7 +17,7 @@ from ..estimator.results import Pair
 from .non_gaussian import term_adder
 from .request import FieldRequest, Job
 
-#: Column names that betray positions in another frame than the default.
+#: Column names which suggest that the positions are not equatorial.
 LATITUDES = {"b", "glat", "gal_b", "gb", "ecl_lat", "elat"}
 
 
@@ -70,7 +70,7 @@ class FieldInputs:
 
 @dataclass(frozen=True)
 class CheckedJob:
-    """A job that is sound as far as can be known. It is measured in `frame`.
+    """A job whose files passed every check that needs no data. It is measured in `frame`.
 
     Attributes:
         counts: The sources of each field that has a catalog; empty until those have been read.
@@ -89,7 +89,7 @@ class CheckedJob:
 
     @property
     def rows(self) -> int:
-        """Rows to go through, counted once for each catalog that selects from them."""
+        """The rows to read, counted once for each catalog that selects from them."""
         return sum(plan.rows for plan in self.plans.values())
 
 
@@ -223,17 +223,17 @@ def _fiducial(job: Job, warnings: list[str]) -> dict[Pair, FloatArray] | None:
     if path is None:
         return None
     index = {name.lower(): i for i, name in enumerate(names)}
-    spectra, strangers = {}, set()
+    spectra, unlisted = {}, set()
     for pair, spectrum in read_fiducial_spectra(path).items():
         if unknown := {name for name in pair if name.lower() not in index}:
-            strangers |= unknown
+            unlisted |= unknown
         else:
             first, second = sorted(index[name.lower()] for name in pair)
             spectra[names[first], names[second]] = spectrum
-    listed = ", ".join(sorted(strangers))
+    listed = ", ".join(sorted(unlisted))
     if not spectra:
         raise CatclError(f"{path} has spectra of {listed}, and none of {', '.join(names)}")
-    if strangers:
+    if unlisted:
         warnings.append(
             f"{path}: spectra of {listed} are left out, since fields does not list them"
         )

@@ -1,8 +1,8 @@
 """The bytes that each step of a job takes, from its arrays and from measured peaks.
 
-Steps are keyed by words that tell the user which option makes them large. Some sizes depend on
-the footprint and the signal, which are not known yet: a job is refused for the least that they can
-be, and planned for what they are `at_worst`.
+Each step is keyed by a description that tells the user which option makes it large. Some sizes
+depend on the footprint and the signal, which are not known yet: a job is refused for the least
+that they can be, and planned for what they are `at_worst`.
 """
 
 import math
@@ -110,7 +110,7 @@ def dense_products(job: Job, checked: CheckedJob) -> int:
 
 
 def _is_analytic(job: Job, checked: CheckedJob, at_worst: bool) -> bool:
-    """The operations that `auto` goes by are known only roughly here, so at worst it does both."""
+    """Whether the covariance is analytic. Near the limit of `auto`, both methods are planned."""
     budget = AUTO_OPERATIONS / 10 if at_worst else AUTO_OPERATIONS
     return job.request.covariance in ("auto", "analytic") and not _dense_values(
         job, checked, budget
@@ -130,10 +130,10 @@ def _low_ell(job: Job, at_worst: bool) -> int:
 
 
 def _monte_carlo(job: Job) -> int:
-    """The covariance's probes, were they needed in every bin, and the transforms of a few."""
+    """The Monte Carlo covariance, if every bin needs it, and the transforms of a few draws."""
     bins, slots = job.request.bins, sum(field.components for field in job.fields)
     held = monte_carlo.monte_carlo_bytes(bins.lmax, len(bins), slots)
-    doubled = 4 * min(held, monte_carlo.CHEAP_BYTES)  # twice the probes have four times the spectra
+    doubled = 4 * min(held, monte_carlo.CHEAP_BYTES)  # twice the draws give four times the spectra
     return int(1.5 * min(max(held, doubled), monte_carlo.MAX_BYTES))
 
 

@@ -30,9 +30,9 @@ from .check import CatalogRequest, CheckedJob, FieldInputs, MapRequest
 from .plan import JobPlan
 from .reuse import Inputs
 
-#: Sets the ids of randoms apart from those of sources, since both often count from 1.
+#: Distinguishes the ids of randoms from those of sources, since both often count from 1.
 RANDOM_IDS = np.uint64(0x9E3779B97F4A7C15)
-#: Gives a map that has been read, turned into a frame.
+#: Returns a map that has been read, rotated into the named frame.
 MapLookup = Callable[[MapRequest, str], SkyMap]
 
 
@@ -158,7 +158,7 @@ def _with_maps(
 def _finish(
     summary: Summary, request: CatalogRequest, rotation: FloatArray | None, sources: Sources
 ) -> Sources:
-    """Calibrate in the catalog's own frame, then turn into that of the measurement."""
+    """Calibrate in the catalog's own frame, then rotate into that of the measurement."""
     sources = summary.calibrate(sources)
     if request.spec.randoms and sources.ids is not None:
         sources = replace(sources, ids=sources.ids ^ RANDOM_IDS)

@@ -20,7 +20,7 @@ from ..tables.table import TableOptions
 
 @dataclass(frozen=True)
 class FieldRequest:
-    """A field's section, with its kind and spin settled. `typed` is the text of its options."""
+    """A field's section, with its kind and spin resolved. `typed` is the text of its options."""
 
     name: str
     kind: str
@@ -150,7 +150,7 @@ def read_job(ini: Ini, section: Section) -> Job:
             if lowered.count(name.lower()) > 1:
                 raise CatclError(f"'{name}' is listed twice")
             if ":" in name:
-                raise CatclError(f"'{name}' has a colon, which parts the names of a pair")
+                raise CatclError(f"'{name}' has a colon, which separates the names of a pair")
         sections = [ini.section(name) for name in options.fields]
     fields = tuple(map(_field, sections))
     with error_context(f"[{section.name}] pairs"):

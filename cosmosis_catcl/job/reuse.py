@@ -16,8 +16,8 @@ from ..sacc_io.record import FileRecord, read_record
 from ..tables.files import expand
 from .request import Job
 
-#: Options that say where and with what to work, and change no result.
-NEUTRAL = ("sacc_file", "threads", "max_memory", "cache_dir", "scratch_dir")
+#: Options that choose folders, cores and memory, and so change no result.
+RESOURCE_OPTIONS = ("sacc_file", "threads", "max_memory", "cache_dir", "scratch_dir")
 #: Options that the fingerprint holds through the job's own bins, pairs and band limits.
 RESOLVED = [
     "ell_edges",
@@ -32,25 +32,28 @@ RESOLVED = [
 LIBRARIES = ("cosmosis-catcl", "cosmosis", "ducc0", "numpy", "sacc", "scipy")
 
 
-def _choices(options: Any) -> Iterator[tuple[str, tuple[Any, ...]]]:
+def _changed_options(options: Any) -> Iterator[tuple[str, tuple[Any, ...]]]:
     """Each option that shapes the result and differs from its default, with its items."""
     for option in declared(type(options)):
         value = getattr(options, option.name)
-        if option.name not in (*NEUTRAL, *RESOLVED) and value != option.default:
+        if option.name not in (*RESOURCE_OPTIONS, *RESOLVED) and value != option.default:
             yield option.name, value if isinstance(value, tuple) else (value,)
 
 
 def _patterns(job: Job) -> Iterator[tuple[str, str, Path]]:
     """The section, the option and the name or glob of every input."""
     for section, options in job.sections():
-        for name, items in _choices(options):
+        for name, items in _changed_options(options):
             yield from ((section, name, item) for item in items if isinstance(item, Path))
 
 
 def settings(job: Job) -> str:
-    """A fingerprint of the job but for its files."""
+    """A fingerprint of the job's options, without its files."""
     sections = [
-        {name: [None if isinstance(i, Path) else i for i in items] for name, items in _choices(one)}
+        {
+            name: [None if isinstance(i, Path) else i for i in items]
+            for name, items in _changed_options(one)
+        }
         for _, one in job.sections()
     ]
     request = job.request
@@ -72,7 +75,7 @@ class Inputs:
     gone: tuple[str, ...]
 
     def digest(self, pattern: str | Path) -> list[str]:
-        """What stands for the content of the files behind one name or glob."""
+        """The digests of the files that one name or glob matches."""
         for state in self.files[str(pattern)]:
             if state not in self.digests:
                 self.digests[state] = state.digest()
@@ -86,7 +89,7 @@ class Inputs:
         return self
 
     def fingerprint(self, job: Job) -> str:
-        """Of the whole job. It survives a move of the files, and no change to them."""
+        """A fingerprint of the options and the files' contents. Moving a file leaves it alone."""
         patterns = [str(pattern) for _, _, pattern in _patterns(job)]
         # Sources are shared by row within one file, and by position with a copy of it.
         seen: dict[str, int] = {}
@@ -109,14 +112,14 @@ class Inputs:
 
 
 def find_inputs(
-    job: Job, digests: dict[FileState, str], once: Mapping[str, tuple[FileState, ...]]
+    job: Job, digests: dict[FileState, str], recorded: Mapping[str, tuple[FileState, ...]]
 ) -> Inputs:
-    """Look at every input, reading none. A name in `once` may be gone."""
+    """List the input files without reading them. Names in `recorded` may be missing."""
     files, gone = {}, []
     for section, option, path in _patterns(job):
         name = str(path)
-        if name in once and not (os.path.exists(name) or glob.glob(name, recursive=True)):
-            files[name] = once[name]
+        if name in recorded and not (os.path.exists(name) or glob.glob(name, recursive=True)):
+            files[name] = recorded[name]
             gone.append(name)
             continue
         with error_context(f"[{section}] {option}"):
@@ -151,7 +154,7 @@ def stored_record(job: Job) -> FileRecord | None:
 
 @dataclass(frozen=True)
 class ReuseDecision:
-    """Whether the stored file serves: it does unless there is a `reason` to measure."""
+    """Whether the stored file is reused: it is, unless there is a `reason` to measure again."""
 
     inputs: Inputs
     file_record: FileRecord | None
@@ -165,20 +168,20 @@ def decide_reuse(
     file_record = stored_record(job)
     if file_record is None:
         return ReuseDecision(find_inputs(job, digests, {}), None, "it does not exist yet")
-    record, once = file_record.provenance, {}
+    record, recorded = file_record.provenance, {}
     for pattern, entries in record["inputs"].items():
         known = {
             FileState(**{key: value for key, value in e.items() if key != "digest"}): e["digest"]
             for e in entries
         }
-        once[pattern] = tuple(known)
+        recorded[pattern] = tuple(known)
         digests.update(known)
-    inputs = find_inputs(job, digests, once)
+    inputs = find_inputs(job, digests, recorded)
     written_by = record["versions"][LIBRARIES[0]]
     if record["settings"] != settings(job):
         reason = "its options have changed"
     elif record["fingerprint"] != inputs.fingerprint(job):
-        before = {name: [digests[state] for state in states] for name, states in once.items()}
+        before = {name: [digests[state] for state in states] for name, states in recorded.items()}
         changed = [name for name in inputs.files if inputs.digest(name) != before.get(name)]
         reason = f"its input has changed: {', '.join(changed or inputs.files)}"
     elif written_by != version(LIBRARIES[0]) and not inputs.gone:
