@@ -50,7 +50,7 @@ def test_nz_from_text(tmp_path, content, options):
         ("0.1\n0.3\n", {}, "a column of z and a column of n"),
         ("0.1 1\n0.1 2\n", {}, "none repeated"),
         ("0.1 1\n0.3 nan\n0.5 1\n", {}, "finite number in line 2"),
-        ("0.1 1\n0.3 -0.5\n", {}, "more than slightly negative"),
+        ("0.1 1\n0.3 -0.21\n", {}, "more than slightly negative"),
         ("0.1 0\n0.3 0\n", {}, "it is zero"),
         ("-0.2 1\n0 1\n0.2 1\n", {}, "negative redshift"),
         ("0.1 1\n0.3 1\n", {"nz_z": "right"}, "no nz_z 'right'"),

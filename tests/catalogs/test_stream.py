@@ -186,3 +186,11 @@ def test_real_positions_without_a_header(shared_data, name, rows):
     ra, dec = np.loadtxt(shared_data / name, usecols=(0, 1)).T
     assert_allclose(degrees(sources), [ra % 360, dec], atol=1e-12)
     assert len(sources) == rows and not summary.warnings
+
+
+@pytest.mark.parametrize("unit, per_degree", [("arcmin", 60), ("arcsec", 3600)])
+def test_arcminutes_and_arcseconds_become_degrees(tmp_path, unit, per_degree):
+    expected = np.array([[10.0, 350], [-40, 1]])
+    ra, dec = per_degree * expected
+    sources, _ = load(write(tmp_path / "a", {"ra": ra, "dec": dec}), angle_unit=unit)
+    assert_allclose(degrees(sources), expected, rtol=1e-12)
