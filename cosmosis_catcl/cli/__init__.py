@@ -10,7 +10,7 @@ from . import examples, mock_arguments
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and give its exit status."""
+    """Run one command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         if arguments[:1] == ["run"]:  # every argument after it is CosmoSIS's
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _dispatch(given: argparse.Namespace) -> None:
     if given.command == "path":
-        print(examples.shipped("modules"))
+        print(examples.packaged_folder("modules"))
         return
     from ..config.ini import Ini
     from ..runtime.display import plain_warnings
@@ -51,12 +51,12 @@ def _dispatch(given: argparse.Namespace) -> None:
         elif given.command == "summary":
             from .summary import summarize
 
-            examples.export_modules()
+            examples.set_modules_variable()
             summarize(Ini.read(given.ini, dict(given.params)))
         else:
             from .measure import check, measure
 
-            examples.export_modules()
+            examples.set_modules_variable()
             (check if given.command == "check" else measure)(given.ini, dict(given.params))
 
 

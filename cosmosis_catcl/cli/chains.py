@@ -1,4 +1,4 @@
-"""A CosmoSIS chain as weighted samples of the posterior."""
+"""Reads a CosmoSIS chain as weighted samples of the posterior, and checks its convergence."""
 
 import contextlib
 import io
@@ -20,7 +20,7 @@ WEIGHTED = ("dynesty", "multinest", "nautilus", "pmc", "poco", "polychord")
 #: The samplers whose output is a posterior.
 POSTERIOR_SAMPLERS = (*MARKOV, *GRIDS, *WEIGHTED)
 #: With fewer independent samples, a mean is uncertain by over a tenth of its error bar.
-FEWEST = 100
+MIN_INDEPENDENT_SAMPLES = 100
 
 OMEGA_M, SIGMA_8, S_8 = (f"cosmological_parameters--{n}" for n in ("omega_m", "sigma_8", "s_8"))
 
@@ -30,8 +30,10 @@ class Chain:
     """Samples of a posterior. Parameters are named ``section--name``.
 
     Attributes:
-        samples: Of the `varied` parameters, then of any derived ones.
-        weight: Sums to 1.
+        varied: The names of the parameters that the sampler varied.
+        samples: The values (n_samples,) of each varied parameter, then of each derived one.
+        weight: The posterior weight (n_samples,) of each sample. The weights sum to 1.
+        on_grid: Whether the samples are the nodes of a regular grid.
         best: The values file of the run, fixed at the sample with the highest posterior.
     """
 
@@ -42,13 +44,13 @@ class Chain:
     best: Inifile
 
     def moments(self, name: str) -> tuple[float, float]:
-        """Mean and standard deviation."""
+        """The posterior mean and standard deviation of one parameter."""
         mean = self.weight @ self.samples[name]
         return float(mean), float(np.sqrt(self.weight @ (self.samples[name] - mean) ** 2))
 
 
 def fixed_values(values: Inifile) -> dict[str, float]:
-    """The parameters that a values file gives one number."""
+    """The parameters that a values file fixes, as ``section--name``, with their values."""
     fixed = {}
     for (section, name), text in values:
         with contextlib.suppress(ValueError):
@@ -57,14 +59,17 @@ def fixed_values(values: Inifile) -> dict[str, float]:
 
 
 def with_s_8(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """The parameters, and S_8 if they imply it."""
+    """The parameters, with S_8 = sigma_8 sqrt(Omega_m / 0.3) added if those two are present."""
     if S_8 in parameters or not {OMEGA_M, SIGMA_8} <= parameters.keys():
         return dict(parameters)
     return {**parameters, S_8: parameters[SIGMA_8] * (parameters[OMEGA_M] / 0.3) ** 0.5}
 
 
 def read_chain(output: Mapping[str, str], burn: float) -> Chain:
-    """The chain that an [output] section names. A Markov chain loses its first share, `burn`."""
+    """Read the chain that an [output] section names.
+
+    The first fraction `burn` of a Markov chain is discarded as burn-in.
+    """
     try:
         with contextlib.redirect_stdout(io.StringIO()):
             names, runs, metadata, comments, _ = input_from_options({"format": "text", **output})
@@ -98,13 +103,18 @@ def read_chain(output: Mapping[str, str], burn: float) -> Chain:
             best[section, key] = columns[name][columns["post"].argmax()]
     samples = {name: known[name] for name in (*varied, *derived)}
     chain = Chain(varied, samples, weight / weight.sum(), sampler in GRIDS, best)
-    if doubt := _doubt(chain, [run[..., :n_varied] for run in runs] if sampler in MARKOV else []):
-        warnings.warn(doubt, CatclWarning, stacklevel=2)
+    if message := _convergence_warning(
+        chain, [run[..., :n_varied] for run in runs] if sampler in MARKOV else []
+    ):
+        warnings.warn(message, CatclWarning, stacklevel=2)
     return chain
 
 
-def _doubt(chain: Chain, walks: list[FloatArray]) -> str | None:
-    """Why the samples may not stand for the posterior. `walks` are (steps, walkers, varied)."""
+def _convergence_warning(chain: Chain, markov_chains: list[FloatArray]) -> str | None:
+    """A warning if the grid is too coarse or the chain too short, and otherwise None.
+
+    Each of `markov_chains` has shape (n_steps, n_walkers, n_varied).
+    """
     if chain.on_grid:
         for name in chain.varied:
             nodes = np.unique(chain.samples[name])
@@ -112,15 +122,17 @@ def _doubt(chain: Chain, walks: list[FloatArray]) -> str | None:
                 return f"the grid is too coarse for {name}; raise nsample_dimension"
         return None
     independent = 1 / np.sum(chain.weight**2)
-    if walks:
+    if markov_chains:
         from emcee.autocorr import integrated_time
 
         with np.errstate(all="ignore"):
-            times = [integrated_time(walk, tol=0).max() for walk in walks if len(walk)]
+            times = [integrated_time(steps, tol=0).max() for steps in markov_chains if len(steps)]
         # A short chain understates its autocorrelation time, and a stuck one has none.
-        if not all(len(walk) > 15 * time > 0 for walk, time in zip(walks, times, strict=False)):
+        if not all(
+            len(steps) > 15 * time > 0 for steps, time in zip(markov_chains, times, strict=False)
+        ):
             return "the chain is under 15 autocorrelation times long; run it for longer"
         independent /= max(times)
-    if independent < FEWEST:
+    if independent < MIN_INDEPENDENT_SAMPLES:
         return f"the chain is worth about {independent:.0f} independent samples; run it for longer"
     return None

@@ -1,4 +1,4 @@
-"""`catcl measure` and `catcl check`: an ini's measurements, without its chain."""
+"""`catcl measure` and `catcl check`: run or validate an ini's measurements, without sampling."""
 
 import os
 from collections.abc import Mapping

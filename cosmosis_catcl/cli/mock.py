@@ -1,4 +1,4 @@
-"""`catcl mock`: from its command line to catalogs, their true spectra and their ini sections."""
+"""`catcl mock`: writes simulated catalogs, their true spectra and their ini sections."""
 
 import argparse
 import os
@@ -32,7 +32,7 @@ from ..errors import CatclError, error_context
 from ..estimator.fields import DENSITY_KINDS, KINDS, SAMPLED_KINDS
 from ..estimator.results import Pair
 from ..mocks.footprints import Cap, Footprint
-from ..mocks.survey import MockField, check_memory, within_reach, write_survey, write_table
+from ..mocks.survey import MockField, band_limited_spectra, check_memory, write_survey, write_table
 from ..runtime.allocation import allocate
 from ..runtime.atomic import replacing
 from ..runtime.resources import SingleProcess
@@ -54,11 +54,11 @@ KEYS: dict[str, tuple[Type, Sequence[str]]] = {
     "spin": (COUNT, ("sampled", "momentum", "map")),
     "nside": (number(whole=True, least=1), ("map",)),
 }
-STEMS = {"shear": "source", "clustering": "lens"}
+NAME_PREFIXES = {"shear": "source", "clustering": "lens"}
 
 
 def mock(given: argparse.Namespace, advice: str = "choose another -o, or add --force") -> None:
-    """Write the mock that the arguments describe. `advice` is for when a file exists."""
+    """Write the mock that the arguments describe. `advice` ends the error if a file exists."""
     with error_context("--lmax"):
         lmax = number(whole=True, least=2).parse(given.lmax)
     with error_context("--seed"):
@@ -79,8 +79,8 @@ def mock(given: argparse.Namespace, advice: str = "choose another -o, or add --f
         raise CatclError(f"{taken[0]} exists already; {advice}")
 
     print(f"Simulating {len(fields)} field(s) to l = {lmax}", flush=True)
-    spectra, values = _truth(given, fields, lmax)
-    spectra = within_reach(fields, spectra, lmax)
+    spectra, values = _spectra_and_parameters(given, fields, lmax)
+    spectra = band_limited_spectra(fields, spectra, lmax)
     for line in write_survey(
         folder, fields, spectra, footprint, lmax=lmax, rng=rng, threads=allocation.threads
     ):
@@ -112,14 +112,14 @@ def _field(
     head, _, rest = text.partition(",")
     name, _, kind = head.rpartition(":")
     kind = choice(*KINDS).parse(kind)
-    name = name or f"{STEMS.get(kind, kind)}_{sum(field.kind == kind for field in earlier)}"
+    name = name or f"{NAME_PREFIXES.get(kind, kind)}_{sum(field.kind == kind for field in earlier)}"
     if not re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII):
         raise CatclError("a name is a letter and up to 39 letters, digits and underscores")
     if name.lower() in (field.name.lower() for field in earlier):
         raise CatclError(f"there is a field called {name} already")
     keys = _settings(rest, {key: type for key, (type, kinds) in KEYS.items() if kind in kinds})
-    if not modelled and (idle := keys.keys() & {"z", "width", "bias"}):
-        raise CatclError(f"{min(idle)} has no effect with --spectra")
+    if not modelled and (unused := keys.keys() & {"z", "width", "bias"}):
+        raise CatclError(f"{min(unused)} has no effect with --spectra")
 
     keys.setdefault("spin", KINDS[kind].spin or 0)
     keys.setdefault("noise", 0.26 if kind == "shear" else 0)
@@ -132,10 +132,10 @@ def _field(
         if nside & (nside - 1) or keys["spin"] not in (0, 2):
             raise CatclError("a map's nside is a power of 2, and its spin 0 or 2")
     elif "on" in keys:
-        hosts = {field.name: field.n for field in earlier if not field.nside}
-        if keys["on"] not in hosts:
-            raise CatclError(f"on: needs an earlier catalog; {suggest(keys['on'], hosts)}")
-        _fix_count(keys, hosts[keys["on"]], "on")
+        catalog_sizes = {field.name: field.n for field in earlier if not field.nside}
+        if keys["on"] not in catalog_sizes:
+            raise CatclError(f"on: needs an earlier catalog; {suggest(keys['on'], catalog_sizes)}")
+        _fix_count(keys, catalog_sizes[keys["on"]], "on")
     elif positions is not None and kind not in DENSITY_KINDS:
         _fix_count(keys, len(positions), "--positions")
         keys["positions"] = positions
@@ -183,7 +183,7 @@ def _footprint(given: argparse.Namespace) -> Footprint:
     return replace(file.sky, rotation=frame_rotation(file.frame or "equatorial", "equatorial"))
 
 
-def _truth(
+def _spectra_and_parameters(
     given: argparse.Namespace, fields: list[MockField], lmax: int
 ) -> tuple[Mapping[Pair, FloatArray], Mapping[str, Mapping[str, float]]]:
     if given.spectra is None:

@@ -1,4 +1,4 @@
-"""The two pictures of a summary: the posterior, and the spectra with their best fit."""
+"""Plots the posterior, and the spectra with their best fit, for `catcl summary`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -17,14 +17,14 @@ from ..sacc_io.dataset import DataSet
 from .chains import OMEGA_M, S_8, SIGMA_8, Chain
 
 LABELS = {OMEGA_M: r"$\Omega_\mathrm{m}$", SIGMA_8: r"$\sigma_8$", S_8: "$S_8$"}
-MOST_PARAMETERS = 6
-MOST_SAMPLES = 5000
+MAX_PARAMETERS = 6
+MAX_SAMPLES = 5000
 LINE, OUTER, INNER, TRUE = "#1f5f9f", "#c3d9ee", "#6ba3d6", "#c0392b"
 
 
 def plot_posterior(chain: Chain, truth: Mapping[str, float], path: Path) -> None:
     """The 68% and 95% regions of the first few parameters, with S_8 in the spare corner."""
-    names = chain.varied[:MOST_PARAMETERS]
+    names = chain.varied[:MAX_PARAMETERS]
     size = len(names)
     figure = Figure(figsize=(2 + 1.6 * size, 1.6 + 1.6 * size), layout="constrained")
     grid = figure.add_gridspec(size, size)
@@ -79,15 +79,15 @@ def _density(chain: Chain, names: Sequence[str]) -> tuple[list[FloatArray], Floa
         np.add.at(density, cells, chain.weight)
         smooth = ndimage.zoom(np.sqrt(density), 5, mode="nearest") ** 2
         return [np.linspace(a[0], a[-1], 5 * len(a)) for a in nodes], smooth
-    if len(names) == 1 and not chain.on_grid:  # unlike a kernel, true at the edge of a prior
+    if len(names) == 1 and not chain.on_grid:  # a kernel would be biased at a prior's edge
         mean, sigma = chain.moments(names[0])
         span = np.clip([mean - 4 * sigma, mean + 4 * sigma], points.min(), points.max())
         counts, edges = np.histogram(points[0], 20, tuple(span), weights=chain.weight)
         return [np.repeat(edges, 2)[1:-1]], np.repeat(counts, 2)
-    every = ceil(len(chain.weight) / MOST_SAMPLES)
+    every = ceil(len(chain.weight) / MAX_SAMPLES)
     points, weight = points[:, ::every], chain.weight[::every]
     means, sigmas = np.array([chain.moments(name) for name in names]).T[..., None]
-    # Drawing the samples towards their mean makes up for the width that the kernel adds.
+    # Shrinking the samples towards their mean makes up for the width that the kernel adds.
     width = 1.5 * (np.sum(weight) ** 2 / np.sum(weight**2)) ** (-1 / (4 + len(names)))
     kernel = stats.gaussian_kde(means + (points - means) / np.hypot(1, width), width, weight)
     ends = np.clip(means + [-4, 4] * sigmas, points.min(1)[:, None], points.max(1)[:, None])
@@ -97,7 +97,7 @@ def _density(chain: Chain, names: Sequence[str]) -> tuple[list[FloatArray], Floa
 
 
 def plot_fit(data: DataSet, prediction: DataSet, path: Path) -> None:
-    """Each spectrum that was fitted, with the prediction at the points kept."""
+    """Plot each fitted spectrum, with the prediction at the points that pass the scale cuts."""
     measured = {block.label: block for block in data.blocks}
     count = len(prediction.blocks)
     columns = min(count, max(3, ceil(count**0.5)))

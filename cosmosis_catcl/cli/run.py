@@ -18,13 +18,13 @@ from ..runtime.display import plain_warnings
 from ..runtime.mpi import failing_together, on_first_rank
 from ..tables.names import suggest
 from .chains import POSTERIOR_SAMPLERS
-from .examples import export_modules
+from .examples import set_modules_variable
 from .summary import summarize, summary_options
 
 
 def run(arguments: list[str]) -> int:
     """Run CosmoSIS with its own arguments, then the summary if the ini has that section."""
-    export_modules()
+    set_modules_variable()
     given = parse_cosmosis_arguments(arguments)
     ini = Ini.read(given.inifile, given.params)
     samplers = _prepare(ini, bool(given.mpi or given.smp))
@@ -39,7 +39,10 @@ def run(arguments: list[str]) -> int:
 
 
 def _prepare(ini: Ini, parallel: bool) -> list[str]:
-    """Refuse now what would fail only after the measurement, make folders, and list samplers."""
+    """Check the sampler, values file and summary options, and make the output folders.
+
+    CosmoSIS would find these faults only after the measurement. Returns the samplers' names.
+    """
     samplers = ini.parser.get("runtime", "sampler", fallback="").split() or ["test"]
     if not ini.parser.has_option("runtime", "import_samplers"):
         for name in samplers:

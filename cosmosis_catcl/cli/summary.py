@@ -69,7 +69,7 @@ def _constraints(chain: Chain, truth: Mapping[str, float]) -> list[str]:
 
 
 def _predict(ini: Ini, theory: str, chain: Chain, path: Path) -> None:
-    """Run the pipeline, but for its measurement, at the best sample and save the prediction."""
+    """Run the pipeline at the best sample, without its measurement, and save the prediction."""
     parser, measures = Inifile(ini.parser), ini.sections_of("catcl_measure.py")
     modules = parser.get("pipeline", "modules").split()
     parser["pipeline", "modules"] = " ".join(name for name in modules if name not in measures)

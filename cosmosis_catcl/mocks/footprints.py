@@ -1,4 +1,10 @@
-"""Where mock sources may lie, and unclustered positions there."""
+"""Defines the footprints of mocks, and draws unclustered positions in them.
+
+In a cap of radius R, the distance t from the centre has sin(t / 2) = sin(R / 2) sqrt(u), with u
+uniform in [0, 1), which is uniform in area. For a map, the counts in the pixels are multinomial,
+with probabilities proportional to the map, and each source is uniform within its pixel. Positions
+are (theta, phi) in radians.
+"""
 
 from dataclasses import dataclass
 
@@ -10,7 +16,7 @@ from ..errors import CatclError
 from ..sphere.points import locate, rotate, tangents, unit_vectors
 from ..sphere.skymap import SkyMap
 
-#: A random pixel of this resolution (0.0004 arcsec) serves as a random point.
+#: A point within a pixel is drawn as a random subpixel of this resolution (0.0004 arcsec).
 FINEST_NSIDE = 2**29
 
 

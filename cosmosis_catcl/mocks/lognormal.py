@@ -1,7 +1,9 @@
-"""The Gaussian field behind a lognormal one.
+"""Converts between the spectra of lognormal fields and those of their Gaussian logarithms.
 
 With 1 + delta = exp(g - var g / 2), the correlation function of two such fields is
-exp(xi_g) - 1, and the cross-spectrum of delta with a Gaussian field is that of g.
+exp(xi_g) - 1, and the cross-spectrum of delta with a Gaussian field is that of g. Spectra and
+correlation functions are related by xi(theta) = sum of (2l + 1) / 4pi * C_l * P_l(cos theta),
+which is inverted by Gauss-Legendre quadrature.
 """
 
 import ducc0
@@ -19,7 +21,7 @@ def _norm(lmax: int) -> FloatArray:
 
 
 def _correlation(spectrum: FloatArray) -> FloatArray:
-    """On Gauss-Legendre nodes, enough of them to transform its cube back exactly."""
+    """The correlation function, on enough Gauss-Legendre nodes to transform its cube exactly."""
     lmax = len(spectrum) - 1
     alm = (spectrum * _norm(lmax)).astype(complex)[None]
     return ducc0.sht.synthesis_2d(
@@ -41,8 +43,8 @@ def gaussian_spectrum(target: FloatArray, *, auto: bool) -> FloatArray:
     """The band-limited Gaussian spectrum whose lognormal spectrum is `target` at every l > 0.
 
     Taking log(1 + xi) would give a spectrum with no band limit, so Newton's method solves for one
-    that has. The monopole is held at zero, since the lognormal one cannot be, and an
-    auto-spectrum stops at zero where it would have to be negative.
+    that is band-limited. The Gaussian monopole is fixed at zero, because the lognormal monopole
+    cannot be made zero. An auto-spectrum is set to zero where it would have to be negative.
     """
     lmax = len(target) - 1
     gaussian = np.zeros(lmax + 1)

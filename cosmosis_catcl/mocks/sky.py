@@ -1,4 +1,10 @@
-"""Correlated Gaussian and lognormal fields, evaluated at exact positions."""
+"""Draws correlated Gaussian and lognormal fields, and evaluates them at exact positions.
+
+At each l, the matrix of the fields' spectra is factored as C_l = F_l F_l^T. The coefficients of
+field i are a_lm^i = sum over j of F_l^ij w_lm^j, where the w are independent with unit variance.
+A clustering field is 1 + delta = exp(g - var g / 2) for such a Gaussian field g, and its sources
+are a Poisson sample of that density. See "What is simulated" in docs/mocks.md.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -14,25 +20,27 @@ from ..sphere.transforms import synthesize
 from .footprints import Footprint, uniform_positions
 from .lognormal import gaussian_spectrum, lognormal_spectrum
 
-#: A difference in a correlation coefficient that is put down to rounding or interpolation.
-SLACK = 1e-3
-CANDIDATES_AT_ONCE = 8_000_000
+#: A smaller difference in a correlation coefficient is attributed to rounding or interpolation.
+CORRELATION_TOLERANCE = 1e-3
+CANDIDATES_PER_BATCH = 8_000_000
 #: More candidates than this would take hours.
-MOST_CANDIDATES = 3e10
+MAX_CANDIDATES = 3e10
 
 
 @dataclass(frozen=True, eq=False)
 class SkyModel:
-    """The Gaussian fields of a mock: those asked for, or the logarithms of the lognormal ones.
+    """The spectra of a mock's Gaussian fields. A lognormal field is represented by its logarithm.
 
-    `factor` has shape (lmax + 1, n, n); times its transpose, it is their matrix of spectra.
+    Attributes:
+        names: The names of the n fields.
+        factor: F_l, of shape (lmax + 1, n, n). F_l F_l^T is the matrix of spectra.
     """
 
     names: tuple[str, ...]
     factor: FloatArray
 
     def variance(self, name: str) -> float:
-        """Of one Gaussian field at a point."""
+        """The variance of one Gaussian field at a point: the sum of (2l + 1) / 4pi * C_l."""
         spectrum = np.sum(self.factor[:, self.names.index(name)] ** 2, axis=1)
         return float((2 * np.arange(len(spectrum)) + 1) @ spectrum / (4 * np.pi))
 
@@ -46,7 +54,7 @@ def sky_model(
 ) -> SkyModel:
     """The model in which fields have these E or scalar spectra, from l = 0, up to `lmax`.
 
-    Absent pairs and later l are zero. The fields in `lognormal` are overdensities.
+    Absent pairs and higher l are zero. The fields in `lognormal` are overdensities.
     """
     target = np.zeros((lmax + 1, len(names), len(names)))
     for (a, b), spectrum in spectra.items():
@@ -56,9 +64,9 @@ def sky_model(
     if not np.isfinite(target).all():
         raise CatclError("the spectra must be finite")
     factor = _square_root(target)
-    if miss := _first_miss(names, factor @ factor.mT, target):
+    if mismatch := _first_mismatch(names, factor @ factor.mT, target):
         raise CatclError(
-            f"no fields have these spectra: {miss}; an auto-spectrum cannot be negative, "
+            f"no fields have these spectra: {mismatch}; an auto-spectrum cannot be negative, "
             "nor a correlation coefficient beyond 1"
         )
     if lognormal:
@@ -67,7 +75,10 @@ def sky_model(
 
 
 def _square_root(spectra: FloatArray) -> FloatArray:
-    """A factor of each matrix, without its negative eigenvalues. Fields may differ in units."""
+    """A factor F of each matrix C = F F^T, with negative eigenvalues set to zero.
+
+    The correlation matrix is the one diagonalised, since the fields may differ in units.
+    """
     sigma = np.sqrt(np.maximum(np.diagonal(spectra, axis1=1, axis2=2), 0))
     inverse = np.divide(1, sigma, out=np.zeros_like(sigma), where=sigma > 0)
     values, vectors = np.linalg.eigh(spectra * inverse[:, :, None] * inverse[:, None])
@@ -76,8 +87,8 @@ def _square_root(spectra: FloatArray) -> FloatArray:
     return sigma[:, :, None] * root
 
 
-def nearest_possible(names: Sequence[str], spectra: FloatArray) -> FloatArray:
-    """Spectra (lmax + 1, n, n) with the same auto-spectra, and cross-spectra that fields can have.
+def consistent_spectra(names: Sequence[str], spectra: FloatArray) -> FloatArray:
+    """Make spectra (lmax + 1, n, n) positive semi-definite by changing only the cross-spectra.
 
     A model that takes Limber's approximation for some pairs only can be inconsistent at low l.
     """
@@ -85,22 +96,24 @@ def nearest_possible(names: Sequence[str], spectra: FloatArray) -> FloatArray:
     norm = np.linalg.norm(factor, axis=2)
     sigma = np.sqrt(np.abs(np.diagonal(spectra, axis1=1, axis2=2)))
     factor *= np.divide(sigma, norm, out=np.zeros_like(norm), where=norm > 0)[:, :, None]
-    if miss := _first_miss(names, factor @ factor.mT, spectra):
-        message = f"the model's spectra are not consistent: {miss}, which the mock takes"
+    if mismatch := _first_mismatch(names, factor @ factor.mT, spectra):
+        message = f"the model's spectra are not consistent: {mismatch}, which the mock takes"
         warnings.warn(message, CatclWarning, stacklevel=2)
     return factor @ factor.mT
 
 
-def _first_miss(names: Sequence[str], reached: FloatArray, target: FloatArray) -> str | None:
-    """Where the spectra that were `reached` first differ from the `target`, if they do."""
+def _first_mismatch(names: Sequence[str], achieved: FloatArray, target: FloatArray) -> str | None:
+    """Describe the first place where `achieved` differs from `target`, or return None."""
     sigma = np.sqrt(np.abs(np.diagonal(target, axis1=1, axis2=2)))
-    missed = np.argwhere(np.abs(reached - target) > SLACK * sigma[:, :, None] * sigma[:, None])
-    if not len(missed):
+    mismatches = np.argwhere(
+        np.abs(achieved - target) > CORRELATION_TOLERANCE * sigma[:, :, None] * sigma[:, None]
+    )
+    if not len(mismatches):
         return None
-    ell, i, j = missed[0]
+    ell, i, j = mismatches[0]
     return (
         f"{names[i]}:{names[j]} is {target[ell, i, j]:.4g} at l = {ell}, "
-        f"and the nearest possible is {reached[ell, i, j]:.4g}"
+        f"and the nearest possible is {achieved[ell, i, j]:.4g}"
     )
 
 
@@ -112,18 +125,18 @@ def _lognormal_factor(names: Sequence[str], target: FloatArray, rows: list[int])
         with error_context(f"{names[i]}:{names[j]}"):
             gaussian[:, i, j] = gaussian[:, j, i] = gaussian_spectrum(target[:, i, j], auto=i == j)
     factor = _square_root(gaussian)
-    reached = factor @ factor.mT
+    achieved = factor @ factor.mT
     for i, j in pairs:
-        reached[:, i, j] = reached[:, j, i] = lognormal_spectrum(reached[:, i, j])
-    reached[0] = target[0]
-    if miss := _first_miss(names, reached, target):
-        message = f"no lognormal fields have quite these spectra: {miss}, which the mock takes"
+        achieved[:, i, j] = achieved[:, j, i] = lognormal_spectrum(achieved[:, i, j])
+    achieved[0] = target[0]
+    if mismatch := _first_mismatch(names, achieved, target):
+        message = f"no lognormal fields have quite these spectra: {mismatch}, which the mock takes"
         warnings.warn(message, CatclWarning, stacklevel=3)
     return factor
 
 
 def draw_alms(model: SkyModel, *, rng: np.random.Generator) -> dict[str, ComplexArray]:
-    """One sky: the coefficients (n_alm,) of each Gaussian field."""
+    """Draw one realisation: the harmonic coefficients (n_alm,) of each Gaussian field."""
     lmax = len(model.factor) - 1
     alms = {name: np.zeros(alm_size(lmax), complex) for name in model.names}
     for column in range(len(model.names)):
@@ -164,22 +177,22 @@ def clustered_positions(
 ) -> FloatArray:
     """A Poisson sample (about `n`, 2) of the footprint times exp(g - variance / 2).
 
-    Each unclustered candidate gets a random height and is kept if the density at its exact
-    position is above that, so there is no pixel window. Layers of candidates are added until
-    they reach well above the highest density met.
+    This is rejection sampling. Each unclustered candidate gets a uniform random threshold, and is
+    kept if the density at its exact position is above it, so there is no pixel window. Candidates
+    with higher thresholds are added until these are well above the highest density found.
     """
     kept = [np.empty((0, 2))]
     floor, ceiling = 0.0, float(np.exp(3 * np.sqrt(variance)))
     while ceiling > floor:
-        if n * ceiling > MOST_CANDIDATES:
+        if n * ceiling > MAX_CANDIDATES:
             raise CatclError(
                 f"{n:.3g} sources with densities up to {ceiling:.3g} times the mean would take "
                 "hours to draw; lower their number, their clustering or lmax"
             )
         peak = 0.0
         count = int(rng.poisson(n * (ceiling - floor)))
-        for start in range(0, count, CANDIDATES_AT_ONCE):
-            loc = uniform_positions(footprint, min(CANDIDATES_AT_ONCE, count - start), rng=rng)
+        for start in range(0, count, CANDIDATES_PER_BATCH):
+            loc = uniform_positions(footprint, min(CANDIDATES_PER_BATCH, count - start), rng=rng)
             density = np.exp(synthesize(alm[None], 0, loc, threads=threads)[0] - variance / 2)
             kept.append(loc[rng.uniform(floor, ceiling, len(loc)) < density])
             peak = max(peak, density.max())

@@ -1,4 +1,4 @@
-"""A set of mock fields on one sky, written as the files that a survey would publish."""
+"""Draws a set of fields on one sky, and writes their catalogs, randoms, maps and n(z) tables."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,12 +22,17 @@ class MockField:
     """One field to simulate.
 
     Attributes:
-        n: Sources; for clustering, their expected number.
+        name: The name of the field's ini section, and the stem of its files.
+        kind: A kind of field, as in the ini.
+        spin: The spin of its values.
+        n: The number of sources; for clustering, their expected number.
         noise: Standard deviation of the noise in each component of a source or pixel.
         mean: Added to each component.
-        randoms: How many times as many randoms as sources a density kind gets.
+        bias: The linear bias of a clustering or dispersion-measure field.
+        randoms: The number of randoms for each source, for clustering and momentum.
+        nside: The HEALPix resolution of a map; 0 for a catalog.
         on: An earlier field whose sources this one shares.
-        positions: Where the sources are, if they are not to be drawn.
+        positions: The sources' (theta, phi) in radians, (n, 2); None to draw them.
         nz: Redshifts and n(z), for a field whose spectra come from a cosmology.
     """
 
@@ -85,16 +90,18 @@ def check_memory(fields: Sequence[MockField], lmax: int, memory: int) -> None:
         )
 
 
-def within_reach(
+def band_limited_spectra(
     fields: Sequence[MockField], spectra: Mapping[Pair, FloatArray], lmax: int
 ) -> dict[Pair, FloatArray]:
     """The spectra of these fields to `lmax`, zero below a spin and beyond a map's 2 Nside."""
     ell = np.arange(lmax + 1)
-    reach = {f.name: (ell >= f.spin) & (ell <= (2 * f.nside or lmax)) for f in fields}
+    in_band = {f.name: (ell >= f.spin) & (ell <= (2 * f.nside or lmax)) for f in fields}
     return {
-        (a, b): np.interp(ell, np.arange(len(spectrum)), spectrum, right=0) * reach[a] * reach[b]
+        (a, b): np.interp(ell, np.arange(len(spectrum)), spectrum, right=0)
+        * in_band[a]
+        * in_band[b]
         for (a, b), spectrum in spectra.items()
-        if a in reach and b in reach
+        if a in in_band and b in in_band
     }
 
 
@@ -112,28 +119,30 @@ def write_survey(
     lognormal = [field.name for field in fields if field.kind == "clustering"]
     model = sky_model([field.name for field in fields], spectra, lmax, lognormal=lognormal)
     alms = draw_alms(model, rng=rng)
-    places: dict[str, FloatArray] = {}
-    for field, own in zip(fields, rng.spawn(len(fields)), strict=True):
+    positions: dict[str, FloatArray] = {}
+    for field, field_rng in zip(fields, rng.spawn(len(fields)), strict=True):
         files, alm = field.files(folder), alms.pop(field.name)
         if field.nside:
-            _write_maps(files, field, alm, footprint, own, threads)
+            _write_maps(files, field, alm, footprint, field_rng, threads)
             yield f"{field.name}: a map of Nside {field.nside} in {files['map']}"
             continue
         if field.kind == "clustering":
             variance = model.variance(field.name)
-            loc = clustered_positions(alm, variance, footprint, field.n, rng=own, threads=threads)
+            loc = clustered_positions(
+                alm, variance, footprint, field.n, rng=field_rng, threads=threads
+            )
         elif field.on is not None:
-            loc = places[field.on]
+            loc = positions[field.on]
         elif field.positions is not None:
             loc = field.positions
         else:
-            loc = uniform_positions(footprint, field.n, rng=own)
-        places[field.name] = loc
-        values = _values(field, alm, loc, own, threads) if field.columns else ()
+            loc = uniform_positions(footprint, field.n, rng=field_rng)
+        positions[field.name] = loc
+        values = _values(field, alm, loc, field_rng, threads) if field.columns else ()
         _write_catalog(files["catalog"], loc, dict(zip(field.columns, values, strict=True)))
         if "randoms" in files:
             count = int(np.ceil(field.randoms * len(loc)))
-            _write_catalog(files["randoms"], uniform_positions(footprint, count, rng=own), {})
+            _write_catalog(files["randoms"], uniform_positions(footprint, count, rng=field_rng), {})
         if field.nz is not None:
             write_table(files["nz"], ["z", "n"], field.nz)
         yield f"{field.name}: {len(loc):,} sources in {files['catalog']}"

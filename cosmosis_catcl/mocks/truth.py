@@ -1,4 +1,9 @@
-"""The true spectra of a mock, from a cosmology."""
+"""Computes the true spectra of a mock from a cosmology.
+
+They come from the same projection as the likelihood's theory (docs/theory.md), with linear bias and
+no other nuisance parameter. The monopole is set to zero, and cross-spectra that would imply a
+correlation beyond 1 are reduced.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +15,7 @@ from ..estimator.results import Pair
 from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
 from ..theory.spectra import angular_spectra
 from ..theory.tracers import number_tracers
-from .sky import nearest_possible
+from .sky import consistent_spectra
 from .survey import MockField
 
 FIDUCIAL = {"omega_m": 0.3, "sigma_8": 0.8, "omega_b": 0.05, "h0": 0.7, "n_s": 0.96}
@@ -21,7 +26,7 @@ METHODS = ("transfer_function", "matter_power_spectrum")
 def true_spectra(
     fields: Sequence[MockField], changes: Mapping[str, Any], lmax: int
 ) -> tuple[Mapping[Pair, FloatArray], dict[str, dict[str, float]]]:
-    """Spectra in the fiducial cosmology with `changes`, and the values-file sections behind them.
+    """Spectra in the fiducial cosmology with `changes`, and the parameters, by section.
 
     A scalar map is the CMB lensing convergence. A field with no model is independent of the
     others, with unit variance and a spectrum that falls as (l + 10)^-2.
@@ -51,7 +56,7 @@ def true_spectra(
     methods = {key: changes[key] for key in METHODS if key in changes}
     modelled = angular_spectra(make_cosmology(parameters, **methods), tracers, lmax, values)
     modelled[..., 0] = 0
-    modelled = nearest_possible([tracer.name for tracer in tracers], modelled.T).T
+    modelled = consistent_spectra([tracer.name for tracer in tracers], modelled.T).T
     for i, j in zip(*np.triu_indices(len(tracers)), strict=True):
         spectra[tracers[i].name, tracers[j].name] = modelled[i, j]
     return spectra, values

@@ -1,4 +1,4 @@
-"""Grids of matplotlib panels, and their way onto the page."""
+"""Lays out grids of matplotlib panels, and embeds them in the page as PNG images."""
 
 import io
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .markup import Html, image
 
-#: Pixels to the inch on the page, and in the image, which has more for sharp screens.
+#: Pixels per inch on the page and in the image. The image has more, for high-resolution screens.
 PAGE_DPI, IMAGE_DPI = 96, 144
 PAGE_INCHES = 12.6
 DATA, MODEL, THIRD, GUIDE = "#1f5fa8", "#d95f02", "#1b9e77", "#8a93a3"
@@ -19,7 +19,7 @@ DATA, MODEL, THIRD, GUIDE = "#1f5fa8", "#d95f02", "#1b9e77", "#8a93a3"
 
 @contextmanager
 def plain_style() -> Iterator[None]:
-    """Our own style, whatever the user's, in which a ``$`` in a name is a dollar sign."""
+    """Override the user's matplotlib style, and print a ``$`` in a name as a dollar sign."""
     ours = {"axes.linewidth": 0.6, "lines.linewidth": 1, "legend.frameon": False}
     ours |= {"text.parse_math": False, "font.size": 8, "axes.titlepad": 3}
     # A fixed height for titles spares matplotlib a costly search for one.
@@ -35,7 +35,7 @@ class Canvas:
         self.figure = Figure((n_columns * width + 0.15, n_rows * height))
 
     @classmethod
-    def flowing(cls, count: int, height: float) -> tuple["Canvas", list[tuple[int, int]]]:
+    def in_reading_order(cls, count: int, height: float) -> tuple["Canvas", list[tuple[int, int]]]:
         """A canvas for `count` panels in reading order, and the cell of each."""
         columns = min(count, 5)
         canvas = cls(-(-count // columns), columns, min(PAGE_INCHES / columns, 6), height)

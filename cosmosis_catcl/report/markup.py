@@ -1,4 +1,4 @@
-"""HTML in which a plain string is always text: only `Html` passes unescaped."""
+"""Builds HTML. Every plain string is escaped; only instances of `Html` are inserted as they are."""
 
 import base64
 import html
@@ -50,7 +50,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
 
 
 def record(value: Any) -> Html:
-    """Whatever JSON holds, as nested tables."""
+    """Render any JSON value as nested tables."""
     if isinstance(value, Mapping):
         rows = (tag("tr", tag("th", key), tag("td", record(item))) for key, item in value.items())
         return tag("table", *rows, class_="record")
@@ -67,7 +67,7 @@ def image(caption: str, png: bytes, width: int) -> Html:
 
 
 def document(title: str, *body: Html) -> str:
-    """The whole page. Its policy lets it load nothing and run nothing."""
+    """The whole page. Its content security policy forbids scripts and external resources."""
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'

@@ -1,4 +1,4 @@
-"""The report's sections, in the order of the page."""
+"""Writes the report. Each section has one function, in the order of the page."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,16 +17,16 @@ from .canvas import plain_style
 from .markup import Html, document, record, table, tag
 from .statistics import ChiSquared
 
-#: A test fails if chance alone would give so low a p-value, in any of its peers, this rarely.
-FALSE_ALARM = 0.01
+#: A null test fails if its p-value is below this rate over the number of tests (Bonferroni).
+FALSE_ALARM_RATE = 0.01
 #: With more pairs than this, windows and masks are drawn for auto-spectra only.
-MOST_PAIRS = 10
+MAX_PAIRS = 10
 
 
 def write_report(
     sacc_path: str | Path, output_path: str | Path, prediction_path: str | Path | None = None
 ) -> None:
-    """Write one self-contained page about a SACC file, beside a prediction for it if given."""
+    """Write a self-contained HTML page about a SACC file, compared with a prediction if given."""
     output = Path(output_path)
     if (
         output.is_file()
@@ -75,7 +75,7 @@ def write_report(
 
 
 def _usable_covariance(data: DataSet) -> tuple[FloatArray | None, list[str]]:
-    """The covariance if tests can rest on it, and otherwise why not."""
+    """The covariance and no warnings if it is valid; otherwise None and a warning of why not."""
     rows = np.concatenate([block.rows for block in data.blocks])
     try:
         if not np.isfinite(data.values[rows]).all():
@@ -166,7 +166,7 @@ def _test_table(tests: Sequence[ChiSquared]) -> Html:
 def _null_tests(
     data: DataSet, covariance: FloatArray | None, predicted: FloatArray
 ) -> tuple[list[Html], list[str]]:
-    """The section, and a warning for each test that fails."""
+    """The section on null tests, and a warning for each test that fails."""
     blocks = statistics.null_blocks(data)
     if not blocks:
         return [tag("p", "The file has no B-mode or EB spectra.")], []
@@ -180,7 +180,7 @@ def _null_tests(
         f"p = {worst.p_value:.2g}. Look for systematics, or for E modes leaking into B, which a "
         "prediction that keeps the B modes takes out."
         for tests in ([joint, single] if len(single) > len(joint) else [single])
-        if (worst := min(tests, key=lambda t: t.p_value)).p_value < FALSE_ALARM / len(tests)
+        if (worst := min(tests, key=lambda t: t.p_value)).p_value < FALSE_ALARM_RATE / len(tests)
     ]
     against = (
         "zero" if data.record.get("decoupled", True) else "the leakage of the measured E modes"
@@ -191,23 +191,23 @@ def _null_tests(
     return [
         tag("p", f"Spectra with a B mode are tested against {against}. The band is ±1σ."),
         _test_table(joint),
-        tag("details", *each, **({"open": ""} if len(single) <= MOST_PAIRS else {})),
+        tag("details", *each, **({"open": ""} if len(single) <= MAX_PAIRS else {})),
         _figures(spectra.null_figures(data, blocks, residuals, _sigma(covariance))),
     ], failures
 
 
-def _drawn(pairs: Sequence[Pair]) -> list[Pair]:
+def _pairs_to_plot(pairs: Sequence[Pair]) -> list[Pair]:
     """The pairs whose windows and masks are drawn."""
     autos = [(a, b) for a, b in pairs if a == b]
-    return autos if len(pairs) > MOST_PAIRS and autos else list(pairs[:MOST_PAIRS])
+    return autos if len(pairs) > MAX_PAIRS and autos else list(pairs[:MAX_PAIRS])
 
 
 def _windows(data: DataSet) -> list[Html]:
-    # Reversed, so that of each pair's spectra the first, its E mode, remains.
+    # The order is reversed so that each pair keeps its first spectrum, which is the E mode.
     blocks = {block.pair: block for block in reversed(data.blocks) if block.windows}
     if not blocks:
         return [tag("p", "The file has no windows.")]
-    drawn = _drawn(list(dict.fromkeys(b.pair for b in data.blocks if b.windows)))
+    drawn = _pairs_to_plot(list(dict.fromkeys(b.pair for b in data.blocks if b.windows)))
     reach = max(block.windows[block.component].shape[1] for block in blocks.values()) - 1
     text = f"The windows reach ℓ′ = {reach}."
     if len(drawn) < len(blocks):
@@ -221,7 +221,8 @@ def _masks(data: DataSet) -> list[Html]:
     entries = {tuple(entry["pair"]): entry for entry in data.record["spectra"]}
     arrays = dict(zip(entries, auxiliary_arrays(data.contents, layout.MASKS), strict=True))
     masks = {
-        pair: (arrays[pair], entries[pair]["mask_self_pairs"]) for pair in _drawn(list(entries))
+        pair: (arrays[pair], entries[pair]["mask_self_pairs"])
+        for pair in _pairs_to_plot(list(entries))
     }
     rows = (
         [" × ".join(pair), f"{e['n_shared']:,}", f"{e['n_shared_randoms']:,}"]

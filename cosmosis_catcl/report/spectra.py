@@ -15,13 +15,13 @@ from .markup import Html
 Cells = dict[tuple[int, int], list[Block]]
 NULL_COLOURS = {"EB": MODEL, "BE": THIRD}
 #: The correlation matrix is drawn for at most this many points.
-MOST_POINTS = 1200
+MAX_POINTS = 1200
 
 
 def _grids(
     data: DataSet, blocks: Sequence[Block], height: float
 ) -> Iterator[tuple[str, Canvas, Cells]]:
-    """A tomographic grid for each two kinds of field: a triangle if they are the same."""
+    """Yield a tomographic grid for each pair of field kinds, triangular if the kinds are equal."""
     names = list(data.tracers)
     groups: dict[str, list[tuple[str, str, Block]]] = defaultdict(list)
     for block in blocks:
@@ -35,7 +35,7 @@ def _grids(
             cells[rows.index(b), columns.index(a)].append(block)
         if len({row for row, _ in cells}) == len({column for _, column in cells}) == len(cells):
             # Auto-spectra alone would leave all but the diagonal empty.
-            canvas, places = Canvas.flowing(len(cells), 1.25 * height)
+            canvas, places = Canvas.in_reading_order(len(cells), 1.25 * height)
             cells = dict(zip(places, cells.values(), strict=True))
         else:
             width = float(np.clip(PAGE_INCHES / len(columns), 1.8, 3))
@@ -44,7 +44,7 @@ def _grids(
 
 
 def _multipole_axis(axes: Axes, ell: FloatArray) -> None:
-    """Logarithmic where the bins widen, with a line at zero."""
+    """Make the l axis logarithmic if the bins widen with l, and draw a line at zero."""
     steps = np.diff(np.sort(ell))
     if len(steps) and ell.min() > 0 and steps[-1] > 1.9 * steps[0]:
         axes.set_xscale("log")
@@ -132,7 +132,7 @@ def correlation_figure(data: DataSet, covariance: FloatArray) -> Html:
     """The correlation matrix of the spectra, with their data types marked."""
     rows = np.concatenate([block.rows for block in data.blocks])
     types = np.concatenate([[block.data_type] * len(block.rows) for block in data.blocks])
-    step = -(-len(rows) // MOST_POINTS)
+    step = -(-len(rows) // MAX_POINTS)
     rows, types = rows[::step], types[::step]
     sigma = np.sqrt(np.diag(covariance)[rows])
     size = 4.5 if len(rows) < 100 else 9

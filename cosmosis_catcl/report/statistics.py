@@ -1,4 +1,11 @@
-"""The numbers in a report: a prediction matched to the data, and chi-squared tests."""
+"""Computes the chi-squared tests of a report: the fit of a prediction, and the null tests.
+
+Each test is chi^2 = r^T C^-1 r, for residuals r with covariance C, and its p-value takes one degree
+of freedom for each point. In a null test, r is a spectrum with a B mode minus the power that E
+modes leak into it. For coupled bandpowers with no prediction, that leakage is W_BE W_EE^-1 d_E,
+where d_E are the measured E modes and the windows W are summed over each bin. See "Null tests" in
+docs/report.md.
+"""
 
 from dataclasses import dataclass
 
@@ -10,13 +17,13 @@ from ..errors import CatclError
 from ..sacc_io.dataset import Block, DataSet
 from ..sacc_io.matching import matching_rows
 
-#: The tests of all spectra of one sort together, by their components.
+#: The name of each joint null test, and the components that it combines.
 NULL_GROUPS = {"All BB": ("BB",), "All EB and BE": ("EB", "BE"), "All scalar × B": ("0B", "B0")}
 
 
 @dataclass(frozen=True)
 class ChiSquared:
-    """One test of some points against their expectation."""
+    """The chi-squared `value` of `n_points` data points against their expected values."""
 
     name: str
     value: float
@@ -26,7 +33,7 @@ class ChiSquared:
     def of(
         cls, name: str, residuals: FloatArray, covariance: FloatArray, rows: IntArray
     ) -> "ChiSquared":
-        """The test of the points at `rows`. Cholesky does not mind that their units differ."""
+        """Test the points at `rows`. A Cholesky factor is accurate even if their units differ."""
         factor = linalg.cholesky(covariance[np.ix_(rows, rows)], lower=True, overwrite_a=True)
         whitened = linalg.solve_triangular(factor, residuals[rows], lower=True)
         return cls(name, float(whitened @ whitened), len(rows))
@@ -55,10 +62,11 @@ def null_blocks(data: DataSet) -> list[Block]:
 def null_residuals(
     data: DataSet, covariance: FloatArray, predicted: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The points less what E modes leak into them, and the covariance of that difference.
+    """The data points minus the leakage from E modes, and the covariance of that difference.
 
-    The prediction gives the leakage where it can. Otherwise that of decoupled bandpowers is taken
-    as zero, and that of coupled ones follows from the measured E modes, flat in each bin.
+    The prediction gives the leakage at the points that it covers. Elsewhere the leakage is taken
+    as zero for decoupled bandpowers. For coupled ones it is computed from the measured E modes,
+    which are assumed to be flat in each bin.
     """
     residuals = data.values - np.nan_to_num(predicted)
     if data.record.get("decoupled", True):

@@ -14,24 +14,26 @@ from .canvas import DATA, GUIDE, MODEL, PAGE_INCHES, Canvas, label_decades
 from .markup import Html
 
 #: A panel shows at most this many windows, spread from the first bin to the last.
-MOST_WINDOWS = 10
+MAX_WINDOWS = 10
 _OUTLINE = patheffects.withStroke(linewidth=1.5, foreground="white")
 
 
 def footprint_figure(fields: Mapping[str, FieldSummary]) -> Html:
     """Each mask in Mollweide's projection, as seen from inside: RA grows to the left."""
-    shares = [field.footprint / field.footprint.max() for field in fields.values()]
-    nsides = [healpy.get_nside(share) for share in shares]
+    masks = [field.footprint / field.footprint.max() for field in fields.values()]
+    nsides = [healpy.get_nside(mask) for mask in masks]
     centre = np.zeros(3)
-    for nside, share in zip(nsides, shares, strict=True):
-        centre += healpy.pix2vec(nside, np.arange(len(share))) @ share
+    for nside, mask in zip(nsides, masks, strict=True):
+        centre += healpy.pix2vec(nside, np.arange(len(mask))) @ mask
     middle = 60 * round(np.degrees(np.arctan2(centre[1], centre[0])) / 60)
     projection = healpy.projector.MollweideProj(rot=(middle, 0), xsize=700)
-    canvas, cells = Canvas.flowing(len(fields), 0.3 + min(PAGE_INCHES / 2 / min(len(fields), 5), 3))
+    canvas, cells = Canvas.in_reading_order(
+        len(fields), 0.3 + min(PAGE_INCHES / 2 / min(len(fields), 5), 3)
+    )
     along = np.linspace(-1, 1, 91) * 0.9999
-    for cell, name, share, nside in zip(cells, fields, shares, nsides, strict=True):
+    for cell, name, mask, nside in zip(cells, fields, masks, nsides, strict=True):
         axes = canvas.panel(*cell, name, margins=(0.1, 0.05))
-        picture = projection.projmap(share, partial(healpy.vec2pix, nside))
+        picture = projection.projmap(mask, partial(healpy.vec2pix, nside))
         axes.imshow(
             np.ma.masked_less_equal(picture, 0),
             cmap="YlGnBu",
@@ -71,8 +73,8 @@ def redshift_figures(data: DataSet) -> list[Html]:
 
 
 def window_figure(blocks: Sequence[Block]) -> Html:
-    """Some windows of each block, and what they pass to its B modes or take from them."""
-    canvas, cells = Canvas.flowing(len(blocks), 2.4)
+    """Plot some windows of each spectrum, with the leakage from B modes as dotted lines."""
+    canvas, cells = Canvas.in_reading_order(len(blocks), 2.4)
     for cell, block in zip(cells, blocks, strict=True):
         axes = canvas.panel(*cell, f"{' × '.join(block.pair)}, {block.component}")
         own = block.windows[block.component]
@@ -80,9 +82,9 @@ def window_figure(blocks: Sequence[Block]) -> Html:
             block.windows.get(block.component.replace("E", "B")) if "E" in block.component else None
         )
         ell = np.arange(1, own.shape[1])
-        chosen = np.unique(np.geomspace(1, len(own), MOST_WINDOWS).round().astype(int)) - 1
-        chosen = np.arange(len(own)) if len(own) <= MOST_WINDOWS else chosen
-        for row, colour in zip(chosen, colormaps["tab10"](range(MOST_WINDOWS)), strict=False):
+        chosen = np.unique(np.geomspace(1, len(own), MAX_WINDOWS).round().astype(int)) - 1
+        chosen = np.arange(len(own)) if len(own) <= MAX_WINDOWS else chosen
+        for row, colour in zip(chosen, colormaps["tab10"](range(MAX_WINDOWS)), strict=False):
             peak = np.abs(own[row]).max() or 1
             axes.plot(ell, own[row, 1:] / peak, color=colour, linewidth=0.8)
             if leakage is not None:
@@ -94,8 +96,8 @@ def window_figure(blocks: Sequence[Block]) -> Html:
 
 
 def mask_figure(masks: Mapping[Pair, tuple[FloatArray, float]]) -> Html:
-    """Mask spectra less self-pairs, averaged in logarithmic bins, and their self-pair level."""
-    canvas, cells = Canvas.flowing(len(masks), 2.4)
+    """Plot each mask spectrum minus its self-pairs, in logarithmic bins, and the self-pair term."""
+    canvas, cells = Canvas.in_reading_order(len(masks), 2.4)
     for cell, (pair, (spectrum, noise)) in zip(cells, masks.items(), strict=True):
         axes = canvas.panel(*cell, " × ".join(pair))
         edges = np.unique(np.geomspace(1, max(len(spectrum), 2), 80).round().astype(int))

@@ -59,25 +59,27 @@ def constraint(name, text):
     return [float(x) for x in re.search(name + r" += (\S+) \+/- (\S+) +true (\S+)", text).groups()]
 
 
-@pytest.mark.parametrize("sampler, slack", [("grid", 0.02), ("snake", 0.02), ("emcee", 0.25)])
-def test_summary_gives_the_moments_of_a_gaussian_posterior(toy, sampler, slack):
+@pytest.mark.parametrize("sampler, tolerance", [("grid", 0.02), ("snake", 0.02), ("emcee", 0.25)])
+def test_summary_gives_the_moments_of_a_gaussian_posterior(toy, sampler, tolerance):
     outcome = toy(f"run toy.ini -p runtime.sampler={sampler}")
-    assert constraint("omega_m", outcome.out) == pytest.approx([0.3, 0.01, 0.075], abs=slack * 0.01)
+    assert constraint("omega_m", outcome.out) == pytest.approx(
+        [0.3, 0.01, 0.075], abs=tolerance * 0.01
+    )
     s_8 = [0.8, np.hypot(0.05, 0.8 * 0.5 / 30), 0.5]
-    assert constraint("S8", outcome.out) == pytest.approx(s_8, abs=slack * 0.05)
+    assert constraint("S8", outcome.out) == pytest.approx(s_8, abs=tolerance * 0.05)
     assert not outcome.err
     assert Path("deep/er/chain_posterior.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
-    "settings, doubt",
+    "settings, warning",
     [
         ("grid.nsample_dimension=5", "grid is too coarse for"),
         ("runtime.sampler=emcee emcee.samples=20 emcee.nsteps=20", "run it for longer"),
     ],
 )
-def test_summary_doubts_a_posterior_that_is_not_resolved(toy, settings, doubt):
-    assert doubt in toy(f"run toy.ini -p {settings}").err
+def test_summary_warns_of_a_posterior_that_is_not_resolved(toy, settings, warning):
+    assert warning in toy(f"run toy.ini -p {settings}").err
 
 
 def test_summary_reads_a_chain_later_and_says_when_there_is_none(toy):

@@ -8,8 +8,8 @@ from cosmosis_catcl.mocks.footprints import Cap, coverage, ra_dec, uniform_posit
 from cosmosis_catcl.mocks.lognormal import gaussian_spectrum
 from cosmosis_catcl.mocks.sky import (
     clustered_positions,
+    consistent_spectra,
     draw_alms,
-    nearest_possible,
     sample_field,
     sky_model,
 )
@@ -100,7 +100,7 @@ def test_impossible_spectra_are_refused(auto, cross):
 def test_a_model_s_excess_correlation_is_cut_to_one_and_its_auto_spectra_stay():
     spectra = np.array([[[4.0, 7], [7, 9]], [[4, -1], [-1, 9]]])
     with pytest.warns(CatclWarning, match="a:b is 7 at l = 0"):
-        possible = nearest_possible(["a", "b"], spectra)
+        possible = consistent_spectra(["a", "b"], spectra)
     assert np.allclose(possible, [[[4, 6], [6, 9]], spectra[1]])
 
 
