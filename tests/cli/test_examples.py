@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sacc
 from cli_support import ROOT, catcl_fixture  # noqa: F401
 from scipy.stats import chi2
 
@@ -59,6 +60,16 @@ def test_chime_runs_in_place_and_its_comparison_gives_namaster_s_values(
     )
 
 
+def amplitude_over_truth(sacc_file, spectra_file):
+    """The least-squares amplitude of the EE bandpowers, in units of the mock's true spectrum."""
+    data, truth = sacc.Sacc.load_fits(sacc_file), np.loadtxt(spectra_file)
+    rows = data.indices("galaxy_shear_cl_ee")
+    windows = data.get_bandpower_windows(rows)
+    template = np.interp(windows.values, *truth.T, right=0) @ windows.weight
+    weights = np.linalg.solve(data.covariance.dense[np.ix_(rows, rows)], template)
+    return weights @ data.mean[rows] / (weights @ template)
+
+
 def test_the_tutorial_runs_as_written_and_recovers_s8(catcl):
     page = (ROOT / "docs" / "tutorial.md").read_text()
     printed = ""
@@ -71,7 +82,11 @@ def test_the_tutorial_runs_as_written_and_recovers_s8(catcl):
                 assert "warning" not in outcome.err
                 printed += outcome.out
     mean, sigma = map(float, re.search(r"S8 += (\S+) \+/- (\S+)", printed).groups())
-    assert abs(mean - 0.8) < 3 * sigma < 0.25
+    assert abs(mean - 0.8) < 2 * sigma < 0.05
+    # The amplitude shares the fit's noise, so this bounds the bias of the fit more tightly.
+    # Shear power grows about as S8^2.5; an exponent of 2 or 3 would move the result by 0.004.
+    amplitude = amplitude_over_truth("output/survey.sacc", "data/spectra.txt")
+    assert mean == pytest.approx(0.8 * amplitude ** (1 / 2.5), abs=0.012)
     assert printed.count("Wrote output/survey.sacc") == 1
     for path in re.findall(r"output/[\w.]+\w", page):
         assert Path(path).is_file()
