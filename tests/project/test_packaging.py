@@ -22,6 +22,7 @@ def test_a_wheel_built_from_the_sdist_carries_and_finds_the_modules_and_examples
     wheel = build("wheel", next((tmp_path / "unpacked").iterdir()), tmp_path / "wheel")
     site = tmp_path / "site"
     with zipfile.ZipFile(wheel) as archive:
+        assert "cosmosis_catcl/py.typed" in archive.namelist()
         archive.extractall(site)
     for folder in ("modules", "ini", "cosmosis_catcl"):
         inside = site if folder == "cosmosis_catcl" else site / "cosmosis_catcl"
