@@ -1,4 +1,4 @@
-"""CosmoSIS's standard sections, to and from the theory's own types."""
+"""Reads and writes CosmoSIS's standard sections for distances, growth and power spectra."""
 
 from collections.abc import Iterable
 
@@ -8,14 +8,14 @@ from cosmosis.datablock import BlockError, DataBlock
 from ..arrays import FloatArray
 from ..config.block_layout import COSMOLOGY, DISTANCES, GROWTH, LINEAR, NONLINEAR
 from ..errors import CatclError
-from ..theory.spectra import REMEMBERED
+from ..theory.spectra import CACHED_COSMOLOGIES
 from ..theory.tracers import Nuisance
 from ..theory.universe import Expansion, Growth, Power, Universe
 from .samples import read_number
 
 
 def write_universe(block: DataBlock, universe: Universe) -> None:
-    """Write `UNIVERSE_SECTIONS`."""
+    """Write the distances, the growth and both power spectra, in CosmoSIS's standard units."""
     z, h, growth = universe.expansion.z, universe.h, universe.growth
     d_m = universe.transverse_distances
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -39,7 +39,7 @@ def _require(block: DataBlock, section: str, *names: str) -> None:
             )
 
 
-def _rising(section: str, axis: FloatArray, *tables: FloatArray) -> list[FloatArray]:
+def _ascending(section: str, axis: FloatArray, *tables: FloatArray) -> list[FloatArray]:
     """`axis` and `tables`, whose first axes match it, in ascending order."""
     axis = np.asarray(axis, dtype=float)
     if axis.ndim != 1 or any(np.shape(table)[:1] != axis.shape for table in tables):
@@ -64,17 +64,20 @@ def _grid(block: DataBlock, section: str) -> list[FloatArray]:
 
 
 def _power(section: str, h: float, z: FloatArray, k: FloatArray, values: FloatArray) -> Power:
-    z, values = _rising(section, z, values)
-    k, transposed = _rising(section, k, values.T)
+    z, values = _ascending(section, z, values)
+    k, transposed = _ascending(section, k, values.T)
     return Power(z, k * h, transposed.T / h**3)
 
 
 class UniverseReader:
-    """Reads the universe in a block. Equal contents give the same object, and so its caches."""
+    """Reads a Universe from the data block.
+
+    Equal tables give the same object, so that whatever was cached for it is used again.
+    """
 
     def __init__(self, *, needs_baryons: bool, needs_linear: bool) -> None:
         self._needs_baryons, self._needs_linear = needs_baryons, needs_linear
-        self._seen: dict[tuple[bytes, ...], Universe] = {}
+        self._cache: dict[tuple[bytes, ...], Universe] = {}
 
     def __call__(self, block: DataBlock) -> Universe:
         tables = {DISTANCES: _columns(block, DISTANCES, "z", "h")}
@@ -86,10 +89,10 @@ class UniverseReader:
         scalars = self._scalars(block)
         arrays = (np.array(scalars), *(array for table in tables.values() for array in table))
         key = tuple(array.tobytes() for array in arrays)
-        universe = self._seen.pop(key, None) or self._build(scalars, tables)
-        self._seen[key] = universe
-        if len(self._seen) > REMEMBERED:
-            del self._seen[next(iter(self._seen))]
+        universe = self._cache.pop(key, None) or self._build(scalars, tables)
+        self._cache[key] = universe
+        if len(self._cache) > CACHED_COSMOLOGIES:
+            del self._cache[next(iter(self._cache))]
         return universe
 
     def _scalars(self, block: DataBlock) -> tuple[float, float, float, float]:
@@ -112,16 +115,16 @@ class UniverseReader:
         nonlinear = _power(NONLINEAR, scalars[0], *tables[NONLINEAR])
         linear = _power(LINEAR, scalars[0], *tables[LINEAR]) if LINEAR in tables else nonlinear
         growth = (
-            Growth(*_rising(GROWTH, *tables[GROWTH]))
+            Growth(*_ascending(GROWTH, *tables[GROWTH]))
             if GROWTH in tables
             else Growth.from_power(linear)
         )
-        expansion = Expansion(*_rising(DISTANCES, *tables[DISTANCES]))
+        expansion = Expansion(*_ascending(DISTANCES, *tables[DISTANCES]))
         return Universe(*scalars, expansion, growth, linear, nonlinear)
 
 
 def read_nuisance(block: DataBlock, keys: Iterable[tuple[str, str]]) -> Nuisance:
-    """Those of the (section, name) that the block holds."""
+    """The value of each (section, name) in `keys` that the block holds."""
     nuisance: dict[str, dict[str, float]] = {}
     for section, name in keys:
         if block.has_value(section, name):

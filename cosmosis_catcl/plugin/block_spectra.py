@@ -23,13 +23,13 @@ STANDARD_SECTIONS = {
 
 @dataclass(frozen=True)
 class SpectrumLocation:
-    """Where in the block a pair's spectrum is, under the first of `keys` that exists."""
+    """The section of the block that holds a spectrum, under the first of `keys` that exists."""
 
     section: str
     keys: tuple[str, ...]
 
     def read(self, block: DataBlock) -> dict[str, BlockSpectrum]:
-        """The ``E`` spectrum, and any ``B``."""
+        """Read the ``E`` spectrum, and the ``B`` spectrum if the block has one."""
         spectra = {"E": self._read(block, self.section)}
         if self.section == "shear_cl" and block.has_section("shear_cl_bb"):
             spectra["B"] = self._read(block, "shear_cl_bb")
@@ -49,21 +49,21 @@ class SpectrumLocation:
 def spectrum_locations(
     options: TheoryOptions, pairs: Sequence[Pair], kinds: Mapping[str, str]
 ) -> dict[frozenset[str], SpectrumLocation]:
-    """Those of `pairs` that `block_spectra` and `spectrum_A_B` leave to other modules."""
-    places = {}
+    """Locate the spectra that `block_spectra` and `spectrum_A_B` take from other modules."""
+    locations = {}
     if options.block_spectra:
         bins = bin_numbers(kinds)
         for a, b in (sorted(pair, key=kinds.__getitem__) for pair in pairs):
             if section := STANDARD_SECTIONS.get((kinds[a], kinds[b])):
                 orders = [(a, b), (b, a)] if kinds[a] == kinds[b] and a != b else [(a, b)]
                 keys = tuple(f"bin_{bins[first]}_{bins[second]}" for first, second in orders)
-                places[frozenset((a, b))] = SpectrumLocation(section, keys)
-        if not places:
+                locations[frozenset((a, b))] = SpectrumLocation(section, keys)
+        if not locations:
             raise CatclError("block_spectra: no shear or clustering spectrum is kept")
     for suffix, text in options.spectrum_.items():
         section, _, key = text.lower().partition("/")
         if not text.isascii():
             raise CatclError(f"spectrum_{suffix}: the data block has only ASCII names")
         pair = frozenset(pair_named(suffix, pairs, "spectrum_"))
-        places[pair] = SpectrumLocation(section, (key,) if key else ("bin_1_1", "cl"))
-    return places
+        locations[pair] = SpectrumLocation(section, (key,) if key else ("bin_1_1", "cl"))
+    return locations

@@ -65,7 +65,7 @@ def plain_messages() -> Iterator[None]:
 
 
 def ini_of_setup(block: DataBlock) -> tuple[Ini, Section]:
-    """The ini behind the block that a module's setup is given, and the module's section.
+    """The ini as it was typed, and the section of the module that is being set up.
 
     CosmoSIS 3.26 gives a setup only values whose types it has guessed, which loses what was typed.
     """
@@ -83,7 +83,7 @@ def ini_of_setup(block: DataBlock) -> tuple[Ini, Section]:
 
 
 def ini_hazards(ini: Ini) -> Iterator[str]:
-    """Warnings of what CosmoSIS 3.26 crashes on before any module could explain it."""
+    """Warnings about settings on which CosmoSIS 3.26 crashes before a module could explain them."""
     names = ini.parser.sections()
     for name in names:
         if [other.lower() for other in names].count(name.lower()) > 1:
@@ -178,6 +178,7 @@ class _CountingPipeline(LikelihoodPipeline):
 
 
 def _counted(function: Callable[[Any], Any], task: Any) -> tuple[Any, int, int]:
+    """Run a task in a worker. Return its result, and how many samples ran and succeeded."""
     pipeline = _CountingPipeline.running
     pipeline.run_count = pipeline.run_count_ok = 0
     return function(task), pipeline.run_count, pipeline.run_count_ok

@@ -10,13 +10,13 @@ from ..config.block_layout import COSMOLOGY, HALO_MODEL
 from ..config.cosmology_options import COSMOLOGY_MODULE, FEEDBACK, CosmologyOptions
 from ..errors import CatclError
 from ..theory.cosmology import PARAMETERS, derived_parameters, make_cosmology, tabulate
-from ..theory.spectra import REMEMBERED
+from ..theory.spectra import CACHED_COSMOLOGIES
 from ..theory.universe import Universe
 from .block import write_universe
 from .compat import ini_of_setup, plain_messages, times_first_sample
-from .samples import read_number, sampled
+from .samples import execute_function, read_number
 
-#: Other programs' names for optional parameters. Taking no notice of one would go unseen.
+#: Other programs' names for optional parameters. They are refused, not silently ignored.
 OTHER_NAMES = {
     "w": ("w0", "w_0"),
     "wa": ("w_a",),
@@ -28,23 +28,27 @@ OTHER_NAMES = {
 UNMODELLED = ("n_run", "nrun", "nrunrun", "meffsterile")
 
 
-Values = tuple[tuple[str, float], ...]
+NamedValues = tuple[tuple[str, float], ...]
 
 
 class CosmologyStep:
-    """Computes a cosmology, and remembers the last few by their parameters."""
+    """Computes a cosmology, and caches the last few by their parameters."""
 
-    def __init__(self, options: CosmologyOptions, timed: bool) -> None:
+    def __init__(self, options: CosmologyOptions, skip_first_cache: bool) -> None:
         self._options = options
-        self._computed = lru_cache(REMEMBERED)(self._compute)
-        self._forget_first = timed
+        self._cached = lru_cache(CACHED_COSMOLOGIES)(self._compute)
+        self._skip_cache = skip_first_cache
 
-    def __call__(self, parameters: Values, halo: Values) -> tuple[Universe, Mapping[str, float]]:
-        compute = self._compute if self._forget_first else self._computed
-        self._forget_first = False
+    def __call__(
+        self, parameters: NamedValues, halo: NamedValues
+    ) -> tuple[Universe, Mapping[str, float]]:
+        compute = self._compute if self._skip_cache else self._cached
+        self._skip_cache = False
         return compute(parameters, halo)
 
-    def _compute(self, parameters: Values, halo: Values) -> tuple[Universe, Mapping[str, float]]:
+    def _compute(
+        self, parameters: NamedValues, halo: NamedValues
+    ) -> tuple[Universe, Mapping[str, float]]:
         options = self._options
         cosmology = make_cosmology(
             dict(parameters),
@@ -85,22 +89,22 @@ def setup(block: DataBlock) -> CosmologyStep:
     return CosmologyStep(options, times_first_sample(ini))
 
 
-def _present(block: DataBlock, section: str, names: Iterable[str]) -> Values:
+def _read_present(block: DataBlock, section: str, names: Iterable[str]) -> NamedValues:
     return tuple((n, read_number(block, section, n)) for n in names if block.has_value(section, n))
 
 
-@sampled("catcl_cosmology")
+@execute_function("catcl_cosmology")
 def execute(block: DataBlock, step: CosmologyStep) -> None:
     for name, others in OTHER_NAMES.items():
         if not block.has_value(COSMOLOGY, name):
-            for other, value in _present(block, COSMOLOGY, others):
+            for other, value in _read_present(block, COSMOLOGY, others):
                 if value:
                     raise CatclError(f"[{COSMOLOGY}] {other} would have no effect; give {name}")
-    for name, value in _present(block, COSMOLOGY, UNMODELLED):
+    for name, value in _read_present(block, COSMOLOGY, UNMODELLED):
         if value:
             raise CatclError(f"[{COSMOLOGY}] {name} would have no effect; use another module")
-    halo = _present(block, HALO_MODEL, COSMOLOGY_MODULE.inputs[HALO_MODEL])
-    universe, derived = step(_present(block, COSMOLOGY, PARAMETERS), halo)
+    halo = _read_present(block, HALO_MODEL, COSMOLOGY_MODULE.inputs[HALO_MODEL])
+    universe, derived = step(_read_present(block, COSMOLOGY, PARAMETERS), halo)
     write_universe(block, universe)
     for name, value in derived.items():
         if not block.has_value(COSMOLOGY, name):

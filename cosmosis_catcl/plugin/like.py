@@ -13,7 +13,7 @@ from ..sacc_io.dataset import DataSet
 from ..theory.likelihood import Likelihood
 from .compat import ini_of_setup, plain_messages
 from .like_covariance import covariance_from_file, covariance_from_mocks, find_mocks
-from .samples import sampled
+from .samples import execute_function
 from .theory import TheoryStep
 
 #: The samplers that read the inverse covariance, or show the whole block.
@@ -72,7 +72,7 @@ def setup(block: DataBlock) -> LikeStep:
     return LikeStep(likelihood, len(rows) <= FEW_POINTS or bool(samplers & MATRIX_SAMPLERS))
 
 
-@sampled("catcl_like")
+@execute_function("catcl_like")
 def execute(block: DataBlock, step: LikeStep) -> None:
     likelihood, section = step.likelihood, THEORY[0]
     theory = np.asarray(block[THEORY] if block.has_value(*THEORY) else ())

@@ -1,4 +1,8 @@
-"""A covariance for the points kept, from other files than the one being fitted."""
+"""The covariance of the fitted points, from another SACC file or from measured mocks.
+
+For N mocks it is the sample covariance: the sum of (d - mean)(d - mean)^T over mocks, divided by N
+- 1. See "Likelihood" in docs/theory.md.
+"""
 
 import glob
 from collections.abc import Sequence
@@ -15,7 +19,7 @@ from ..theory.likelihood import require_enough_mocks
 
 
 def _rows_in(other: DataSet, data: DataSet, rows: IntArray) -> IntArray:
-    """Where `other` has the points at `rows` of `data`. It must have them all."""
+    """The rows of `other` that match `rows` of `data`. A missing point is a CatclError."""
     found = matching_rows(data, other)
     for block in data.blocks:
         if (absent := np.isin(block.rows, rows) & (found[block.rows] < 0)).any():
@@ -53,10 +57,14 @@ def covariance_from_mocks(data: DataSet, rows: IntArray, paths: Sequence[Path]) 
         vectors.append(mock.values[_rows_in(mock, data, rows)])
         if not np.isfinite(vectors[-1]).all():
             raise CatclError(f"{path} has points that are not finite")
-        if (twin := seen.setdefault(vectors[-1].tobytes(), path)) != path:
-            raise CatclError(f"{path} holds the same values as {twin}; give each mock its own seed")
+        if (duplicate := seen.setdefault(vectors[-1].tobytes(), path)) != path:
+            raise CatclError(
+                f"{path} holds the same values as {duplicate}; give each mock its own seed"
+            )
     covariance = np.atleast_2d(np.cov(vectors, rowvar=False))
-    places = [(b.label, np.flatnonzero(np.isin(rows, b.rows))) for b in data.blocks]
-    blocks = [(label, slice(at[0], at[-1] + 1)) for label, at in places if at.size]
+    positions = [(b.label, np.flatnonzero(np.isin(rows, b.rows))) for b in data.blocks]
+    blocks = [
+        (label, slice(indices[0], indices[-1] + 1)) for label, indices in positions if indices.size
+    ]
     require_positive_definite(covariance, blocks, "leave out that block, or use more mocks")
     return covariance

@@ -10,7 +10,7 @@ from .compat import communicator_of_chain, ini_of_setup, plain_messages
 
 @plain_messages()
 def setup(block: DataBlock) -> None:
-    """Make sure that `sacc_file` holds the measurement. Its inputs may be gone if it does."""
+    """Measure, unless `sacc_file` already holds the result; then the catalogs need not exist."""
     comm = communicator_of_chain()
     with failing_together(comm):
         ensure_measured(read_job(*ini_of_setup(block)), comm, inputs_may_be_gone=True)

@@ -1,4 +1,4 @@
-"""How a sample ends in the chain modules: rejected with its reason, or with the whole run."""
+"""Error handling for each sample of a chain: reject the sample, or stop the whole run."""
 
 import functools
 import sys
@@ -14,7 +14,7 @@ from .compat import stop_run
 State = TypeVar("State")
 
 
-def sampled(
+def execute_function(
     module: str,
 ) -> Callable[[Callable[[DataBlock, State], None]], Callable[[DataBlock, State], int]]:
     """Make an `execute`, in which SampleError rejects the sample and CatclError ends the run."""
@@ -37,7 +37,7 @@ def sampled(
 
 
 def read_number(block: DataBlock, section: str, name: str) -> float:
-    """A parameter, which a values file may have typed as an integer."""
+    """Read a parameter as a float, although the values file may have typed it as an integer."""
     value = block[section, name]
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise CatclError(f"[{section}] {name} is {value!r}, not a number")

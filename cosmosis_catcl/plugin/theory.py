@@ -19,11 +19,11 @@ from ..sacc_io.dataset import DataSet, check_prediction_path, read_data_set, wri
 from ..theory.bandpowers import BlockSpectrum, Predictor, require_models
 from ..theory.cuts import Cuts, apply_cuts, describe
 from ..theory.prediction import tracers_of
-from ..theory.tracers import MODELS, Physics, bin_numbers, unread_parameters
+from ..theory.tracers import MODELS, Physics, bin_numbers, unused_parameters
 from .block import UniverseReader, read_nuisance
 from .block_spectra import spectrum_locations
 from .compat import ini_of_setup, plain_messages
-from .samples import sampled
+from .samples import execute_function
 
 
 def _check_table_path(path: Path) -> None:
@@ -34,18 +34,18 @@ def _check_table_path(path: Path) -> None:
 
 
 @dataclass(frozen=True)
-class Sample:
-    """What one sample gave: the projector's spectra, those of the block, and the bandpowers."""
+class SamplePrediction:
+    """One sample's projected spectra, the spectra read from the block, and the bandpowers."""
 
     spectra: FloatArray | None
-    given: Mapping[frozenset[str], Mapping[str, BlockSpectrum]]
+    block_spectra: Mapping[frozenset[str], Mapping[str, BlockSpectrum]]
     values: FloatArray
 
 
 class TheoryStep:
     """A SACC file, the points kept of it, and how to predict them."""
 
-    #: The step whose setup ran last, which a likelihood that follows it takes its points from.
+    #: The step whose setup ran last. The catcl_like module that follows takes its points from it.
     latest: "TheoryStep | None" = None
 
     def __init__(self, options: TheoryOptions, data: DataSet) -> None:
@@ -59,60 +59,64 @@ class TheoryStep:
             options.ell_range_,
             options.k_max,
         )
-        self.kept = apply_cuts(data.blocks, self._tracers, cuts)
-        pairs = [part.stored.pair for part in self.kept if part.points.size]
-        self._places = spectrum_locations(options, pairs, self._kinds)
+        self.kept_points = apply_cuts(data.blocks, self._tracers, cuts)
+        pairs = [part.stored.pair for part in self.kept_points if part.points.size]
+        self._locations = spectrum_locations(options, pairs, self._kinds)
         require_models(
-            [pair for pair in pairs if frozenset(pair) not in self._places],
+            [pair for pair in pairs if frozenset(pair) not in self._locations],
             self._kinds,
             self._tracers,
             "leave it out with exclude = {0}, or give spectrum_{1}_{2} = SECTION, or, for a map "
             "of the CMB convergence, cmb_lensing = {0}",
         )
         physics = Physics(options.rsd, options.l_limber, options.proper_motion_distance)
-        self.predictor = Predictor(self.kept, self._tracers, physics, self._places)
+        self.predictor = Predictor(self.kept_points, self._tracers, physics, self._locations)
         projector = self.predictor.projector
         used = projector.tracers if projector else ()
-        self._keys = dict.fromkeys(key for tracer in used for key in tracer.parameters.values())
-        self._universe = UniverseReader(
+        self._nuisance_keys = dict.fromkeys(
+            key for tracer in used for key in tracer.parameters.values()
+        )
+        self._read_universe = UniverseReader(
             needs_baryons=any(tracer.kind == "dispersion_measure" for tracer in used),
             needs_linear=projector is not None and projector.needs_linear,
         )
-        self.unsaved: Sample | None = None
+        self.unsaved: SamplePrediction | None = None
         self.started = False
 
-    def announce(self) -> None:
+    def print_summary(self) -> None:
         """Print the points kept, the number of each bin, and what is assumed of the file."""
         data = self.data
         print(
             f"Keeping {len(self.predictor.rows)} of the {len(data.values)} points in {data.path}:"
         )
-        print(*describe(self.kept), sep="\n")
+        print(*describe(self.kept_points), sep="\n")
         for data_type, count in data.other_types.items():
             print(f"  {data_type}: left out, as its {count} points are no angular power spectrum")
-        used = {name for part in self.kept for name in part.stored.pair}
+        used = {name for part in self.kept_points for name in part.stored.pair}
         numbers = bin_numbers(self._kinds)
         for kind, model in MODELS.items():
             bins = [name for name in numbers if self._kinds[name] == kind]
             if model.parameters and used.intersection(bins):
                 print(f"Bins of {kind}:", ", ".join(f"{numbers[n]} is {n}" for n in bins))
-        if not all(part.stored.windows for part in self.kept):
+        if not all(part.stored.windows for part in self.kept_points):
             print("Where there are no windows, the theory is taken at each point's effective ell.")
         for name in sorted(used):
             if (beam := data.tracers[name].beam) and not np.allclose(beam[1], 1):
                 print(f"The beam of {name} is not applied: its spectra or windows must hold it.")
-        for a, b in (part.stored.pair for part in self.kept if part.points.size):
-            if a == b and data.tracers[a].kind == "map" and frozenset({a}) not in self._places:
+        for a, b in (part.stored.pair for part in self.kept_points if part.points.size):
+            if a == b and data.tracers[a].kind == "map" and frozenset({a}) not in self._locations:
                 message = f"{a}:{a} holds the map's noise, which has no model; see pairs"
                 warnings.warn(message, CatclWarning, stacklevel=2)
 
-    def predict(self, block: DataBlock) -> Sample:
+    def predict(self, block: DataBlock) -> SamplePrediction:
         spectra = None
         if self.predictor.projector is not None:
-            nuisance = read_nuisance(block, self._keys)
-            spectra = self.predictor.projector(self._universe(block), nuisance)
-        given = {pair: place.read(block) for pair, place in self._places.items()}
-        return Sample(spectra, given, self.predictor.convolve(spectra, given))
+            nuisance = read_nuisance(block, self._nuisance_keys)
+            spectra = self.predictor.projector(self._read_universe(block), nuisance)
+        block_spectra = {pair: location.read(block) for pair, location in self._locations.items()}
+        return SamplePrediction(
+            spectra, block_spectra, self.predictor.convolve(spectra, block_spectra)
+        )
 
     def unused_parameters(self, block: DataBlock) -> list[str]:
         """The names in our nuisance sections that belong to no field: typing errors, mostly."""
@@ -122,9 +126,9 @@ class TheoryStep:
         keys = [
             key for name in sorted(sections) if block.has_section(name) for key in block.keys(name)
         ]
-        return [] if self.options.block_spectra else unread_parameters(keys, self._tracers)
+        return [] if self.options.block_spectra else unused_parameters(keys, self._tracers)
 
-    def save(self, sample: Sample) -> None:
+    def save(self, sample: SamplePrediction) -> None:
         if self.options.save_prediction:
             rows = self.predictor.rows
             write_prediction(self.options.save_prediction, self.data, rows, sample.values)
@@ -136,14 +140,14 @@ class TheoryStep:
                 table = np.column_stack(list(columns.values()))
                 np.savetxt(path, table, formats, header=" ".join(columns), encoding="utf-8")
 
-    def _columns(self, sample: Sample, ell: FloatArray) -> dict[str, FloatArray]:
-        """The spectrum of each pair of the fields in use, kept or not: a covariance needs all."""
+    def _columns(self, sample: SamplePrediction, ell: FloatArray) -> dict[str, FloatArray]:
+        """The spectra of all pairs of the fields in use, even cut ones: a covariance needs all."""
         spectra = {}
         if (projector := self.predictor.projector) and sample.spectra is not None:
             every = projector.at_every_ell(sample.spectra, len(ell) - 1)
             for (i, a), (j, b) in combinations_with_replacement(enumerate(projector.tracers), 2):
                 spectra[frozenset((a.name, b.name))] = every[i, j]
-        spectra |= {pair: modes["E"](ell) for pair, modes in sample.given.items()}
+        spectra |= {pair: modes["E"](ell) for pair, modes in sample.block_spectra.items()}
         pairs = combinations_with_replacement(self._kinds, 2)
         return {":".join(p): spectra[frozenset(p)] for p in pairs if frozenset(p) in spectra}
 
@@ -165,23 +169,24 @@ def setup(block: DataBlock) -> TheoryStep:
         step = TheoryStep(options, data)
     except CatclError as error:
         raise CatclError(f"[{section.name}] {error}") from None
-    step.announce()
+    step.print_summary()
     TheoryStep.latest = step
     return step
 
 
-@sampled("catcl_theory")
+@execute_function("catcl_theory")
 def execute(block: DataBlock, step: TheoryStep) -> None:
     if block.has_value(*THEORY):
         raise CatclError("a pipeline can hold this module only once")
-    if not step.started and (unused_parameters := step.unused_parameters(block)):
+    if not step.started and (unused := step.unused_parameters(block)):
         print(
-            f"warning: no field of {step.data.path} uses {', '.join(unused_parameters)}",
+            f"warning: no field of {step.data.path} uses {', '.join(unused)}",
             file=sys.stderr,
         )
     sample = step.predict(block)
     block[THEORY] = sample.values
-    # Saving every sample would slow a chain: the first shows any fault, and cleanup has the last.
+    # Saving every sample would slow a chain. The first is saved so that a failure to write shows
+    # at once, and cleanup saves the last.
     if step.started:
         step.unsaved = sample
     else:

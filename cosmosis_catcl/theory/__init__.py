@@ -1,1 +1,1 @@
-"""Predictions and their likelihood."""
+"""Theory spectra, the bandpowers that they predict, and their likelihood."""

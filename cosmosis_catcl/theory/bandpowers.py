@@ -1,4 +1,9 @@
-"""From spectra to the bandpowers of a file, through its windows."""
+"""Convolves theory spectra with the bandpower windows of a SACC file.
+
+Bandpower b is the sum over l of W_bl C_l, over the window's whole range and without renormalising
+it. Where a file has no windows it is C_l at the point's effective multipole. See "Projection and
+windows" in docs/theory.md.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,20 +19,20 @@ from .spectra import Projector
 from .tracers import MODELS, Physics, Tracer
 from .universe import SampleError
 
-#: The share of a bandpower that may come from beyond the multipoles of a given spectrum.
-MOST_UNSUPPLIED = 1e-3
+#: The fraction of a bandpower that may come from multipoles outside the table of a BlockSpectrum.
+MAX_EXTRAPOLATED_FRACTION = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class BlockSpectrum:
-    """A spectrum that another module computed; `origin` says where, for messages."""
+    """A spectrum that another module computed. `origin` is its section and key, for messages."""
 
     origin: str
     ell: FloatArray
     cl: FloatArray
 
     def __call__(self, ell: FloatArray) -> FloatArray:
-        """A cubic spline in ln(l + 1/2), which keeps its end values outside the table."""
+        """Interpolate by a cubic spline in ln(l + 1/2), which is constant outside the table."""
         if self.ell.shape != self.cl.shape or self.ell.size < 2 or np.any(np.diff(self.ell) <= 0):
             raise CatclError(f"{self.origin} needs one value for each of two or more rising l")
         if not np.isfinite(self.cl).all():
@@ -39,13 +44,15 @@ class BlockSpectrum:
         return sign * np.exp(values) if sign else values
 
     def convolve(self, ell: FloatArray, window: FloatArray) -> FloatArray:
-        """`window` times the spectrum at `ell`, which the table must cover where that matters."""
+        """`window` times the spectrum at `ell`. The table must cover nearly all of the window."""
         spectrum = self(ell)
         # Few tables start below l = 2, where they are flat enough to be continued.
         outside = (ell > self.ell[-1]) | ((ell < self.ell[0]) & (self.ell[0] > 2))
         if outside.any():
             weight = np.abs(window * spectrum)
-            if np.any(weight[:, outside].sum(axis=1) > MOST_UNSUPPLIED * weight.sum(axis=1)):
+            if np.any(
+                weight[:, outside].sum(axis=1) > MAX_EXTRAPOLATED_FRACTION * weight.sum(axis=1)
+            ):
                 raise CatclError(
                     f"{self.origin} covers l = {self.ell[0]:g} to {self.ell[-1]:g}, but the points "
                     f"kept need l = {ell.min():g} to {ell.max():g}; widen it"
@@ -53,8 +60,8 @@ class BlockSpectrum:
         return window @ spectrum
 
 
-def _operator(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] | None:
-    """Multipoles, and the matrix from the `true` component there to the points; None if zero."""
+def _window_from(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] | None:
+    """The multipoles and the window from component `true` to the points, or None if zero."""
     windows = part.stored.windows
     if true in windows:
         return np.arange(windows[true].shape[1], dtype=float), windows[true][part.points]
@@ -63,68 +70,71 @@ def _operator(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] | No
     return None
 
 
-def _signal(part: KeptPoints) -> str:
+def _signal_component(part: KeptPoints) -> str:
     """The one component that has a cosmological signal: E for each field with spin."""
     return part.stored.component.replace("B", "E")
 
 
 class Predictor:
-    """Predicts the points at `rows` of a file, which are in the file's order.
+    """Predicts the points of a file that pass the cuts. `rows` lists them in the file's order.
 
-    The pairs in `given` take their spectra from the caller at each call, and the rest from
-    `tracers`. For those, windows and interpolation in l are one small matrix, made here.
+    The spectra of `block_pairs` come from other modules at each sample. The rest are projected from
+    `tracers` at a few multipoles, and their windows are multiplied in advance by the matrix that
+    interpolates to every l.
     """
 
     def __init__(
         self,
-        kept: Sequence[KeptPoints],
+        kept_points: Sequence[KeptPoints],
         tracers: Sequence[Tracer],
         physics: Physics,
-        given: Collection[frozenset[str]] = (),
+        block_pairs: Collection[frozenset[str]] = (),
     ) -> None:
-        parts = [part for part in kept if part.points.size]
+        parts = [part for part in kept_points if part.points.size]
         self.rows: IntArray = np.sort(np.concatenate([part.rows for part in parts]))
         self.lmax = max(
             max((w.shape[1] - 1 for w in p.stored.windows.values()), default=int(p.ell.max()) + 1)
             for p in parts
         )
-        self._given = [part for part in parts if frozenset(part.stored.pair) in given]
-        modelled = [part for part in parts if frozenset(part.stored.pair) not in given]
+        self._from_block = [part for part in parts if frozenset(part.stored.pair) in block_pairs]
+        modelled = [part for part in parts if frozenset(part.stored.pair) not in block_pairs]
         names = {name for part in modelled for name in part.stored.pair}
         used = [tracer for tracer in tracers if tracer.name in names]
         self.projector = Projector(used, self.lmax, physics) if used else None
         if self.projector is not None:
-            self._fold(modelled, self.projector)
+            self._combine_windows(modelled, self.projector)
 
-    def _places(self, part: KeptPoints) -> IntArray:
+    def _positions(self, part: KeptPoints) -> IntArray:
+        """The indices of these points in the predicted vector."""
         return np.searchsorted(self.rows, part.rows)
 
-    def _fold(self, parts: Sequence[KeptPoints], projector: Projector) -> None:
+    def _combine_windows(self, parts: Sequence[KeptPoints], projector: Projector) -> None:
+        """Build the matrix from the spectra at the multipole nodes to the bandpowers."""
         index = {tracer.name: i for i, tracer in enumerate(projector.tracers)}
         interpolation = projector.multipoles.interpolation
-        every = interpolation(np.arange(self.lmax + 1.0))
-        self._folded = np.zeros((len(self.rows), every.shape[1]))
+        to_every_ell = interpolation(np.arange(self.lmax + 1.0))
+        self._node_windows = np.zeros((len(self.rows), to_every_ell.shape[1]))
         self._pairs = np.zeros((2, len(self.rows)), int)
         for part in parts:
-            if operator := _operator(part, _signal(part)):
-                ell, window = operator
-                spread = every[: len(ell)] if part.stored.windows else interpolation(ell)
-                self._folded[self._places(part)] = window @ spread
-                self._pairs[:, self._places(part)] = [[index[name]] for name in part.stored.pair]
+            if found := _window_from(part, _signal_component(part)):
+                ell, window = found
+                from_nodes = to_every_ell[: len(ell)] if part.stored.windows else interpolation(ell)
+                self._node_windows[self._positions(part)] = window @ from_nodes
+                self._pairs[:, self._positions(part)] = [[index[name]] for name in part.stored.pair]
 
     def convolve(
         self,
         spectra: FloatArray | None,
-        given: Mapping[frozenset[str], Mapping[str, BlockSpectrum]] | None = None,
+        block_spectra: Mapping[frozenset[str], Mapping[str, BlockSpectrum]] | None = None,
     ) -> FloatArray:
-        """The bandpowers of the projector's `spectra`, and of each given pair's ``E`` and ``B``."""
+        """The bandpowers of the projector's `spectra` and of the E and B `block_spectra`."""
         values = np.zeros(len(self.rows))
         if spectra is not None:
-            values += np.einsum("pn,np->p", self._folded, spectra[:, *self._pairs])
-        for part in self._given:
-            for mode, spectrum in (given or {})[frozenset(part.stored.pair)].items():
-                if operator := _operator(part, _signal(part).replace("E", mode)):
-                    values[self._places(part)] += spectrum.convolve(*operator)
+            values += np.einsum("pn,np->p", self._node_windows, spectra[:, *self._pairs])
+        for part in self._from_block:
+            for mode, spectrum in (block_spectra or {})[frozenset(part.stored.pair)].items():
+                if found := _window_from(part, _signal_component(part).replace("E", mode)):
+                    values[self._positions(part)] += spectrum.convolve(*found)
         if not np.isfinite(values).all():
             raise SampleError("the prediction is not finite")
         return values
@@ -133,7 +143,7 @@ class Predictor:
 def require_models(
     pairs: Collection[Pair], kinds: Mapping[str, str], tracers: Sequence[Tracer], advice: str
 ) -> None:
-    """Refuse `pairs` if one of their fields has no probe. In `advice`, {0} is the field's name."""
+    """Refuse `pairs` if one of their fields has no model. In `advice`, {0} is the field's name."""
     modelled = {tracer.name for tracer in tracers}
     for pair in pairs:
         for name in pair:

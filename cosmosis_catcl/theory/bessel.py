@@ -1,8 +1,11 @@
-"""Projection of the linear power spectrum with the full Bessel functions, by FFTLog.
+"""Projects the linear power spectrum without Limber's approximation, by FFTLog.
 
-The integral over ln(chi) of a kernel times j_l(k chi) is a convolution in ln(k), so it is a
-product with the Mellin transform of j_l. Its result varies no faster than the kernel does, and
-one grid therefore serves every l, from 0 up.
+    C_l^ab = 2 / pi * integral of dk k^2 P(k) Delta_l^a(k) Delta_l^b(k)
+    Delta_l(k) = integral of dchi W(chi) D(chi) j_l(k chi)
+
+Here W is a radial kernel and D the growth factor; each Term has its own function in place of j_l.
+The second integral is a convolution in ln(k), so it is a product with the Mellin transform of j_l.
+Its result varies no faster than the kernel does, and one grid therefore serves every l, from 0 up.
 """
 
 import numpy as np
@@ -15,9 +18,9 @@ from .limber import angular_factors
 from .radial import RadialGrid
 from .tracers import LineOfSight, Term
 
-#: ln(chi / Mpc) spans this, and ln(k Mpc) its mirror. What wraps round is below 1e-4.
+#: The range of ln(chi / Mpc), and of -ln(k Mpc). The FFT's wrap-around error is below 1e-4.
 LOG_CHI = (-7.0, 14.0)
-MOST_POINTS = 2**15
+MAX_FFT_POINTS = 2**15
 
 
 def _tilt(term: Term) -> float:
@@ -35,23 +38,26 @@ def _mellin(term: Term, ell: FloatArray, frequency: FloatArray) -> ComplexArray:
 
 
 class Bessel:
-    """Legs whose contraction is 2 / pi times the integral of k^2 P(k) Delta_a(k) Delta_b(k)."""
+    """Computes the transfer functions Delta_l(k) at the multipoles `ell`."""
 
     def __init__(self, grid: RadialGrid, ell: FloatArray) -> None:
         span = LOG_CHI[1] - LOG_CHI[0]
         # Distance grows more slowly than redshift, hence the last factor.
         finest = np.min((grid.dz / grid.z / np.sqrt(1 + grid.z))[grid.z < 5])
-        size = fft.next_fast_len(int(np.clip(span / finest, 2048, MOST_POINTS)), real=True)
+        size = fft.next_fast_len(int(np.clip(span / finest, 2048, MAX_FFT_POINTS)), real=True)
         self._log_chi, self._step = np.linspace(*LOG_CHI, size, endpoint=False, retstep=True)
         self._frequency = 2 * np.pi * fft.rfftfreq(size, self._step)
         self._ell = ell
         self._transforms: dict[Term, ComplexArray] = {}
 
-    def legs(self, line: LineOfSight, kernels: FloatArray) -> FloatArray:
-        """From kernels (n_terms, n_fields, n_z), legs (n_ell, n_fields, n_k) for `contract`."""
+    def transfers(self, line: LineOfSight, kernels: FloatArray) -> FloatArray:
+        """Delta_l(k) times sqrt(2 / pi * k^2 P(k) dk), which `contract` turns into spectra.
+
+        `kernels` has shape (n_terms, n_fields, n_z), and the result (n_ell, n_fields, n_k).
+        """
         chi, log_nodes = np.exp(self._log_chi), np.log(line.chi)
         k = 1 / chi
-        legs = np.zeros((len(self._ell), kernels.shape[1], len(k)))
+        transfers = np.zeros((len(self._ell), kernels.shape[1], len(k)))
         for index, field in np.argwhere(kernels.any(axis=2)):
             term, kernel = Term(index), kernels[index, field] * line.growth
             if term not in self._transforms:
@@ -59,11 +65,11 @@ class Bessel:
             spline = CubicSpline(log_nodes, kernel, extrapolate=False)
             tilted = np.nan_to_num(spline(self._log_chi)) * chi ** (1 - _tilt(term))
             delta = fft.irfft(fft.rfft(tilted) * self._transforms[term], len(k))
-            # P(k, z) is taken as P(k) D(z)^2 about the kernel's middle, where that is exact.
+            # P(k, z) is taken as P(k) D(z)^2, and made exact at the kernel's median redshift.
             weight = np.cumsum(np.abs(kernel) * line.dchi)
             middle = np.searchsorted(weight, weight[-1] / 2)
             power = line.universe.linear(k, line.z[middle]) / line.growth[middle] ** 2
-            legs[:, field] += (
+            transfers[:, field] += (
                 delta * np.sqrt(2 / np.pi * self._step * k**3 * power) * chi ** _tilt(term)
             )
-        return legs
+        return transfers

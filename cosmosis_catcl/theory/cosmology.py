@@ -1,4 +1,8 @@
-"""From CosmoSIS's cosmological parameters to pyccl, and from pyccl to tables."""
+"""Builds a pyccl cosmology from CosmoSIS's parameters, and tabulates it as a Universe.
+
+The tables hold H(z), the linear growth, and the linear and non-linear P(k, z). The amplitude may be
+S_8 = sigma_8 sqrt(omega_m / 0.3). See "Cosmology" in docs/theory.md.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -28,7 +32,7 @@ _K = np.exp(np.r_[-9.9:-5:0.1, -5:0.25:0.035, 0.3:6.95:0.1])
 
 
 @contextmanager
-def _rejecting() -> Iterator[None]:
+def _as_sample_error() -> Iterator[None]:
     """Turn the failures of pyccl and CAMB into SampleError."""
     try:
         yield
@@ -50,7 +54,9 @@ def _check_names(parameters: Mapping[str, float], transfer_function: str) -> Non
         raise CatclError(f"transfer_function = {transfer_function} needs sigma_8 or s_8, not a_s")
 
 
-def _agreed(parameters: Mapping[str, float], name: str, other: str, implied: float) -> float:
+def _consistent_value(
+    parameters: Mapping[str, float], name: str, other: str, implied: float
+) -> float:
     """The value of `name` that `other` implies. Both may be given only if they agree."""
     if not isclose(parameters.get(name, implied), implied, rel_tol=1e-3, abs_tol=2e-4):
         raise CatclError(
@@ -78,25 +84,27 @@ def make_cosmology(
             raise SampleError(f"{name} = {parameters[name]:g} is not positive")
     if parameters.get("mnu", 0) < 0:
         raise SampleError(f"mnu = {parameters['mnu']:g} is negative")
-    shared = {
-        theirs: float(parameters[ours]) for ours, theirs in OPTIONAL.items() if ours in parameters
+    common = {
+        ccl_name: float(parameters[name])
+        for name, ccl_name in OPTIONAL.items()
+        if name in parameters
     }
-    shared |= {"h": parameters["h0"], "n_s": parameters["n_s"], "Omega_b": parameters["omega_b"]}
-    with _rejecting():
-        without_cdm = pyccl.Cosmology(Omega_c=0, sigma8=1, mass_split=mass_split, **shared)
+    common |= {"h": parameters["h0"], "n_s": parameters["n_s"], "Omega_b": parameters["omega_b"]}
+    with _as_sample_error():
+        without_cdm = pyccl.Cosmology(Omega_c=0, sigma8=1, mass_split=mass_split, **common)
         omega_c = parameters.get("omega_c", 0)
         if "omega_m" in parameters:
             rest = parameters["omega_m"] - without_cdm["Omega_m"]
-            omega_c = _agreed(parameters, "omega_c", "omega_m", rest)
+            omega_c = _consistent_value(parameters, "omega_c", "omega_m", rest)
         if omega_c <= 0:
             raise SampleError("baryons and neutrinos leave no room in omega_m for dark matter")
         omega_m = omega_c + without_cdm["Omega_m"]
         remainder = 1 - omega_m - without_cdm["Omega_k"]
-        _agreed(parameters, "omega_lambda", "1 - omega_m - omega_k", remainder)
+        _consistent_value(parameters, "omega_lambda", "1 - omega_m - omega_k", remainder)
         sigma_8 = parameters.get("sigma_8")
         if "s_8" in parameters:
             implied = parameters["s_8"] * (0.3 / omega_m) ** 0.5
-            sigma_8 = _agreed(parameters, "sigma_8", "s_8", implied)
+            sigma_8 = _consistent_value(parameters, "sigma_8", "s_8", implied)
         # CAMB's fluid cannot cross w = -1, which any w0-wa prior allows.
         dark_energy = {"dark_energy_model": "ppf" if parameters.get("wa") else "fluid"}
         return pyccl.Cosmology(
@@ -107,7 +115,7 @@ def make_cosmology(
             transfer_function=transfer_function,
             matter_power_spectrum=matter_power_spectrum,
             extra_parameters={"camb": {**dark_energy, **(camb_options or {})}},
-            **shared,
+            **common,
         )
 
 
@@ -120,7 +128,7 @@ def _expansion_rate(cosmology: pyccl.Cosmology, a: FloatArray) -> FloatArray:
 
 
 def _nonlinear(cosmology: pyccl.Cosmology) -> pyccl.Pk2D:
-    """The non-linear spectrum; halofit, whose cost is per redshift, on every other one."""
+    """The non-linear spectrum. Halofit costs time per redshift, so it runs on every other one."""
     plain = cosmology.matter_power_spectrum_type == "halofit" and cosmology.baryons is None
     if cosmology.has_nonlin_power or not plain:
         return cosmology.get_nonlin_power()
@@ -137,7 +145,7 @@ def tabulate(cosmology: pyccl.Cosmology, z_max: float = Z_MAX) -> Universe:
         raise CatclError("cosmologies with modified lensing (sigma_0) are not modelled")
     z = np.expm1(np.linspace(0, np.log1p(z_max), 400))
     a, h = 1 / (1 + z), cosmology["h"]
-    with _rejecting():
+    with _as_sample_error():
         hubble = _expansion_rate(cosmology, a) * h / HUBBLE_DISTANCE
         if not np.all(hubble > 0):
             raise SampleError("this universe has no big bang")
@@ -153,10 +161,10 @@ def tabulate(cosmology: pyccl.Cosmology, z_max: float = Z_MAX) -> Universe:
 
 
 def derived_parameters(cosmology: pyccl.Cosmology) -> dict[str, float]:
-    """Both densities and both sigma_8 and S_8, whichever were given."""
+    """The matter densities, sigma_8 and S_8, whichever of them the cosmology was built from."""
     sigma_8 = cosmology["sigma8"]
     if not np.isfinite(sigma_8):
-        with _rejecting():
+        with _as_sample_error():
             sigma_8 = cosmology.sigma8()
     return {
         "omega_m": cosmology["Omega_m"],

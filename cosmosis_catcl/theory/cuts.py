@@ -1,4 +1,8 @@
-"""Which points of a file a fit keeps."""
+"""Scale cuts and the choice of spectra: selects the points of a file that enter a fit.
+
+A cut in wavenumber keeps l + 1/2 <= k_max chi, with chi the comoving distance to a clustering
+field's mean redshift. See "Cuts" in docs/theory.md.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -38,7 +42,7 @@ class StoredSpectrum(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class KeptPoints:
-    """The points that are kept of one spectrum: `points` index those of `stored`."""
+    """The points of one spectrum that pass the cuts. `points` holds their indices in `stored`."""
 
     stored: StoredSpectrum
     points: IntArray
@@ -54,7 +58,7 @@ class KeptPoints:
 
 @dataclass(frozen=True)
 class Cuts:
-    """As the ini options of these names. `pair_ranges` holds ``ell_range_A_B`` by ``a_b``."""
+    """The ini options of the same names. `pair_ranges` maps ``a_b`` to ``ell_range_A_B``."""
 
     data_types: Sequence[str] | None = None
     pairs: Sequence[Pair] | None = None
@@ -65,7 +69,7 @@ class Cuts:
 
 
 def pair_named(suffix: str, pairs: Iterable[Pair], option: str) -> Pair:
-    """The one pair, in the order of `suffix`, that the ``a_b`` ending an option's name means."""
+    """Find the pair that an option's ``a_b`` suffix names, with its fields in that order."""
     known = dict.fromkeys(pairs)
     found = [p for pair in known for p in (pair, pair[::-1]) if "_".join(p).lower() == suffix]
     if not found:
@@ -76,62 +80,68 @@ def pair_named(suffix: str, pairs: Iterable[Pair], option: str) -> Pair:
     return found[0]
 
 
-def _require(option: str, asked: Iterable[str], present: Iterable[str], among: str) -> None:
+def _require_present(option: str, asked: Iterable[str], present: Iterable[str], among: str) -> None:
     known = dict.fromkeys(present)
     for name in asked:
         if name not in known:
             raise CatclError(f"{option}: {name} matches none of {among}: {' '.join(known)}")
 
 
-def _chosen(spectra: Sequence[StoredSpectrum], cuts: Cuts) -> list[StoredSpectrum]:
-    """The spectra that the cuts by name leave."""
+def _select_spectra(spectra: Sequence[StoredSpectrum], cuts: Cuts) -> list[StoredSpectrum]:
+    """The spectra that remain after `exclude`, `data_types` and `pairs`."""
     if not spectra:
         raise CatclError("sacc_file: it holds no angular power spectra")
-    _require("exclude", cuts.exclude, (n for s in spectra for n in s.pair), "the file's fields")
+    _require_present(
+        "exclude", cuts.exclude, (n for s in spectra for n in s.pair), "the file's fields"
+    )
     chosen = [s for s in spectra if not set(s.pair) & set(cuts.exclude)]
     if cuts.data_types is None:
         chosen = [s for s in chosen if "B" not in s.component]
     else:
-        _require("data_types", cuts.data_types, (s.data_type for s in chosen), "the data types")
+        _require_present(
+            "data_types", cuts.data_types, (s.data_type for s in chosen), "the data types"
+        )
         chosen = [s for s in chosen if s.data_type in cuts.data_types]
     if cuts.pairs is not None:
         wanted = {frozenset(pair): ":".join(pair) for pair in cuts.pairs}
         present = (wanted.get(frozenset(s.pair), ":".join(s.pair)) for s in chosen)
-        _require("pairs", wanted.values(), present, "the pairs with the data types kept")
+        _require_present("pairs", wanted.values(), present, "the pairs with the data types kept")
         chosen = [s for s in chosen if frozenset(s.pair) in wanted]
         types = (s.data_type for s in chosen)
-        _require("data_types", cuts.data_types or (), types, "the data types of the pairs kept")
+        _require_present(
+            "data_types", cuts.data_types or (), types, "the data types of the pairs kept"
+        )
     if not chosen:
         raise CatclError("no E-mode or scalar spectrum is left; see exclude and data_types")
     return chosen
 
 
 def _highest_multipole(tracer: Tracer, k_max: float) -> float:
-    """The l at which `k_max` projects from the mean redshift of a probe."""
+    """The l at which `k_max` projects from the mean redshift of a tracer."""
     assert tracer.distribution is not None
 
-    def slope(z: float) -> float:
+    def dchi_dz(z: float) -> float:
         return HUBBLE_DISTANCE / CUT_H / np.sqrt(CUT_OMEGA_M * ((1 + z) ** 3 - 1) + 1)
 
-    return k_max * quad(slope, 0, tracer.distribution.mean)[0] - 0.5
+    return k_max * quad(dchi_dz, 0, tracer.distribution.mean)[0] - 0.5
 
 
 def apply_cuts(
     spectra: Sequence[StoredSpectrum], tracers: Sequence[Tracer], cuts: Cuts
 ) -> list[KeptPoints]:
     """The points that pass every cut. A cut that matches nothing is a CatclError."""
-    chosen = _chosen(spectra, cuts)
+    chosen = _select_spectra(spectra, cuts)
     ranges: dict[frozenset[str], tuple[str, Range]] = {}
     for suffix, bounds in cuts.pair_ranges.items():
         pair = frozenset(pair_named(suffix, (s.pair for s in chosen), "ell_range_"))
         if pair in ranges:
             raise CatclError(f"ell_range_{suffix}: ell_range_{ranges[pair][0]} is the same pair")
         ranges[pair] = suffix, bounds
-    ceilings = {}
+    max_ell = {}
     if cuts.k_max is not None:
         lenses = [tracer for tracer in tracers if tracer.kind == "clustering"]
-        ceilings = {tracer.name: _highest_multipole(tracer, cuts.k_max) for tracer in lenses}
-        if not any(name in ceilings for s in chosen for name in s.pair):
+        max_ell = {tracer.name: _highest_multipole(tracer, cuts.k_max) for tracer in lenses}
+        if not any(name in max_ell for s in chosen for name in s.pair):
             raise CatclError(
                 "k_max: it acts on clustering fields with an n(z), and none is kept; use ell_range"
             )
@@ -146,20 +156,20 @@ def apply_cuts(
                 f"ell_range_{suffix}: no point has {low:g} <= l <= {high:g}; they run from "
                 f"{stored.ell.min():g} to {stored.ell.max():g}. To drop a pair, use pairs"
             )
-        inside &= stored.ell <= min(ceilings.get(name, np.inf) for name in stored.pair)
+        inside &= stored.ell <= min(max_ell.get(name, np.inf) for name in stored.pair)
         kept.append(KeptPoints(stored, np.flatnonzero(inside)))
     if not any(part.points.size for part in kept):
-        given = [name for name in ("ell_range", "k_max") if getattr(cuts, name) is not None]
+        options = [name for name in ("ell_range", "k_max") if getattr(cuts, name) is not None]
         ell = np.concatenate([stored.ell for stored in chosen])
         raise CatclError(
-            f"{' and '.join(given)}: no point is left; they run from l = {ell.min():g} to "
+            f"{' and '.join(options)}: no point is left; they run from l = {ell.min():g} to "
             f"{ell.max():g}"
         )
     return kept
 
 
 def describe(kept: Sequence[KeptPoints]) -> list[str]:
-    """One line for each spectrum, saying what is kept of it."""
+    """One line for each spectrum, with the number and the range in l of the points kept."""
     names = [f"{part.stored.data_type} {':'.join(part.stored.pair)}" for part in kept]
     lines = []
     for name, part in zip(names, kept, strict=True):

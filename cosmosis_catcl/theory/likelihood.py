@@ -1,4 +1,9 @@
-"""The likelihood of a data vector, for a known or an estimated covariance."""
+"""The likelihood of a data vector, for a known or an estimated covariance.
+
+With chi2 = (d - t)^T C^-1 (d - t), the log-likelihood is -chi2 / 2. If C is the scatter of p points
+over N mocks, Hartlap's correction multiplies chi2 by (N - p - 2) / (N - 1), and that of Sellentin &
+Heavens gives -N / 2 * ln(1 + chi2 / (N - 1)). See "Likelihood" in docs/theory.md.
+"""
 
 from functools import cached_property
 
@@ -37,12 +42,12 @@ class Likelihood:
         if correction == "hartlap":
             self._hartlap = (n_mocks - len(data) - 2) / (n_mocks - 1)
         self._scale = np.diag(covariance) ** -0.5
-        self._factor = cholesky(covariance * self._scale * self._scale[:, None], lower=True)
+        self._cholesky = cholesky(covariance * self._scale * self._scale[:, None], lower=True)
 
     def chi2(self, theory: FloatArray) -> float:
-        """With Hartlap's factor, where that is the correction."""
+        """The chi-squared of `theory`, times Hartlap's factor if that is the correction."""
         residual = (self.data - theory) * self._scale
-        whitened = solve_triangular(self._factor, residual, lower=True, check_finite=False)
+        whitened = solve_triangular(self._cholesky, residual, lower=True, check_finite=False)
         return self._hartlap * float(whitened @ whitened)
 
     def log_likelihood(self, chi2: float) -> float:
@@ -56,5 +61,5 @@ class Likelihood:
         factor, n, p = self._hartlap, self._n_mocks, len(self.data)
         if self._correction == "sellentin_heavens":
             factor = n * (n - p) / ((n + 2) * (n - 1))  # of a t with n - p degrees of freedom
-        inverse = cho_solve((self._factor, True), np.eye(p))
+        inverse = cho_solve((self._cholesky, True), np.eye(p))
         return np.ascontiguousarray(factor * inverse * self._scale * self._scale[:, None])

@@ -1,4 +1,10 @@
-"""Limber's approximation for all pairs of fields at once."""
+"""Limber's approximation for all pairs of fields at once.
+
+    C_l^ab = integral of dchi / chi^2 * W_a(chi) W_b(chi) P((l + 1/2) / chi, z)
+
+Each radial kernel W includes the factor in l of its Term. Multiplied by sqrt(P dchi) / chi it is
+called a transfer function here, and the spectra are the matrix product of those with themselves.
+"""
 
 from functools import cached_property
 
@@ -18,9 +24,10 @@ def angular_factors(ell: FloatArray) -> FloatArray:
 
 
 class Limber:
-    """The sum over nodes of W_a W_b P((l + 1/2) / chi, z) dchi / chi^2, for one P(k, z).
+    """Computes the Limber transfer functions for one P(k, z) at the multipoles `ell`.
 
-    All that depends on the cosmology alone is held, so new kernels cost two matrix products.
+    Everything that depends only on the cosmology is stored, so that a change of nuisance parameters
+    costs just two matrix products.
     """
 
     def __init__(self, line: LineOfSight, power: Power, ell: FloatArray) -> None:
@@ -36,25 +43,31 @@ class Limber:
 
     @cached_property
     def _next_order(self) -> tuple[FloatArray, FloatArray]:
-        """Where j_(l+1), which j_l'' holds, peaks, and its weight (Chisari et al. 2019)."""
+        """The distance and weight of the j_(l+1) term of redshift-space distortions.
+
+        The recurrence for j_l'' contains j_(l+1), which peaks further away than j_l does (Chisari
+        et al. 2019).
+        """
         line, nu = self._line, self._nu
         chi = line.chi * (nu + 1) / nu
         weight = 2 * np.sqrt(nu) / (nu + 1) ** 1.5 * (chi <= line.chi[-1])
         chi = np.minimum(chi, line.chi[-1])
         return chi, weight * self._amplitude_at(np.interp(chi, line.chi, line.z))
 
-    def legs(self, kernels: FloatArray) -> FloatArray:
-        """From kernels (n_terms, n_fields, n_z), legs (n_ell, n_fields, n_z) for `contract`."""
-        legs = np.tensordot(self._factors, kernels, 1)
-        legs *= self._amplitude[:, None]
+    def transfers(self, kernels: FloatArray) -> FloatArray:
+        """Transfer functions (n_ell, n_fields, n_z) of kernels (n_terms, n_fields, n_z)."""
+        transfers = np.tensordot(self._factors, kernels, 1)
+        transfers *= self._amplitude[:, None]
         distorted = np.flatnonzero(kernels[Term.DISTORTION].any(axis=1))
         if distorted.size:
             chi, weight = self._next_order
-            further = CubicSpline(self._line.chi, kernels[Term.DISTORTION, distorted].T)(chi)
-            legs[:, distorted] += further.transpose(0, 2, 1) * weight[:, None]
-        return legs
+            shifted_kernels = CubicSpline(self._line.chi, kernels[Term.DISTORTION, distorted].T)(
+                chi
+            )
+            transfers[:, distorted] += shifted_kernels.transpose(0, 2, 1) * weight[:, None]
+        return transfers
 
 
-def contract(legs: FloatArray) -> FloatArray:
-    """Spectra (n_ell, n_fields, n_fields) from legs (n_ell, n_fields, n_nodes)."""
-    return legs @ legs.transpose(0, 2, 1)
+def contract(transfers: FloatArray) -> FloatArray:
+    """Spectra (n_ell, n_fields, n_fields) from transfer functions (n_ell, n_fields, n_nodes)."""
+    return transfers @ transfers.transpose(0, 2, 1)

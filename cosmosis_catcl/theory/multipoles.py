@@ -1,4 +1,9 @@
-"""The few multipoles at which spectra are computed, and the linear map from them to all."""
+"""Chooses the multipoles at which spectra are computed, and interpolates to all others.
+
+The nodes are integers, about evenly spaced in ln(l + 1/2). A spline is linear in its values, so the
+interpolation is a matrix, C_l = sum over nodes n of S_ln C_n, which can be multiplied into the
+bandpower windows once.
+"""
 
 from itertools import pairwise
 

@@ -33,7 +33,7 @@ HALO_KINDS = ("shear", "clustering")
 #: Wavenumbers in 1 / Mpc, as logarithms. The response has baryon wiggles to follow.
 _RESPONSE_K, _TRISPECTRUM_K = (np.linspace(np.log(1e-4), np.log(200), n) for n in (400, 80))
 #: Nearer than this, in Mpc, even the lowest multipoles resolve every halo, and add nothing.
-_NEAREST = 0.1
+_MIN_DISTANCE = 0.1
 
 
 class NonGaussian:
@@ -87,7 +87,7 @@ class NonGaussian:
         )
 
     def covariance(self, measurement: Measurement) -> FloatArray:
-        """The terms alone, for the measurement's data vector."""
+        """The non-Gaussian terms alone, shape (n_points, n_points), in the data vector's order."""
         total = np.zeros((len(measurement.data_vector),) * 2)
         pairs = [pair for pair in measurement.spectra if set(pair) <= set(self._biases)]
         if not pairs:
@@ -106,14 +106,14 @@ class NonGaussian:
         terms = []
         if "ssc" in self._terms:
             linear = self._cosmology.linear_matter_power
-            slices = np.array(
+            shell_spectra = np.array(
                 [linear((ell + 0.5) / r, x) / r**2 for r, x in zip(chi, a, strict=True)]
             )
-            ssc = weights * overlap_variance(measurement, pairs, slices)
+            ssc = weights * overlap_variance(measurement, pairs, shell_spectra)
             response, power = model.response(k, a)
-            # Galaxies are counted against their mean in the footprint, which responds too.
-            counted = np.array([self._biases[x] + self._biases[y] for x, y in pairs])
-            responses = response - counted[:, None, None] * power
+            # Galaxy overdensity is relative to the mean in the footprint, which responds too.
+            bias_sums = np.array([self._biases[x] + self._biases[y] for x, y in pairs])
+            responses = response - bias_sums[:, None, None] * power
             terms.append(lambda p: responses[p].T @ (ssc[:, p, p:].T[..., None] * responses[p:]))
         if "cng" in self._terms:
             inverse_area = overlap_variance(measurement, pairs, np.ones((1, len(ell))))
@@ -133,14 +133,14 @@ class NonGaussian:
         z_max = max(distribution.span(1e-5)[1] for distribution in distributions) + 0.1
         grid = RadialGrid.resolving([(distribution, 3e-3) for distribution in distributions], z_max)
         line = LineOfSight(tabulate(self._cosmology), grid)
-        kept = line.chi > _NEAREST
+        far_enough = line.chi > _MIN_DISTANCE
         kernels = {}
         for tracer in self._tracers:
             section, name = tracer.parameters.get("bias", ("", ""))
             nuisance = {section: {name: self._biases[tracer.name]}}
             (kernel,) = tracer.kernels(line, nuisance, Physics()).values()
-            kernels[tracer.name] = kernel[kept]
-        return line.z[kept], line.chi[kept], line.dchi[kept], kernels
+            kernels[tracer.name] = kernel[far_enough]
+        return line.z[far_enough], line.chi[far_enough], line.dchi[far_enough], kernels
 
 
 def _windows(
@@ -152,9 +152,9 @@ def _windows(
     shear = angular_factors(multipoles.nodes)[:, Term.SHEAR] / (multipoles.nodes + 0.5) ** 2
     spline = multipoles.interpolation(np.arange(measurement.lmax_window + 1.0))
     spline *= shear ** np.count_nonzero(spins)
-    spectrum, nothing = measurement[pair], np.zeros((len(measurement.bins), len(spline)))
+    spectrum, zero_window = measurement[pair], np.zeros((len(measurement.bins), len(spline)))
     matrix = np.vstack(
-        [spectrum.windows.get((c, true), nothing) @ spline for c in spectrum.bandpowers]
+        [spectrum.windows.get((c, true), zero_window) @ spline for c in spectrum.bandpowers]
     )
     start = next(rows.start for owner, _, rows in measurement.layout() if owner == pair)
     return slice(start, start + len(matrix)), matrix
@@ -176,14 +176,14 @@ class _HaloModel:
 
     def response(self, k: FloatArray, a: FloatArray) -> tuple[FloatArray, FloatArray]:
         """dP / d(background density), and P, at k of shape (n_a, n_ell)."""
-        # pyccl's second response, having one counted tracer of bias 1, is the first less P.
+        # pyccl's second response, with one number-counts tracer of bias 1, is the first minus P.
         table = halos.halomod_Tk3D_SSC_linear_bias(
             **self._arguments, lk_arr=_RESPONSE_K, is_number_counts3=True, extrap_pk=True
         )
-        a_arr, lk_arr, _, (matter, counted) = table.get_spline_arrays()
+        a_arr, lk_arr, _, (matter, number_counts) = table.get_spline_arrays()
         response, power = (
             pyccl.Pk2D(a_arr=a_arr, lk_arr=lk_arr, pk_arr=np.log(values), extrap_order_hik=1)
-            for values in (matter, matter - counted)
+            for values in (matter, matter - number_counts)
         )
         nodes = list(zip(k, a, strict=True))
         return np.array([response(*n) for n in nodes]), np.array([power(*n) for n in nodes])

@@ -11,14 +11,14 @@ from ..errors import CatclError, error_context
 from ..sacc_io.dataset import DataSet, read_data_set
 from .bandpowers import Predictor, require_models
 from .cuts import Cuts, apply_cuts
-from .tracers import Nuisance, Physics, Tracer, number_tracers, unread_parameters
+from .tracers import Nuisance, Physics, Tracer, number_tracers, unused_parameters
 
 if TYPE_CHECKING:
     import pyccl
 
 
 def tracers_of(data: DataSet, cmb_lensing: Collection[str]) -> tuple[dict[str, str], list[Tracer]]:
-    """The kind of each tracer of a file, in its order, and the probes of those with a model."""
+    """The kind of each field of a file, in the file's order, and a Tracer for each with a model."""
     order = map(str, [*data.record.get("fields", ()), *data.contents.tracers])
     kinds = {name: data.tracers[name].kind for name in order if name in data.tracers}
     for name in cmb_lensing:
@@ -47,17 +47,53 @@ def predict(
     l_limber: int | None = None,
     proper_motion_distance: str = "luminosity",
 ) -> FloatArray:
-    """The expected value of every point of a SACC file, in its order, B modes included.
+    """Predict every bandpower of a SACC file for one cosmology, B modes included.
+
+    Each bandpower is its stored window times the theory spectrum, summed over multipoles. The
+    models are those of the ``catcl_theory`` module, which docs/theory.md describes.
 
     Args:
-        nuisance: Section to name to value, as in a CosmoSIS values file:
-            ``{"bin_bias": {"b1": 1.5}}``. Biases are required, and the rest optional.
-        cmb_lensing: Map fields that hold the CMB lensing convergence.
-        exclude: Fields to leave out. Their points are NaN, as are any that are not spectra.
-        rsd: Add redshift-space distortions to clustering.
-        l_limber: Project without Limber's approximation below this multipole. By default only
-            proper motions are, at every multipole.
-        proper_motion_distance: What divides a transverse velocity: ``luminosity`` or ``comoving``.
+        sacc_file: A SACC file in FITS or HDF5, from this package or from another pipeline. Each
+            field in it needs an n(z), unless it is named in `cmb_lensing` or `exclude`.
+        cosmology: Supplies the distances, the growth and the matter power spectra.
+        nuisance: Nuisance parameters by section and name, as in a CosmoSIS values file:
+            ``{"bin_bias": {"b1": 1.5}}``. They are dimensionless, and bins count from 1.
+            Galaxy and electron biases are required. Photo-z errors, shear calibration, intrinsic
+            alignments and magnification are left out unless they are set.
+        cmb_lensing: The names of the map fields that hold the CMB lensing convergence.
+        exclude: The names of fields whose spectra are not to be predicted.
+        rsd: Whether to add linear redshift-space distortions to clustering.
+        l_limber: Below this multipole, every spectrum is projected without Limber's
+            approximation. By default only spectra with a proper motion are, at all multipoles.
+        proper_motion_distance: The distance that turns a transverse velocity into a proper
+            motion: ``"luminosity"`` or ``"comoving"``.
+
+    Returns:
+        The bandpowers C_l, shape (n_points,), in the order of the file's data vector. Their unit
+        is the product of the two fields' units and a steradian: shear, convergence and
+        overdensity are dimensionless, dispersion measures are in pc / cm^3, and proper motions
+        in mas / yr. Points of excluded fields, and any that are not power spectra, are NaN.
+
+    Raises:
+        CatclError: The file cannot be read, a field has no model, a bias is missing, a nuisance
+            parameter belongs to no field, or the cosmology cannot be computed.
+
+    Example:
+        Predict the clustering of one redshift bin in a file of three points.
+
+        >>> import numpy as np
+        >>> import pyccl
+        >>> import sacc
+        >>> import cosmosis_catcl as catcl
+        >>> z = np.linspace(0, 1, 101)
+        >>> data = sacc.Sacc()
+        >>> data.add_tracer("NZ", "lens_0", z, np.exp(-0.5 * ((z - 0.5) / 0.05) ** 2))
+        >>> data.add_ell_cl("galaxy_density_cl", "lens_0", "lens_0", [50, 100, 200], np.zeros(3))
+        >>> data.save_fits("lenses.sacc")
+        >>> cosmology = pyccl.CosmologyVanillaLCDM(transfer_function="eisenstein_hu")
+        >>> cl = catcl.predict("lenses.sacc", cosmology, {"bin_bias": {"b1": 1.5}})
+        >>> [f"{value:.1e}" for value in cl]
+        ['3.1e-05', '1.7e-05', '6.1e-06']
     """
     from .cosmology import tabulate
 
@@ -65,14 +101,14 @@ def predict(
     cmb_lensing, exclude = ([n] if isinstance(n, str) else list(n) for n in (cmb_lensing, exclude))
     data, nuisance = read_data_set(sacc_file), nuisance or {}
     kinds, tracers = tracers_of(data, cmb_lensing)
-    given = [(section, name) for section, names in nuisance.items() for name in names]
-    if unread := unread_parameters(given, tracers):
-        raise CatclError(f"nuisance: no field of {sacc_file} has {', '.join(unread)}")
+    parameters = [(section, name) for section, names in nuisance.items() for name in names]
+    if unused := unused_parameters(parameters, tracers):
+        raise CatclError(f"nuisance: no field of {sacc_file} has {', '.join(unused)}")
     types = [b.data_type for b in data.blocks if not set(b.pair) & set(exclude)]
-    kept = apply_cuts(data.blocks, tracers, Cuts(data_types=types, exclude=exclude))
+    kept_points = apply_cuts(data.blocks, tracers, Cuts(data_types=types, exclude=exclude))
     advice = "name it in exclude, or in cmb_lensing if it is that map"
-    require_models([part.stored.pair for part in kept], kinds, tracers, advice)
-    predictor = Predictor(kept, tracers, physics)
+    require_models([part.stored.pair for part in kept_points], kinds, tracers, advice)
+    predictor = Predictor(kept_points, tracers, physics)
     assert predictor.projector is not None
     spectra = predictor.projector(tabulate(cosmology, predictor.projector.z_max), nuisance)
     values = np.full(len(data.values), np.nan)

@@ -1,4 +1,9 @@
-"""Redshift distributions, and the nodes on which every line-of-sight integral is taken."""
+"""Redshift distributions, and the quadrature nodes of every line-of-sight integral.
+
+An integral over redshift is the sum of f(z_i) dz_i over nodes that are denser where an n(z) has
+structure. Photo-z errors replace n(z) by n(mean + (z - shift - mean) / width), renormalised. See
+"Nuisance parameters" in docs/theory.md.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +20,7 @@ from .universe import SampleError
 #: A few kpc: the dispersion measure's lowest multipoles gather power from very near by.
 Z_MIN = 1e-6
 #: No distribution gets more nodes than this, however sharp its edges.
-MOST_NODES = 2500
+MAX_NODES = 2500
 
 
 class Distribution:
@@ -32,20 +37,20 @@ class Distribution:
         if not self._total > 0:
             raise CatclError("its n(z) has no positive integral")
         fine = np.linspace(z[0], z[-1], 16 * len(z))
-        self.mean = float(z[-1] - np.trapezoid(self.below(fine), fine))
+        self.mean = float(z[-1] - np.trapezoid(self.cumulative(fine), fine))
 
-    def below(self, z: FloatArray) -> FloatArray:
-        """The share of the sources below each redshift."""
+    def cumulative(self, z: FloatArray) -> FloatArray:
+        """The fraction of the sources below each redshift."""
         return self._integral(np.clip(z, self._z[0], self._z[-1])) / self._total
 
     def span(self, tail: float) -> tuple[float, float]:
-        """Redshifts with at most this share of the sources below the first or above the second."""
-        below = self.below(self._z)
+        """The range in z that leaves out at most a fraction `tail` of the sources at each end."""
+        below = self.cumulative(self._z)
         first = np.flatnonzero(np.abs(below) > tail)[0] - 1
         last = np.flatnonzero(np.abs(1 - below) > tail)[-1] + 1
         return float(self._z[first]), float(self._z[last])
 
-    def shares(self, edges: FloatArray, shift: float = 0, width: float = 1) -> FloatArray:
+    def fractions(self, edges: FloatArray, shift: float = 0, width: float = 1) -> FloatArray:
         """n(z) dz at the node of each cell, after a shift and a stretch about the mean.
 
         They come from the cells' integrals, so that they vary smoothly with the shift even where
@@ -53,7 +58,7 @@ class Distribution:
         """
         if not width > 0:
             raise SampleError(f"a photo-z width of {width:g} is not positive")
-        cells = np.diff(self.below((edges - shift - self.mean) / width + self.mean))
+        cells = np.diff(self.cumulative((edges - shift - self.mean) / width + self.mean))
         total = cells.sum()
         if not total > 1e-3:
             raise SampleError(f"a photo-z bias of {shift:g} leaves no sources")
@@ -65,9 +70,9 @@ class Distribution:
 
         def squared(step: float, offset: float) -> float:
             edges = np.arange(low - (2 + offset) * step, high + 3 * step, step)
-            return float(np.sum(self.shares(edges) ** 2)) / step
+            return float(np.sum(self.fractions(edges) ** 2)) / step
 
-        finest = (high - low) / MOST_NODES
+        finest = (high - low) / MAX_NODES
         exact, step = squared(finest / 4, 0), (high - low) / 20
         while step > finest:
             if all(abs(squared(step, x) / exact - 1) < tolerance for x in (0, 0.3, 0.55, 0.8)):
@@ -85,7 +90,9 @@ class RadialGrid:
     edges: FloatArray
 
     @classmethod
-    def resolving(cls, needs: Sequence[tuple[Distribution, float]], z_max: float) -> "RadialGrid":
+    def resolving(
+        cls, tolerances: Sequence[tuple[Distribution, float]], z_max: float
+    ) -> "RadialGrid":
         """A grid to `z_max` that resolves P(k), and each distribution to its tolerance.
 
         The nodes are evenly spaced in a smooth function of z, which makes a plain sum over them
@@ -94,7 +101,7 @@ class RadialGrid:
         z = np.geomspace(Z_MIN, z_max, 50_000)
         density = 1 / (z * (0.045 + 0.25 / (1 + z / 5e-4)))
         extra = np.zeros_like(z)
-        for distribution, tolerance in needs:
+        for distribution, tolerance in tolerances:
             step, (low, high) = distribution.step(tolerance), distribution.span(1e-3)
             # The margin leaves room for photo-z shifts.
             margin, ramp = 0.05 + 4 * step, max(2 * step, 0.01)

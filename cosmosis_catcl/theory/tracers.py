@@ -1,4 +1,14 @@
-"""How each kind of field traces the matter along the line of sight."""
+"""The radial kernel W(chi) with which each kind of field traces the matter.
+
+A field's harmonic coefficients are integrals over distance of W(chi) times the density contrast and
+a function of k chi, which `Term` lists. For clustering W = b p(chi), with p the normalised
+distribution of sources. For lensing, in a flat universe,
+
+    W = 3/2 omega_m (H0 / c)^2 (1 + z) chi * integral beyond chi of dchi' p(chi') (1 - chi / chi')
+
+"Fields" in docs/theory.md has every kernel. To add a model, write its kernel function and enter it
+in `MODELS`.
+"""
 
 import re
 from collections import Counter
@@ -19,16 +29,16 @@ Nuisance = Mapping[str, Mapping[str, float]]
 
 Z_CMB = 1100.0
 #: C_1 rho_crit of the alignment model, with C_1 = 5e-14 Mpc^3 / (h^2 M_sun).
-ALIGNMENT = 5e-14 * 2.77536627e11
+C1_RHO_CRIT = 5e-14 * 2.77536627e11
 HYDROGEN_FRACTION = 0.75
 _MPC = 1e6 * constants.parsec
 #: Dispersion measure per Mpc, in pc / cm^3, of fully ionised baryons with omega_b h^2 = 1.
 #: The 1e6 pc in a Mpc cancel the 1e6 cm^3 in a m^3.
-ELECTRONS = (
+DISPERSION_PER_MPC = (
     3 * (1e5 / _MPC) ** 2 / (8 * np.pi * constants.G * constants.m_p) * (1 + HYDROGEN_FRACTION) / 2
 )
 #: c / Mpc, in mas / yr.
-LIGHT_MOTION = constants.c / _MPC * constants.Julian_year / (1e-3 * constants.arcsec)
+C_PER_MPC = constants.c / _MPC * constants.Julian_year / (1e-3 * constants.arcsec)
 MOTION_DISTANCES = ("luminosity", "comoving")
 
 
@@ -59,7 +69,7 @@ class Physics:
 
 
 class LineOfSight:
-    """One universe at the nodes of a grid. Kernels are per Mpc of radial distance."""
+    """Distances and growth at the nodes of a radial grid. Kernels are per Mpc of distance."""
 
     def __init__(self, universe: Universe, grid: RadialGrid) -> None:
         self.universe, self.grid, self.z = universe, grid, grid.z
@@ -68,26 +78,26 @@ class LineOfSight:
         self.growth, self.growth_rate = universe.growth(grid.z)
         self._sine, self._cosine = universe.transverse(self.chi)
         poisson = 1.5 * universe.omega_m * (universe.h / HUBBLE_DISTANCE) ** 2
-        self._lens = poisson * self.chi * (1 + self.z)
+        self._lensing_prefactor = poisson * self.chi * (1 + self.z)
 
-    def lensing(self, shares: FloatArray) -> FloatArray:
-        """The convergence kernel of sources with these shares at the nodes."""
+    def lensing(self, fractions: FloatArray) -> FloatArray:
+        """The convergence kernel of sources whose n(z) dz at the nodes is `fractions`."""
         # f_K(far - near) / f_K(far) = f_K'(near) - f_K(near) f_K'(far) / f_K(far)
-        efficiency = self._cosine * behind(shares)
-        efficiency -= self._sine * behind(shares * self._cosine / self._sine)
+        efficiency = self._cosine * fraction_beyond(fractions)
+        efficiency -= self._sine * fraction_beyond(fractions * self._cosine / self._sine)
         # Euler-Maclaurin's term for the kink where source meets lens.
-        return self._lens * (efficiency + shares * self.dchi / (12 * self._sine))
+        return self._lensing_prefactor * (efficiency + fractions * self.dchi / (12 * self._sine))
 
     def plane_lensing(self, z: float) -> FloatArray:
         """The convergence kernel of sources at one redshift."""
         chi = self.universe.expansion(np.array([z]))[0]
         between = self.universe.transverse(np.maximum(chi - self.chi, 0))[0]
-        return self._lens * between / self.universe.transverse(chi)[0]
+        return self._lensing_prefactor * between / self.universe.transverse(chi)[0]
 
 
-def behind(shares: FloatArray) -> FloatArray:
-    """The sum of `shares` beyond each node, with half of its own."""
-    return np.cumsum(shares[::-1])[::-1] - shares / 2
+def fraction_beyond(fractions: FloatArray) -> FloatArray:
+    """The sum of `fractions` beyond each node, with half of its own."""
+    return np.cumsum(fractions[::-1])[::-1] - fractions / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,78 +111,90 @@ class Tracer:
 
     @property
     def parameters(self) -> dict[str, tuple[str, str]]:
-        """The section and name of each of its nuisance parameters, by role."""
+        """The section and name of each of its nuisance parameters, by its short name."""
         named = MODELS[self.kind].parameters.items()
-        return {role: (section, name.format(self.index)) for role, (section, name) in named}
+        return {
+            short_name: (section, name.format(self.index)) for short_name, (section, name) in named
+        }
 
     def kernels(self, line: LineOfSight, nuisance: Nuisance, physics: Physics) -> Kernels:
         """Its radial kernels. A missing bias is a CatclError."""
-        given = {}
-        for role, (section, name) in self.parameters.items():
+        values = {}
+        for short_name, (section, name) in self.parameters.items():
             if name in nuisance.get(section, ()):
-                given[role] = float(nuisance[section][name])
-            elif role == "bias":
+                values[short_name] = float(nuisance[section][name])
+            elif short_name == "bias":
                 raise CatclError(f"{self.name} needs its bias: set {name} in [{section}]")
-        shares: FloatArray = np.zeros(0)
+        fractions: FloatArray = np.zeros(0)
         if self.distribution is not None:
-            moved = given.get("shift", 0), given.get("width", 1)
-            shares = self.distribution.shares(line.grid.edges, *moved)
-        return MODELS[self.kind].kernels(line, shares, given, physics)
+            photo_z = values.get("shift", 0), values.get("width", 1)
+            fractions = self.distribution.fractions(line.grid.edges, *photo_z)
+        return MODELS[self.kind].kernels(line, fractions, values, physics)
 
 
-#: The nuisance parameters that one field is given, by their roles in its `Model`.
-Roles = Mapping[str, float]
+#: The values of one field's nuisance parameters, under the short names that its `Model` uses.
+TracerParameters = Mapping[str, float]
 
 
-def _shear(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
-    kernel = line.lensing(shares)
-    if given.get("a"):
-        evolution = ((1 + line.z) / (1 + given.get("z0", 0))) ** given.get("alpha", 0)
-        response = given["a"] * ALIGNMENT * line.universe.omega_m * evolution / line.growth
-        kernel -= response * shares / line.dchi
-    return {Term.SHEAR: (1 + given.get("m", 0)) * kernel}
+def _shear(
+    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
+) -> Kernels:
+    kernel = line.lensing(fractions)
+    if values.get("a"):
+        evolution = ((1 + line.z) / (1 + values.get("z0", 0))) ** values.get("alpha", 0)
+        response = values["a"] * C1_RHO_CRIT * line.universe.omega_m * evolution / line.growth
+        kernel -= response * fractions / line.dchi
+    return {Term.SHEAR: (1 + values.get("m", 0)) * kernel}
 
 
-def _clustering(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
-    kernels = {Term.DENSITY: given["bias"] * shares / line.dchi}
-    if "alpha" in given:
-        kernels[Term.CONVERGENCE] = 2 * (given["alpha"] - 1) * line.lensing(shares)
+def _clustering(
+    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
+) -> Kernels:
+    kernels = {Term.DENSITY: values["bias"] * fractions / line.dchi}
+    if "alpha" in values:
+        kernels[Term.CONVERGENCE] = 2 * (values["alpha"] - 1) * line.lensing(fractions)
     if physics.rsd:
-        kernels[Term.DISTORTION] = -line.growth_rate * shares / line.dchi
+        kernels[Term.DISTORTION] = -line.growth_rate * fractions / line.dchi
     return kernels
 
 
-def _dispersion(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
-    """Equation for DM(n) of Wolz, Alonso & Nicola (2024), section 4.3, in pc / cm^3."""
-    electrons = ELECTRONS * line.universe.omega_b * line.universe.h**2
-    return {Term.DENSITY: given["bias"] * electrons * (1 + line.z) * behind(shares)}
+def _dispersion(
+    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
+) -> Kernels:
+    """The dispersion-measure kernel, in pc / cm^3 (Wolz, Alonso & Nicola 2024, section 4.3)."""
+    electrons = DISPERSION_PER_MPC * line.universe.omega_b * line.universe.h**2
+    return {Term.DENSITY: values["bias"] * electrons * (1 + line.z) * fraction_beyond(fractions)}
 
 
 def _proper_motion(
-    line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics
+    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
 ) -> Kernels:
-    """In mas / yr. The velocity is the gradient of a H f delta / k^2, so infall has E > 0."""
+    """The kernel in mas / yr. Velocity is the gradient of a H f delta / k^2: infall has E > 0."""
     a = 1 / (1 + line.z)
-    kernel = LIGHT_MOTION * a * line.hubble * line.growth_rate * shares / line.dchi
+    kernel = C_PER_MPC * a * line.hubble * line.growth_rate * fractions / line.dchi
     return {Term.GRADIENT: kernel * a if physics.proper_motion_distance == "luminosity" else kernel}
 
 
-def _cmb_lensing(line: LineOfSight, shares: FloatArray, given: Roles, physics: Physics) -> Kernels:
+def _cmb_lensing(
+    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
+) -> Kernels:
     return {Term.CONVERGENCE: line.plane_lensing(Z_CMB)}
 
 
 @dataclass(frozen=True)
 class Model:
-    """One kind of field.
+    """The theory model of one kind of field.
 
     Attributes:
-        parameters: Role to section and name, in which ``{}`` stands for the field's index.
+        kernels: Computes the radial kernels from n(z) dz and the nuisance parameters.
+        parameters: Maps each nuisance parameter's short name to its section and name in a values
+            file, in which ``{}`` stands for the field's index.
         tolerance: How well the grid must integrate n(z)^2; None for a kind with no n(z).
-        velocity: It follows the linear velocity, not the non-linear density, and its kernel is
-            too steep in k for Limber's approximation.
+        velocity: Whether it traces the linear velocity, not the non-linear density. Such a kernel
+            is too steep in k for Limber's approximation.
     """
 
-    kernels: Callable[[LineOfSight, FloatArray, Roles, Physics], Kernels]
+    kernels: Callable[[LineOfSight, FloatArray, TracerParameters, Physics], Kernels]
     parameters: Mapping[str, tuple[str, str]]
     tolerance: float | None
     velocity: bool = False
@@ -224,7 +246,7 @@ def bin_numbers(kinds: Mapping[str, str]) -> dict[str, int]:
 def number_tracers(
     fields: Iterable[tuple[str, str, tuple[FloatArray, FloatArray] | None]],
 ) -> list[Tracer]:
-    """Probes of those (name, kind, n(z)) that have a model and, if it needs one, an n(z)."""
+    """A Tracer for each (name, kind, n(z)) that has a model and, if that needs one, an n(z)."""
     fields = list(fields)
     numbers = bin_numbers({name: kind for name, kind, _ in fields})
     tracers = []
@@ -237,7 +259,7 @@ def number_tracers(
     return tracers
 
 
-def unread_parameters(given: Iterable[tuple[str, str]], tracers: Iterable[Tracer]) -> list[str]:
-    """Those (section, name) that belong to no probe, written as CosmoSIS does."""
+def unused_parameters(keys: Iterable[tuple[str, str]], tracers: Iterable[Tracer]) -> list[str]:
+    """The (section, name) keys that no tracer uses, each written as ``section--name``."""
     known = {key for tracer in tracers for key in tracer.parameters.values()}
-    return ["--".join(key) for key in given if key not in known]
+    return ["--".join(key) for key in keys if key not in known]

@@ -1,4 +1,9 @@
-"""One cosmology as tables, whoever computed them. Lengths are in Mpc, without h."""
+"""The expansion, growth and matter power spectra of one cosmology, as interpolated tables.
+
+The tables may come from pyccl or from any CosmoSIS module. The radial comoving distance is chi(z) =
+integral of c dz / H(z), and the transverse one is sin(sqrt(K) chi) / sqrt(K) for curvature K.
+Lengths are in Mpc, without factors of h.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -93,7 +98,7 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class Universe:
-    """All that a projection needs. `omega_m` includes massive neutrinos."""
+    """The tables and parameters that a projection needs. `omega_m` includes massive neutrinos."""
 
     h: float
     omega_m: float
@@ -116,5 +121,5 @@ class Universe:
 
     @cached_property
     def transverse_distances(self) -> FloatArray:
-        """At the redshifts of `expansion`."""
+        """The transverse comoving distance at each redshift of the `expansion` table."""
         return self.transverse(self.expansion(self.expansion.z)[0])[0]
