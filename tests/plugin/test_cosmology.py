@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from astropy.cosmology import w0waCDM
 from cosmosis import LikelihoodPipeline
+from scipy.interpolate import CubicSpline
 from theory_support import (
     COSMOLOGY,
     as_inifile,
@@ -18,6 +19,7 @@ from theory_support import (
 
 import cosmosis_catcl.plugin.cosmology as module
 from cosmosis_catcl.errors import CatclError
+from cosmosis_catcl.plugin.block import UniverseReader
 
 SECTION = "cosmological_parameters"
 
@@ -51,6 +53,17 @@ def test_distances_equal_astropys():
         "h": theirs.H(z).value / 299792.458,
     }.items():
         np.testing.assert_allclose(block["distances", name][1:], expected, rtol=1e-5)
+    # Between the nodes: as catcl_theory interpolates the table, and as another module would.
+    between = (z + block["distances", "z"][:-1]) / 2
+    universe = UniverseReader(needs_baryons=False, needs_linear=False)(block)
+    chi, hubble = universe.expansion(between)
+    d_m = theirs.comoving_transverse_distance(between).value
+    np.testing.assert_allclose(chi, theirs.comoving_distance(between).value, rtol=1e-5)
+    np.testing.assert_allclose(hubble, theirs.H(between).value / 299792.458, rtol=1e-5)
+    np.testing.assert_allclose(universe.transverse(chi)[0], d_m, rtol=1e-5)
+    spline = CubicSpline(block["distances", "z"], block["distances", "d_m"])
+    np.testing.assert_allclose(spline(between), d_m, rtol=1e-5)
+    np.testing.assert_allclose(block["distances", "a"][1:], theirs.scale_factor(z))
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def off_truth(path, **like):
     return block, block["data_vector", "catcl_data"] - block["data_vector", "catcl_theory"]
 
 
-KEPT = np.flatnonzero(np.arange(12) % 4)
+KEPT_ROWS = np.flatnonzero(np.arange(12) % 4)
 
 
 def test_data_of_very_different_units_all_count():
@@ -66,7 +66,7 @@ def test_the_likelihood_uses_the_points_that_the_theory_kept(data):
     # Shear is right, its cross is doubled and clustering is four times too high.
     assert block[CHI2] == pytest.approx(3 * 10**2 + 3 * 30**2, rel=1e-3)
     assert block["likelihoods", "catcl_like"] == -block[CHI2] / 2
-    expected = np.diag((0.1 * data[1][KEPT]) ** -2)
+    expected = np.diag((0.1 * data[1][KEPT_ROWS]) ** -2)
     np.testing.assert_allclose(block["data_vector", "catcl_inverse_covariance"], expected)
 
 
@@ -79,7 +79,7 @@ def test_another_files_covariance_is_matched_point_by_point(data, tmp_path):
     other.reorder(np.r_[8:12, 0:8])
     other.save_fits(str(tmp_path / "other.sacc"), overwrite=True)
     block, residual = off_truth(path, covariance_file=tmp_path / "other.sacc")
-    chi2 = residual @ np.linalg.solve(covariance[np.ix_(KEPT, KEPT)], residual)
+    chi2 = residual @ np.linalg.solve(covariance[np.ix_(KEPT_ROWS, KEPT_ROWS)], residual)
     assert block[CHI2] == pytest.approx(chi2, rel=1e-8)
     block, _ = off_truth(path, covariance_file=tmp_path / "other.sacc", n_mocks=21)
     assert block[CHI2] == pytest.approx(chi2 / 2, rel=1e-8)
@@ -95,7 +95,7 @@ def mocks(data, tmp_path_factory):
     vectors = data[1] * np.random.default_rng(2).normal(1, 0.1, size=(14, 12))
     for i, vector in enumerate(vectors):
         write_foreign(folder / f"mock_{i:02}.sacc", TWO, vector, windowed=False)
-    return folder, np.cov(vectors[:, KEPT].T)
+    return folder, np.cov(vectors[:, KEPT_ROWS].T)
 
 
 def test_the_scatter_of_mocks_takes_hartlaps_correction(data, mocks):
@@ -123,6 +123,7 @@ def test_the_precision_of_students_t_is_the_variance_of_its_score():
 def test_mocks_that_cannot_give_a_covariance_are_refused(data, mocks, tmp_path):
     for like, message in [
         ({"covariance_mocks": mocks[0] / "mock_0*"}, "10 mocks cannot give .* 9 points"),
+        ({"n_mocks": 11}, "11 mocks cannot give .* 9 points"),
         ({"covariance_mocks": mocks[0] / "none*"}, "no file matches"),
         ({"covariance_correction": "hartlap"}, "needs covariance_mocks or n_mocks"),
         ({"covariance_mocks": mocks[0] / "*", "n_mocks": 50}, "takes the place of"),
@@ -202,17 +203,27 @@ def test_fisher_gives_the_closed_form(data, tmp_path):
     assert sample(tmp_path, data[0], "fisher", {})[0, 0] == pytest.approx(expected, rel=2e-3)
 
 
+def closed_form_log_likelihood(bias):
+    """Four cross-spectrum points go as b and four clustering points as b^2, with 10% errors."""
+    return -0.5 * 4 * ((bias / 1.4 - 1) ** 2 + ((bias / 1.4) ** 2 - 1) ** 2) / 0.1**2
+
+
 def test_emcee_recovers_the_posterior(data, tmp_path):
-    bias = sample(tmp_path, data[0], "emcee", {"walkers": 8, "samples": 120, "nsteps": 60})[240:, 0]
+    chain = sample(tmp_path, data[0], "emcee", {"walkers": 8, "samples": 120, "nsteps": 60})
+    bias, prior, post = chain[240:].T
+    np.testing.assert_allclose(post - prior, closed_form_log_likelihood(bias), 1e-3, 1e-3)
     assert bias.mean() == pytest.approx(1.4, abs=0.6 * SIGMA_BIAS)
-    assert bias.std() == pytest.approx(SIGMA_BIAS, rel=0.4)
+    # A doubled chi-squared would make the posterior 29% narrower.
+    assert bias.std() == pytest.approx(SIGMA_BIAS, rel=0.2)
 
 
 def test_nautilus_recovers_the_posterior(data, tmp_path):
     options = {"n_live": 50, "n_eff": 100, "n_networks": 0, "n_batch": 20, "seed": 1}
     free = {"unused": "0 0.5 1"}  # nautilus needs two parameters
     bias, log_weight = sample(tmp_path, data[0], "nautilus", options, free).T[1:3]
-    assert np.average(bias, weights=np.exp(log_weight)) == pytest.approx(1.4, abs=0.4 * SIGMA_BIAS)
+    weights = np.exp(log_weight)
+    assert np.average(bias, weights=weights) == pytest.approx(1.4, abs=0.4 * SIGMA_BIAS)
+    assert np.cov(bias, aweights=weights) ** 0.5 == pytest.approx(SIGMA_BIAS, rel=0.15)
 
 
 def test_fast_slow_metropolis_splits_after_the_cosmology_and_mixes_nothing_up(

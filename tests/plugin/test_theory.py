@@ -174,10 +174,10 @@ def test_a_map_can_be_cmb_lensing_and_another_field_come_from_the_block(ours, ca
     path, measurement = ours
     theory = {"pairs": "kappa:kappa psf:psf", "cmb_lensing": "kappa", "spectrum_psf_psf": "psf_cl"}
     table, ell = np.geomspace(1, 100, 30), np.arange(41)
-    given = {("psf_cl", "ell"): table, ("psf_cl", "cl"): 1 / (table + 5)}
+    entries = {("psf_cl", "ell"): table, ("psf_cl", "cl"): 1 / (table + 5)}
     kappa = pyccl.CMBLensingTracer(ccl_cosmology(), z_source=1100, n_samples=1000)
     convergence = pyccl.angular_cl(ccl_cosmology(), kappa, kappa, ell)
-    values = prediction(pipeline(path, theory=theory), given).reshape(2, -1)
+    values = prediction(pipeline(path, theory=theory), entries).reshape(2, -1)
     assert "warning: kappa:kappa holds the map's noise" in capsys.readouterr().err
     for name, cl, actual in zip(
         ("kappa", "psf"), (convergence, 1 / (ell.clip(1) + 5)), values, strict=True
@@ -193,11 +193,11 @@ def test_the_standard_librarys_spectra_can_replace_pyccls(foreign):
     def sections(ell):
         names = {"shear_cl": ("1_1", "2_1", "2_2"), "galaxy_cl": ("1_1", "2_1", "2_2")}
         names["galaxy_shear_cl"] = "1_1", "1_2", "2_1", "2_2"
-        given = {(section, "ell"): ell for section in names}
+        entries = {(section, "ell"): ell for section in names}
         for offset, section in zip((0, 100, -300), names, strict=True):
             for bins in names[section]:
-                given[section, f"bin_{bins}"] = spectrum(ell, offset + int(bins))
-        return given
+                entries[section, f"bin_{bins}"] = spectrum(ell, offset + int(bins))
+        return entries
 
     chain = pipeline(foreign, {}, "theory", theory={"block_spectra": "T"})
     # In the order of PAIRS; galaxy_shear_cl is indexed by lens, then source.

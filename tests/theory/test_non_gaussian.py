@@ -106,7 +106,7 @@ def test_term_equals_pyccl_pair_by_pair_through_the_windows(
         )
         return left @ matrix.T @ right.T
 
-    rows = {(pair, name): place for pair, name, place in measurement.layout()}
+    rows = {(pair, name): span for pair, name, span in measurement.layout()}
     gg, ge = (("lens", "lens"), "00"), (("lens", "source"), "0E")
     ee, bb = (("source", "source"), "EE"), (("source", "source"), "BB")
     for first, second in [(gg, gg), (gg, ge), (ee, gg), (ge, ee), (ee, ee), (bb, ee)]:

@@ -19,7 +19,7 @@ from cosmosis_catcl.theory.tracers import Physics, number_tracers
 ELL = np.array([2, 3, 7, 19, 41, 97, 233, 541, 1301, 2999])
 
 
-def ours(cosmology, nz, nuisance, ell, **physics):
+def our_spectra(cosmology, nz, nuisance, ell, **physics):
     kinds = {"source": "shear", "lens": "clustering", "frb": "dispersion_measure"}
     kinds |= {"quasar": "proper_motion", "kappa": "cmb_convergence"}
     tracers = number_tracers((name, kinds[name.split("_")[0]], nz[name]) for name in nz)
@@ -27,7 +27,7 @@ def ours(cosmology, nz, nuisance, ell, **physics):
     return {(a, b): cl[i, j] for i, a in enumerate(nz) for j, b in enumerate(nz)}
 
 
-def worst(actual, expected):
+def largest_error(actual, expected):
     """The largest error in units of sqrt(C_aa C_bb)."""
     return max(
         np.max(np.abs(actual[a, b] - cl) / np.sqrt(expected[a, a] * expected[b, b]))
@@ -39,7 +39,7 @@ def worst(actual, expected):
 def test_three_by_two_point_spectra_equal_pyccl(rsd):
     cosmology = ccl_cosmology()
     expected = ccl_spectra(cosmology, NZ, NUISANCE, ELL, rsd=rsd)
-    assert worst(ours(cosmology, NZ, NUISANCE, ELL, rsd=rsd), expected) < 5e-4
+    assert largest_error(our_spectra(cosmology, NZ, NUISANCE, ELL, rsd=rsd), expected) < 5e-4
 
 
 @pytest.mark.filterwarnings("ignore:CCL does not properly use")
@@ -48,7 +48,7 @@ def test_curvature_and_dark_energy_equal_pyccl(omega_k):
     changes = {"Omega_k": omega_k, "w0": -0.8, "wa": -0.4, "m_nu": 0.2}
     fresh = ccl_cosmology.__wrapped__(**changes)  # so that no distances are computed yet
     expected = ccl_spectra(ccl_cosmology(**changes), NZ, NUISANCE, ELL)
-    assert worst(ours(fresh, NZ, NUISANCE, ELL), expected) < 1e-3
+    assert largest_error(our_spectra(fresh, NZ, NUISANCE, ELL), expected) < 1e-3
 
 
 def test_coarse_kids_distributions_equal_pyccl_on_the_same_curve_finely_sampled(shared_data):
@@ -60,7 +60,7 @@ def test_coarse_kids_distributions_equal_pyccl_on_the_same_curve_finely_sampled(
         coarse[name] = left + 0.025, n
         fine[name] = z, np.nan_to_num(Akima1DInterpolator(*coarse[name])(z))
     expected = ccl_spectra(ccl_cosmology(), fine, NUISANCE, ELL[3:])
-    assert worst(ours(ccl_cosmology(), coarse, NUISANCE, ELL[3:]), expected) < 1e-3
+    assert largest_error(our_spectra(ccl_cosmology(), coarse, NUISANCE, ELL[3:]), expected) < 1e-3
 
 
 def direct_limber(z, n, ell):
@@ -74,7 +74,7 @@ def direct_limber(z, n, ell):
 
 def test_interpolation_follows_the_wiggles_of_a_thin_bin_at_every_multipole():
     ell, (z, n) = np.arange(4097), gaussian(0.5, 0.015)
-    actual = ours(ccl_cosmology(), {"lens_0": (z, n)}, BIASES, ell)["lens_0", "lens_0"]
+    actual = our_spectra(ccl_cosmology(), {"lens_0": (z, n)}, BIASES, ell)["lens_0", "lens_0"]
     np.testing.assert_allclose(actual, direct_limber(z[80:121], n[80:121], ell), rtol=5e-4)
 
 
@@ -82,14 +82,14 @@ def test_interpolation_follows_the_wiggles_of_a_thin_bin_at_every_multipole():
 def test_l_limber_may_fall_anywhere(l_limber):
     nz, ell = {"lens_0": NZ["lens_0"]}, np.arange(30)
     exact, limber, mixed = (
-        ours(ccl_cosmology(), nz, BIASES, ell, l_limber=limit)["lens_0", "lens_0"]
+        our_spectra(ccl_cosmology(), nz, BIASES, ell, l_limber=limit)["lens_0", "lens_0"]
         for limit in (30, None, l_limber)
     )
     np.testing.assert_allclose(mixed, np.where(ell < l_limber, exact, limber), rtol=3e-4)
 
 
 def test_top_hat_bin_equals_a_direct_limber_integral():
-    actual = ours(ccl_cosmology(), {"lens_0": ([0.4, 0.5], [1, 1])}, BIASES, ELL)
+    actual = our_spectra(ccl_cosmology(), {"lens_0": ([0.4, 0.5], [1, 1])}, BIASES, ELL)
     expected = direct_limber(np.linspace(0.4, 0.5, 201), np.ones(201), ELL)
     np.testing.assert_allclose(actual["lens_0", "lens_0"], expected, rtol=5e-4)
 
@@ -102,7 +102,7 @@ def test_cmb_lensing_and_its_crosses_equal_pyccl():
     others = {name: ccl_tracer(cosmology, name, nz[name], BIASES)[0] for name in nz}
     for name, tracer in (others | {"kappa": kappa}).items():
         expected["kappa", name] = pyccl.angular_cl(cosmology, kappa, tracer, ell)
-    assert worst(ours(cosmology, nz | {"kappa": None}, BIASES, ell), expected) < 1e-3
+    assert largest_error(our_spectra(cosmology, nz | {"kappa": None}, BIASES, ell), expected) < 1e-3
 
 
 class BruteForce:
@@ -122,7 +122,7 @@ class BruteForce:
         n = Akima1DInterpolator(*table)(self.z)
         return n / np.trapezoid(n, self.z)
 
-    def leg(self, per_redshift):
+    def transfer(self, per_redshift):
         return np.trapezoid(per_redshift * self.cosmology.growth_factor(self.a), self.z)
 
     def spectrum(self, first, second):
@@ -141,15 +141,15 @@ def test_proper_motion_equals_the_brute_force_integral(ell):
     velocity = np.sqrt(ell * (ell + 1)) / brute.chi * potential * bessel
     rate = (units.km / units.s / units.Mpc * units.rad).to(units.mas / units.yr)
     weighted = rate * brute.density(nz["quasar"]) * velocity / brute.chi
-    motion = brute.leg(weighted / (1 + brute.z))
-    galaxies = brute.leg(1.4 * brute.density(nz["lens_0"]) * bessel)
-    actual = ours(brute.cosmology, nz, BIASES, [ell])
+    motion = brute.transfer(weighted / (1 + brute.z))
+    galaxies = brute.transfer(1.4 * brute.density(nz["lens_0"]) * bessel)
+    actual = our_spectra(brute.cosmology, nz, BIASES, [ell])
     assert actual["quasar", "quasar"] / brute.spectrum(motion, motion) == pytest.approx(1, abs=5e-4)
     assert actual["quasar", "lens_0"] / brute.spectrum(motion, galaxies) == pytest.approx(
         1, abs=5e-4
     )
-    comoving = ours(brute.cosmology, nz, BIASES, [ell], proper_motion_distance="comoving")
-    expected = brute.spectrum(brute.leg(weighted), brute.leg(weighted))
+    comoving = our_spectra(brute.cosmology, nz, BIASES, [ell], proper_motion_distance="comoving")
+    expected = brute.spectrum(brute.transfer(weighted), brute.transfer(weighted))
     assert comoving["quasar", "quasar"] / expected == pytest.approx(1, abs=5e-4)
 
 
@@ -176,7 +176,7 @@ BURSTS = {"frb": (Z, Z**2 * np.exp(-Z / 0.15))}
 ELECTRON_BIAS = {"electron_bias": {"b1": 0.8}}
 
 
-def beyond(z):
+def fraction_beyond(z):
     tail = cumulative_trapezoid(BURSTS["frb"][1], Z, initial=0)
     return np.interp(z, Z, 1 - tail / tail[-1])
 
@@ -184,13 +184,13 @@ def beyond(z):
 def test_dispersion_measure_equals_the_limber_integral():
     cosmology, z = ccl_cosmology(), np.geomspace(1e-6, 3, 1500)
     chi, ell = cosmology.comoving_radial_distance(1 / (1 + z)), np.array([0, 1, 2, 10, 77, 1000])
-    kernel = 0.8 * electrons_per_mpc() * (1 + z) * beyond(z)
+    kernel = 0.8 * electrons_per_mpc() * (1 + z) * fraction_beyond(z)
     power = [
         cosmology.nonlin_matter_power((ell + 0.5) / r, 1 / (1 + x))
         for r, x in zip(chi, z, strict=True)
     ]
     expected = np.trapezoid(np.transpose(power) * (kernel / chi) ** 2, chi)
-    actual = ours(cosmology, BURSTS, ELECTRON_BIAS, ell)["frb", "frb"]
+    actual = our_spectra(cosmology, BURSTS, ELECTRON_BIAS, ell)["frb", "frb"]
     np.testing.assert_allclose(actual, expected, rtol=2e-3)
 
 
@@ -198,14 +198,24 @@ def test_dispersion_measure_equals_the_limber_integral():
 def test_dispersion_measure_without_limber_equals_the_brute_force_integral(ell):
     brute = BruteForce(1e-6, 1.6, 0.02, n_chi=6000)
     brute.k = np.geomspace(1e-4, 0.2, 250)[:, None]
-    kernel = 0.8 * electrons_per_mpc() * (1 + brute.z) * beyond(brute.z) * 299792.458 / brute.hubble
-    leg = brute.leg(kernel * spherical_jn(ell, brute.k * brute.chi))
+    kernel = (
+        0.8
+        * electrons_per_mpc()
+        * (1 + brute.z)
+        * fraction_beyond(brute.z)
+        * 299792.458
+        / brute.hubble
+    )
+    transfer = brute.transfer(kernel * spherical_jn(ell, brute.k * brute.chi))
     # What lies beyond the last wavenumber is near by, where the kernel is flat.
     k = np.geomspace(0.2, 500, 100)
     flat = np.trapezoid(spherical_jn(ell, x := np.linspace(0, 300 * np.pi, 30_001)), x)
     tail = np.trapezoid(brute.cosmology.linear_matter_power(k, 1.0), k)
-    expected = brute.spectrum(leg, leg) + 2 / np.pi * (0.8 * electrons_per_mpc() * flat) ** 2 * tail
-    actual = ours(brute.cosmology, BURSTS, ELECTRON_BIAS, [ell], l_limber=10)["frb", "frb"]
+    expected = (
+        brute.spectrum(transfer, transfer)
+        + 2 / np.pi * (0.8 * electrons_per_mpc() * flat) ** 2 * tail
+    )
+    actual = our_spectra(brute.cosmology, BURSTS, ELECTRON_BIAS, [ell], l_limber=10)["frb", "frb"]
     assert actual == pytest.approx(expected, rel=5e-3)
 
 
@@ -216,23 +226,25 @@ def test_clustering_with_distortions_without_limber_equals_the_brute_force_integ
     bessel = spherical_jn(ell, x)
     second = (ell * (ell + 1) / x**2 - 1) * bessel - 2 / x * spherical_jn(ell, x, True)
     rate = brute.cosmology.growth_rate(brute.a)
-    leg = brute.leg(brute.density(NZ["lens_0"]) * (1.4 * bessel - rate * second))
-    actual = ours(brute.cosmology, {"lens_0": NZ["lens_0"]}, BIASES, [ell], l_limber=40, rsd=True)
-    assert actual["lens_0", "lens_0"] == pytest.approx(brute.spectrum(leg, leg), rel=2e-4)
+    transfer = brute.transfer(brute.density(NZ["lens_0"]) * (1.4 * bessel - rate * second))
+    actual = our_spectra(
+        brute.cosmology, {"lens_0": NZ["lens_0"]}, BIASES, [ell], l_limber=40, rsd=True
+    )
+    assert actual["lens_0", "lens_0"] == pytest.approx(brute.spectrum(transfer, transfer), rel=2e-4)
 
 
 def test_non_limber_joins_limber_at_l_limber_and_follows_pyccl_below():
     cosmology, ell = ccl_cosmology(), np.array([5, 12, 49, 50, 300])
     nz = {name: NZ[name] for name in ("source_0", "lens_0")}
     actual, limber = (
-        ours(cosmology, nz, NUISANCE, ell, l_limber=50),
-        ours(cosmology, nz, NUISANCE, ell),
+        our_spectra(cosmology, nz, NUISANCE, ell, l_limber=50),
+        our_spectra(cosmology, nz, NUISANCE, ell),
     )
     expected = ccl_spectra(
         cosmology, nz, NUISANCE, ell[:3], l_limber=100, fkem_Nchi=1000, fkem_chi_min=1e-2
     )
-    assert worst({pair: cl[:3] for pair, cl in actual.items()}, expected) < 1e-2
-    assert worst({pair: cl[:3] for pair, cl in limber.items()}, expected) > 1e-1
+    assert largest_error({pair: cl[:3] for pair, cl in actual.items()}, expected) < 1e-2
+    assert largest_error({pair: cl[:3] for pair, cl in limber.items()}, expected) > 1e-1
     for pair, cl in limber.items():
         np.testing.assert_allclose(actual[pair][3:], cl[3:], rtol=2e-4)
 
