@@ -25,7 +25,10 @@ RANDOMS_PER_SOURCE = 5
 
 
 def measure(fields, fiducial, skies):
-    limits = {"lmax_window": skies.reach, "lmax_mask": skies.reach + int(skies.edges[-1])}
+    limits = {
+        "lmax_window": skies.signal_lmax,
+        "lmax_mask": skies.signal_lmax + int(skies.edges[-1]),
+    }
     return catcl.measure(fields, skies.edges, fiducial_spectra=fiducial, **limits)
 
 
@@ -54,10 +57,10 @@ class Row:
 
     def __str__(self):
         bb = f"{self.sigma_bb:+.1%}" if self.sigma_bb else "-"
-        decision = "ok" if self.passed else "FAILED"
+        status = "ok" if self.passed else "FAILED"
         return (
             f"{self.label:<24}{self.sigma:>+7.1%}{bb:>8}{self.correlation:>7.3f}  "
-            f"{decision:<7}{self.method}"
+            f"{status:<7}{self.method}"
         )
 
 

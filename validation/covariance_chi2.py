@@ -64,7 +64,7 @@ def chi2(residual, covariance):
     return residual / sigma @ np.linalg.solve(covariance / np.outer(sigma, sigma), residual / sigma)
 
 
-def decide_reuse(label, values, dof):
+def check_distribution(label, values, dof):
     """The mean must be within 5% of the degrees of freedom, and the shape pass a KS test."""
     ratio, error = np.mean(values) / dof, stats.sem(values) / dof
     p_value = stats.kstest(values, "chi2", (dof,)).pvalue
@@ -91,10 +91,11 @@ def main():
         result = catcl.measure(draw_fields(model, rng), **settings)
         found.append([chi2(residuals(result), c) for c in (true, result.covariance)])
     labels = "true signal", "measured signal"
-    verdicts = [
-        decide_reuse(label, np.array(found)[:, i], len(true)) for i, label in enumerate(labels)
+    passed = [
+        check_distribution(label, np.array(found)[:, i], len(true))
+        for i, label in enumerate(labels)
     ]
-    return 0 if all(verdicts) else 1
+    return 0 if all(passed) else 1
 
 
 if __name__ == "__main__":

@@ -54,12 +54,12 @@ class Skies:
     spectrum: np.ndarray
 
     @property
-    def reach(self):
+    def signal_lmax(self):
         return len(self.spectrum) - 1
 
     @property
     def variance(self):
-        return (2 * np.arange(self.reach + 1) + 1) @ self.spectrum / (4 * np.pi)
+        return (2 * np.arange(self.signal_lmax + 1) + 1) @ self.spectrum / (4 * np.pi)
 
     def draw_positions(self, size, rng):
         kept = np.zeros((2, 0))
@@ -71,14 +71,14 @@ class Skies:
         return kept[:, :size]
 
     def draw_alm(self, rng):
-        ell, m = healpy.Alm.getlm(self.reach)
+        ell, m = healpy.Alm.getlm(self.signal_lmax)
         white = rng.normal(size=ell.size) + 1j * rng.normal(size=ell.size) * (m > 0)
         return (white * np.sqrt(self.spectrum[ell] / np.where(m, 2, 1))).astype(np.complex64)[None]
 
     def evaluate(self, alm, spin, loc):
         mode = "GRAD_ONLY" if spin else "STANDARD"
         return ducc0.sht.synthesis_general(
-            alm=alm, spin=spin, lmax=self.reach, loc=loc, epsilon=1e-4, mode=mode
+            alm=alm, spin=spin, lmax=self.signal_lmax, loc=loc, epsilon=1e-4, mode=mode
         )
 
     def transform(self, values, spin, loc):
@@ -122,9 +122,9 @@ class Skies:
         return found
 
 
-def _spectrum(slope, reach):
-    ell = np.arange(reach + 1)
-    return np.exp(-((1.5 * ell / reach) ** 4)) / (ell + 10.0) ** slope
+def _spectrum(slope, signal_lmax):
+    ell = np.arange(signal_lmax + 1)
+    return np.exp(-((1.5 * ell / signal_lmax) ** 4)) / (ell + 10.0) ** slope
 
 
 FOOTPRINTS = {

@@ -1,10 +1,17 @@
 """The Gaussian covariance of coupled spectra, in the narrow-kernel approximation.
 
-Two fields' coefficients are correlated as if their local power multiplied white noise. The product
-of two such correlations, summed over m and m', is the coupling kernel M(l, l') / (2l' + 1) of the
-two maps' cross-spectrum, which the quadrature of the windows gives band by band.
+The local cross-power of the fields a and c is a sum of terms P_l p(x), and that of b and d a sum of
+terms Q_l q(x); `local` makes them. If the spectra vary little over the width of the coupling
+kernel, two such terms add to the Wick pairing (ac)(bd) of scalar fields
 
-Blocks have the shape (a, b, n, c, d, n'), for the modes of the pairs ab and cd and their bins.
+    (P_l Q_l' + P_l' Q_l) / 2 * M_ll'[p, q] / (2l' + 1)
+
+where M[p, q] is the coupling matrix of the cross-spectrum of the maps p and q. With spin, M has one
+part that keeps E and B and one that mixes them. Terms in which two pairs of sources have a source
+in common are added. See "Analytic" in docs/covariance.md.
+
+Blocks have the shape (a, b, n, c, d, n'): the components (scalar, or E and B) of the pairs ab and
+cd, and their bins.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,21 +31,23 @@ from .local import LocalMaps
 from .noise import sampled
 from .signal import Signal
 
-#: A mask turns part of E into B, and as much of B into -E.
-TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
+#: The rotation of (E, B) by which a mask mixes part of E into B, and as much of B into -E.
+EB_ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
 @dataclass(frozen=True, eq=False)
 class _Term:
-    """A map that multiplies fields of `spin`, with the factors (n_a, n_c, band) of its parts.
+    """One term P_l p(x) of the local cross-power of two fields.
 
-    One part keeps E and B, and the other, which only fields with spin have, turns them.
+    `map` is the index of p, and `spin` that of the field which it multiplies. The factors `keep`
+    and `mix`, both (n_a, n_c, band), go with the parts of the kernel that keep E and B and that mix
+    them. `mix` is zero for spin 0.
     """
 
     map: int
     spin: int
     keep: FloatArray
-    turn: FloatArray
+    mix: FloatArray
 
 
 def _along_geodesic(signed: FloatArray) -> FloatArray:
@@ -49,7 +58,9 @@ def _along_geodesic(signed: FloatArray) -> FloatArray:
     if len(signed) == 1:
         return signed[0]
     plus, minus = signed[0], signed[1][..., ::-1]
-    return (plus + minus + np.einsum("ij,jk...,lk->il...", TURN, plus - minus, TURN)) / 2
+    return (
+        plus + minus + np.einsum("ij,jk...,lk->il...", EB_ROTATION, plus - minus, EB_ROTATION)
+    ) / 2
 
 
 class Analytic:
@@ -80,7 +91,12 @@ class Analytic:
         return self._maps.index.get((kind, self._field_set.ordered(a, c)))
 
     def _compute_kernels(self, row: int, low: int, high: int) -> list[FloatArray]:
-        """The kernels (band, band) between the parts that keep, and those that turn."""
+        """The kernels M_ll' / (2l' + 1), shape (band, band), of one cross-spectrum of two maps.
+
+        Each is half the integral over cos(theta) of xi d^l d^l', where xi is the maps' correlation
+        function and d the Wigner function of the spins `low` and `high`. If both have spin, the
+        result is the part that keeps E and B, then the part that mixes them.
+        """
         xi = self._xi[row].astype(np.float32)
         both = zip(self._wigner(low, high), (xi, xi[::-1].copy()), strict=False)
         signed = [((d * weights) @ d.T).astype(float) for d, weights in both]
@@ -93,16 +109,19 @@ class Analytic:
                 spin = self._field_set.fields[c if left else a].spin if kind in "uv" else 0
                 formula = "ijn,jk->ikn" if left else "jkn,ij->ikn"
                 yield _Term(
-                    index, spin, power, np.einsum(formula, power, TURN) if spin else 0 * power
+                    index,
+                    spin,
+                    power,
+                    np.einsum(formula, power, EB_ROTATION) if spin else 0 * power,
                 )
 
     def _between(self, first: _Term, second: _Term) -> list[FloatArray]:
         return self._kernels(self._row[first.map, second.map], *sorted((first.spin, second.spin)))
 
-    def _half(self, a: str, b: str, c: str, d: str) -> FloatArray:
+    def _half_pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
         """Half the terms of the pairing (ac)(bd). The others are those of (ca)(db), transposed.
 
-        The parts that keep E and B take one spectrum at l and the other at l'. Those that turn
+        The parts that keep E and B take one spectrum at l and the other at l'. Those that mix
         them take the mean of the two, which is exact for a straight edge.
         """
         mean = self._averaging
@@ -114,7 +133,7 @@ class Analytic:
             return (factors[:, :, None] * mean).reshape(-1, mean.shape[1])
 
         seconds = [
-            (term, [binned(term.keep / 2).T, binned(term.turn / 4).T])
+            (term, [binned(term.keep / 2).T, binned(term.mix / 4).T])
             for term in self._terms(b, d, False)
         ]
         for first in firsts:
@@ -124,16 +143,16 @@ class Analytic:
                     sums, self._between(first, second), rights, strict=False
                 ):
                     row += kernel @ right
-            for factors, row in zip((first.keep, first.turn), sums, strict=True):
+            for factors, row in zip((first.keep, first.mix), sums, strict=True):
                 if row.any():
                     crossed += binned(factors) @ row
         total = crossed.reshape(na, nc, len(mean), nb, nd, -1).transpose(0, 3, 2, 1, 4, 5)
-        turning = [
+        mixing = [
             [term for term in terms if term.spin] for terms in (firsts, self._terms(b, d, True))
         ]
-        for first, second in product(*turning):
+        for first, second in product(*mixing):
             both = binned(
-                (first.turn[:, None, :, None] * second.turn[:, None]).reshape(na * nb, nc * nd, -1)
+                (first.mix[:, None, :, None] * second.mix[:, None]).reshape(na * nb, nc * nd, -1)
             )
             both = both @ (self._between(first, second)[1] @ mean.T / 4)
             total += np.moveaxis(both.reshape(na, nb, nc, nd, len(mean), -1), 4, 2)
@@ -171,10 +190,12 @@ class Analytic:
             return None
         return density * self._xi[self._row[self._map("v", *first), self._map("v", *second)]]
 
-    def _same_pair(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
-        """The pairing (ac)(bd) of a pair of sources with itself, reversed.
+    def _two_shared_sources(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
+        """The part of the pairing (ac)(bd) in which both spectra use the same two sources.
 
-        It rivals the shot noise where sparse sources sample a signal on scales above the bins'.
+        Here a and d are at one source, and b and c at the other. The term sums xi_ac xi_bd d^l d^l'
+        over pairs of sources, where xi is the signal's correlation function. It rivals the shot
+        noise where sparse sources sample a signal on scales above the bins'.
         """
         weights = self._source_pairs((a, d), (b, c))
         if weights is None:
@@ -184,48 +205,60 @@ class Analytic:
         units = np.eye(na * nb).reshape(na, nb, -1)
         forms = _along_geodesic(np.einsum("pqm,snt->spqmnt", units, rows))
         forms = forms.transpose(2, 3, 0, 1, 4)
-        auxiliary_arrays = np.einsum("mnpqt,prt->mnrqt", forms, self._correlation(a, c) * weights)
-        auxiliary_arrays = np.einsum("mnrqt,sqt->mnsrt", auxiliary_arrays, self._correlation(d, b))
-        total = np.tensordot(auxiliary_arrays, forms, axes=([2, 3, 4], [2, 3, 4]))
+        contracted = np.einsum("mnpqt,prt->mnrqt", forms, self._correlation(a, c) * weights)
+        contracted = np.einsum("mnrqt,sqt->mnsrt", contracted, self._correlation(d, b))
+        total = np.tensordot(contracted, forms, axes=([2, 3, 4], [2, 3, 4]))
         return total.reshape(na, nb, -1, na, nb, rows.shape[1]).swapaxes(3, 4)
 
-    def _chain(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
-        """The pairing (ac)(bd) of two pairs of sources in which a and d are the same source."""
+    def _one_shared_source(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
+        """The pairing (ac)(bd) of two pairs of sources in which a and d are the same source.
+
+        For scalars it is S^bd_l S^ac_l' times the chance `Bands.same_source_probability`, where S
+        is the coupled signal.
+        """
         if not self._sample_density(a, d):
             return 0.0
         unit = np.eye(self._field_set.fields[a].n_components)
         first = np.einsum("pa,bqn->pqabn", unit, self._power["s", b, d] @ self._averaging.T)
         second = np.einsum("pcn,qd->pqcdn", self._power["s", a, c] @ self._averaging.T, unit)
-        return self._bands.shot_share(a, d) * np.tensordot(
+        return self._bands.same_source_probability(a, d) * np.tensordot(
             self._isotropic(first, a, d), second, ([0, 1], [0, 1])
         )
 
     def _pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
-        local = self._half(a, b, c, d) + self._half(c, d, a, b).transpose(3, 4, 5, 0, 1, 2)
-        mirrored = self._chain(b, a, d, c)
+        """The whole Wick pairing (ac)(bd): the narrow-kernel terms and those of shared sources."""
+        local = self._half_pairing(a, b, c, d) + self._half_pairing(c, d, a, b).transpose(
+            3, 4, 5, 0, 1, 2
+        )
+        mirrored = self._one_shared_source(b, a, d, c)
         if isinstance(mirrored, np.ndarray):
             local += mirrored.transpose(1, 0, 2, 4, 3, 5)
-        return local + self._chain(a, b, c, d) + self._same_pair(a, b, c, d)
+        return local + self._one_shared_source(a, b, c, d) + self._two_shared_sources(a, b, c, d)
 
     def block(self, first: Pair, second: Pair) -> FloatArray:
         """The covariance of two pairs' coupled spectra."""
         return _both_pairings(self._pairing, first, second)
 
     def _isotropic(self, products: FloatArray, a: str, b: str) -> FloatArray:
-        """The part of the first two axes that a self-pair term has."""
+        """Project the first two axes on the rotation-invariant form of a self-pair term."""
         moved = np.moveaxis(products, (0, 1), (-2, -1))
         kept = 4 * np.pi * self_pair_term(moved, self._field_set.spins((a, b)))
         return np.moveaxis(kept, (-2, -1), (0, 1))
 
-    def _with_spectrum(self, a: str, b: str, c: str, d: str) -> FloatArray:
+    def _self_pairs_with_spectrum(self, a: str, b: str, c: str, d: str) -> FloatArray:
         """The signal's part in the covariance of ab's self-pairs with cd: (a, b, 1, c, d, n')."""
         s, v = ([self._power[kind, a, c], self._power[kind, b, d]] for kind in "sv")
-        share = self._bands.shot_share(a, b) if self._sample_density(a, b) else 0
+        share = self._bands.same_source_probability(a, b) if self._sample_density(a, b) else 0
         products = np.einsum("acn,bdn->abcdn", s[0] + v[0], s[1] + v[1])
         products -= np.einsum("acn,bdn->abcdn", *v)
         return share * self._isotropic(products @ self._averaging.T, a, b)[:, :, None]
 
     def _self_pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
+        """What the subtraction of the self-pairs adds to the pairing (ac)(bd).
+
+        For spectra X and Y with self-pair terms N and N', that is Cov(N, N') - Cov(N, Y) - Cov(X,
+        N').
+        """
         both: FloatArray = np.zeros(
             [self._field_set.fields[name].n_components for name in (a, b, c, d)]
         )
@@ -243,9 +276,9 @@ class Analytic:
                 "act,bdt,t->abcd", self._correlation(a, c), self._correlation(b, d), weights
             )
         both = self._isotropic(self._isotropic(both, a, b).transpose(2, 3, 0, 1), c, d)
-        reverse = self._with_spectrum(c, d, a, b).transpose(3, 4, 5, 0, 1, 2)
+        reverse = self._self_pairs_with_spectrum(c, d, a, b).transpose(3, 4, 5, 0, 1, 2)
         constant = both.transpose(2, 3, 0, 1)[:, :, None, :, :, None]
-        return constant - self._with_spectrum(a, b, c, d) - reverse
+        return constant - self._self_pairs_with_spectrum(a, b, c, d) - reverse
 
     def self_pair_block(self, first: Pair, second: Pair) -> FloatArray:
         """What removing the self-pairs adds to the covariance of spectra that have them."""
@@ -253,4 +286,5 @@ class Analytic:
 
 
 def _both_pairings(pairing: Callable[..., FloatArray], first: Pair, second: Pair) -> FloatArray:
+    """The sum of the Wick pairings (ac)(bd) and (ad)(bc)."""
     return pairing(*first, *second) + pairing(*first, second[1], second[0]).swapaxes(3, 4)

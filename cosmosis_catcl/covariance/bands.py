@@ -1,4 +1,9 @@
-"""The measurement in narrow bands from l = 0, within which a spectrum is nearly constant."""
+"""The measurement in narrow bands from l = 0, within which a spectrum is nearly constant.
+
+A band is a subdivision of a bin whose edges differ by at most 20%. The covariance evaluates its
+spectra and kernels once for each band, and then averages over the bins. The expected coupled
+spectrum of a band is the sum over l of its coupling row times the true C_l.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -47,7 +52,7 @@ class Bands:
         return next(iter(self.rows.values())).shape[-1] - 1
 
     def among(self, names: Collection[str]) -> "Bands":
-        """The bands of these fields alone."""
+        """The same bands, restricted to the fields in `names`."""
         fields = {name: field for name, field in self.field_set.fields.items() if name in names}
         coupled = {pair: each for pair, each in self.coupled.items() if {*pair} <= fields.keys()}
         return Bands(
@@ -77,8 +82,11 @@ class Bands:
         tensor = as_tensor(self.rows[pair][..., :size] @ flat.T, self.field_set.spins(pair))
         return np.einsum("mntt->mn", tensor).reshape(*spectra.shape[:2], -1)
 
-    def shot_share(self, a: str, b: str) -> float:
-        """The chance that a point drawn from each of two masks is the same source."""
+    def same_source_probability(self, a: str, b: str) -> float:
+        """The chance that a point drawn from each of two masks is the same source.
+
+        That is sum(w_a w_b) / (sum(w_a) sum(w_b)), or 1 / N for N shared sources of equal weight.
+        """
         pair = self.field_set.ordered(a, b)
         first, second = (field.mask.total_weight for field in self.field_set.of(pair))
         return 4 * np.pi * self.coupled[pair].self_pairs.mask / (first * second)
@@ -90,7 +98,7 @@ class Bands:
 
 
 def measure_bands(coupled: dict[Pair, Coupled], request: Request, field_set: FieldSet) -> Bands:
-    """Bands for the coupled spectra of every pair of the survey's fields."""
+    """Split the requested bins into bands, and compute every pair's coupling in them."""
     bins = split_bins(request.bins)
     masks = {pair: found.mask for pair, found in coupled.items()}
     footprints = {

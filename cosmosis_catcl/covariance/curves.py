@@ -1,4 +1,13 @@
-"""Stiff, positive curves fitted to noisy band spectra."""
+"""Fits smooth, positive spectra to noisy band powers, by penalised likelihood.
+
+ln C is piecewise linear in ln l. For data d, each a mean square of n modes with the expectation t =
+floor + rows . C, the fit minimises
+
+    sum of n (d / t + ln t) / 2 + penalties
+
+The penalties are on the curvature of ln C, and on a signal whose variance exceeds that of the
+sources. See "The signal" in docs/covariance.md.
+"""
 
 import numpy as np
 
@@ -6,8 +15,8 @@ from ..arrays import FloatArray
 
 #: Spacing of the knots in ln l, and the scatter of a curve's slope over one e-fold.
 KNOT_SPACING, SLOPE_SCATTER = 0.2, 0.2
-#: How far the curves may overdraw their budget, as one standard deviation of its logarithm.
-OVERDRAFT = 0.05
+#: How far the signal's variance may exceed the sources', as one sigma in the log of their ratio.
+VARIANCE_TOLERANCE = 0.05
 
 
 def hat_functions(x: FloatArray, knots: FloatArray) -> FloatArray:
@@ -30,13 +39,13 @@ def fit_curves(
     rows: FloatArray,
     x: FloatArray,
     levels: FloatArray,
-    budget: FloatArray,
+    variance_share: FloatArray,
 ) -> FloatArray:
     """Curves C (curve, l) for which `floor` + `rows` . C is the likeliest mean of `data`.
 
     Each datum is a mean square of so many `modes`, and `rows` is (datum, curve, l). `x` is about
     ln l. Where the data say nothing, ln C runs straight, near `levels` - x. The sum of
-    `budget` (l) times the curves may not go far above 1.
+    `variance_share` (l) times the curves may not go far above 1.
     """
     knots = np.linspace(x[0], x[-1], max(int((x[-1] - x[0]) / KNOT_SPACING), 2) + 1)
     hats, prior = hat_functions(x, knots), np.kron(np.eye(len(levels)), _prior(knots))
@@ -48,16 +57,18 @@ def fit_curves(
     def model(logs: FloatArray) -> FloatArray:
         return np.maximum(np.tensordot(rows, curves(logs), axes=2) + floor, 1e-3 * data + 1e-300)
 
-    def overdraft(logs: FloatArray) -> tuple[float, FloatArray]:
-        """In standard deviations, and its gradient."""
-        spent = ((curves(logs) * budget) @ hats).ravel()
-        if spent.sum() <= 1:
-            return 0.0, 0 * spent
-        return np.log(spent.sum()) / OVERDRAFT, spent / spent.sum() / OVERDRAFT
+    def variance_excess(logs: FloatArray) -> tuple[float, FloatArray]:
+        """How far the curves exceed the variance limit, in sigma, and the gradient of that."""
+        fractions = ((curves(logs) * variance_share) @ hats).ravel()
+        if fractions.sum() <= 1:
+            return 0.0, 0 * fractions
+        return np.log(
+            fractions.sum()
+        ) / VARIANCE_TOLERANCE, fractions / fractions.sum() / VARIANCE_TOLERANCE
 
     def cost(logs: FloatArray) -> float:
         total, offset = model(logs), logs - start
-        penalty = offset @ prior @ offset + overdraft(logs)[0] ** 2
+        penalty = offset @ prior @ offset + variance_excess(logs)[0] ** 2
         return float(modes @ (data / total + np.log(total)) + penalty) / 2
 
     logs, best = start, cost(start)
@@ -65,7 +76,7 @@ def fit_curves(
         total = model(logs)
         slopes = ((rows * curves(logs)) @ hats).reshape(len(data), -1) / total[:, None]
         gradient = slopes.T @ (modes / 2 * (data / total - 1)) - prior @ (logs - start)
-        excess, rise = overdraft(logs)
+        excess, rise = variance_excess(logs)
         information = slopes.T * modes / 2 @ slopes + prior + np.outer(rise, rise)
         move = np.linalg.solve(information, gradient - excess * rise)
         move /= max(np.abs(move).max() / 2, 1)

@@ -1,4 +1,8 @@
-"""The check that every covariance passes before it is stored or used."""
+"""Checks that a covariance is positive definite before it is stored or used.
+
+The test is a Cholesky factorisation of the correlation matrix. Its squared pivots are the fractions
+of each point's variance that the points before it leave unexplained.
+"""
 
 import numpy as np
 from scipy.linalg import lapack

@@ -1,4 +1,9 @@
-"""Warnings that need the covariance or its signal, each with the setting that cures it."""
+"""Warnings that need the covariance or its signal, each with the setting that cures it.
+
+One is for bins whose power is too faint for single precision. The other is for windows that end too
+early: it compares the power that they omit, the sum over l' > lmax_window of W_bl' C_l', with each
+bin's error bar.
+"""
 
 from collections.abc import Iterator
 
@@ -18,7 +23,7 @@ LEAST_POWER = 1e-8
 
 
 def faint_bins(measurement: Measurement, signal: Signal, bands: Bands) -> Iterator[str]:
-    """Multipoles with so little power, noise included, that rounding decides their variance."""
+    """Warn where the power, noise included, is so low that rounding decides the variance."""
     for name in dict.fromkeys(name for pair in measurement.spectra for name in pair):
         pair, edges = (name, name), bands.bins.edges[:-1]
         power = np.abs(np.trace(bands.couple(pair, signal.of(pair))))
@@ -31,7 +36,7 @@ def faint_bins(measurement: Measurement, signal: Signal, bands: Bands) -> Iterat
             )
 
 
-def _carried_on(spectrum: FloatArray, start: int, end: int) -> FloatArray:
+def _extrapolate(spectrum: FloatArray, start: int, end: int) -> FloatArray:
     """A smooth spectrum to `end`: beyond `start` a power law, falling at least as 1 / l."""
     known = np.pad(spectrum[: start + 1], (0, max(start + 1 - len(spectrum), 0)))
     ratio = known[start] / known[start // 2] if known[start // 2] else 0
@@ -44,13 +49,13 @@ def truncation_error(
 ) -> FloatArray:
     """Roughly what cutting the windows and the mask leaves out of an E or scalar auto-spectrum.
 
-    The signal and the mask's spectrum are carried on as power laws to three times the windows'
-    reach. Out there, the mask's spectrum also scatters by its shot noise.
+    The signal and the mask's spectrum are extrapolated as power laws to three times the windows'
+    lmax. Out there, the mask's spectrum also scatters by its shot noise.
     """
     field, coupled = bands.field_set.fields[name], bands.coupled[name, name]
     lmax, end = bands.bins.lmax, min(bands.lmax_window, len(coupled.mask) - 1)
     far = 3 * end
-    spectrum = _carried_on(signal.of((name, name))[0, 0], max(lmax, 1), far)
+    spectrum = _extrapolate(signal.of((name, name))[0, 0], max(lmax, 1), far)
     spectrum *= field.beam(far) != 0
     ell = np.arange(far + 1)
     known = len(coupled.mask) - 1
@@ -61,8 +66,8 @@ def truncation_error(
         np.unique(np.r_[0, known + 1, np.geomspace(1, far + 1, 200).astype(int)].clip(0, far))
     )
     at = bins.edges[:-1, None] + (bins.widths[:, None] - 1) * np.linspace(0, 1, 8)
-    turns = np.exp(1j * np.pi * (np.arange(32) + 0.5) / 32)
-    source = np.abs(at[..., None, None] + runs.ell[:, None] * turns)
+    directions = np.exp(1j * np.pi * (np.arange(32) + 0.5) / 32)
+    source = np.abs(at[..., None, None] + runs.ell[:, None] * directions)
     missed = (source > bands.lmax_window) | (runs.ell[:, None] > known)
     power = np.mean(np.interp(source, ell, spectrum, right=0) * missed, axis=(1, 3))
     steady = power @ runs.sum((2 * ell + 1) * mask)
@@ -75,7 +80,7 @@ def truncation_error(
 def short_windows(
     measurement: Measurement, couplings: dict[Pair, Coupling], signal: Signal, bands: Bands
 ) -> Iterator[str]:
-    """Windows that end while the sky's power still reaches the bins."""
+    """Warn if the windows end at an l from which power still couples into the bins."""
     assert measurement.covariance is not None
     sigma, worst = np.sqrt(np.diag(measurement.covariance)), (0.0, "", 0.0)
     for (a, b), component, place in measurement.layout():

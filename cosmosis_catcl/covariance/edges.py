@@ -1,7 +1,10 @@
 """The power that a mask moves between E and B, which lies along the footprint's edges.
 
-Spreading it over the footprint instead would make the errors of EB a third too large, and those
-of BB too small, wherever the leaked signal outweighs the noise.
+Spreading it over the footprint instead would make the errors of EB a third too large, and those of
+BB too small, wherever the leaked signal outweighs the noise.
+
+The leaked power is given the map grad(w_a) . grad(w_b), where the masks w are smoothed on the scale
+1 / l. It is the term E_l e(x) under "Analytic" in docs/covariance.md.
 """
 
 from collections.abc import Iterator
@@ -20,13 +23,16 @@ from .signal import Signal
 #: Where this share of E leaks, the edges are as wide as the footprint and are not told from it.
 BROAD_LEAK = 0.2
 #: Leaked power below this share of the noise is left on the footprint.
-SLIGHT = 0.02
+NEGLIGIBLE_LEAK = 0.02
 #: Scales are added, one for each e-fold of l, while they make no more maps than this.
 MAX_MAPS = 30
 
 
-def _leak(name: str, bands: Bands) -> FloatArray:
-    """Roughly the share of a flat spin-2 spectrum that a field's mask turns, in each band."""
+def _leaked_fraction(name: str, bands: Bands) -> FloatArray:
+    """Roughly the fraction of a flat spin-2 spectrum that a mask moves from E to B, by band.
+
+    It is the mean of min(2 (L / l)^2, 1 / 2) over the power (2L + 1) W_L of the smoothed mask.
+    """
     mask = bands.coupled[name, name].mask
     ell = np.arange(len(mask))
     power = (2 * ell + 1) * mask * gaussian(bands.footprints[name].resolution, ell[-1]) ** 2
@@ -38,7 +44,9 @@ def edge_scales(signal: Signal, bands: Bands, start: int) -> dict[float, FloatAr
 
     They span the bands from `start` on where it matters, if there are any.
     """
-    leaks = {name: _leak(name, bands).clip(0) for name, spin in signal.spins.items() if spin}
+    leaks = {
+        name: _leaked_fraction(name, bands).clip(0) for name, spin in signal.spins.items() if spin
+    }
     if not leaks:
         return {}
     distinct = (1 - (np.max(list(leaks.values()), axis=0) / BROAD_LEAK) ** 4).clip(0)
@@ -49,7 +57,7 @@ def edge_scales(signal: Signal, bands: Bands, start: int) -> dict[float, FloatAr
         noise = bands.coupled[name, name].self_pairs.field[0, 0]
         matters = np.maximum(matters, distinct * leaked / (leaked + noise + 1e-300))
     x = np.log(bands.bins.ell + 1)
-    span = x[(matters > SLIGHT) & (bands.bins.edges[:-1] >= start)]
+    span = x[(matters > NEGLIGIBLE_LEAK) & (bands.bins.edges[:-1] >= start)]
     if not span.size:
         return {}
     count = min(int(span[-1] - span[0] + 1.5), max(MAX_MAPS // len(bands.coupled), 1))
@@ -59,7 +67,7 @@ def edge_scales(signal: Signal, bands: Bands, start: int) -> dict[float, FloatAr
 
 
 def edge_powers(pairs: list[Pair], signal: Signal, bands: Bands) -> dict[Pair, FloatArray]:
-    """What spin adds to each pair's coupled signal, against that of scalars: (n_a, n_b, band)."""
+    """E_l, shape (n_a, n_b, band): each pair's coupled signal less that of two scalar fields."""
     masks = np.array([bands.coupled[pair].mask for pair in pairs])
     spectra = np.zeros((len(pairs), 2, min(signal.spectra.shape[-1], bands.lmax_window + 1)))
     for target, pair in zip(spectra, pairs, strict=True):
@@ -85,8 +93,10 @@ def edge_maps(scale: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, Com
     grid, ell = Grid(3 * lmax, resources.threads), np.arange(lmax + 1)
     slopes, spread, gradients = {}, {}, {}
     for name, field in field_set.fields.items():
-        foot = bands.footprints[name]
-        kernel = gaussian(max(1 / scale, 2 * foot.resolution), lmax) / np.sqrt(foot.mean_square)
+        footprint = bands.footprints[name]
+        kernel = gaussian(max(1 / scale, 2 * footprint.resolution), lmax) / np.sqrt(
+            footprint.mean_square
+        )
         slopes[name] = kernel * np.sqrt(ell * (ell + 1))
         alm = field.mask.alm(lmax, resources)
         spread[name] = filtered(alm[0], np.sqrt(kernel)) / alm[0, 0].real / np.sqrt(kernel[0])

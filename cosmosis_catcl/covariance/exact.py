@@ -1,7 +1,12 @@
-"""The Gaussian covariance by dense algebra.
+"""The exact Gaussian covariance of small catalogs, by dense algebra over pairs of sources.
 
-Each bandpower is a form y^T A y in the weighted values, with no term for a source and itself,
-so Cov = 2 tr(A C A' C), where C is the covariance of those values.
+Each bandpower is a quadratic form y^T A y in the weighted values y, where A is zero for self-pairs.
+The covariance of two bandpowers is then
+
+    Cov = 2 tr(A C A' C)
+
+where C is the covariance of y, signal and noise, after deprojection. See "Exact" in
+docs/covariance.md.
 """
 
 from itertools import combinations_with_replacement
@@ -70,7 +75,7 @@ def check_exact(request: Request, field_set: FieldSet) -> None:
         )
 
 
-class _Points:
+class _AllSources:
     """All the sources, with each field's place among the values: by component, then source."""
 
     def __init__(self, field_set: FieldSet) -> None:
@@ -94,7 +99,11 @@ class _Points:
             self.shared[pair] = tuple(same)
 
     def covariance(self, signal: Signal, noise: Noise) -> FloatArray:
-        """C, with each field's modes removed."""
+        """The covariance C of the weighted values, after deprojection.
+
+        Between distinct sources it is w_i w_j xi(theta_ij), for the signal's correlation function
+        xi. At a shared source it is the variance that `noise` gives.
+        """
         field_set = self.field_set
         matrix = np.zeros((self.size, self.size))
         for pair, geometry in self.geometry.items():
@@ -127,7 +136,7 @@ class _Points:
         return block.reshape(block.shape[0] * block.shape[1], -1)
 
 
-def _tables(
+def _bandpower_kernels(
     request: Request, couplings: dict[Pair, Coupling], field_set: FieldSet
 ) -> list[tuple[Pair, FloatArray]]:
     """The kernel of each bandpower, in the order of the data vector."""
@@ -155,7 +164,7 @@ def exact_covariance(
 ) -> FloatArray:
     """The covariance of the data vector."""
     resources = field_set.resources
-    points = _Points(field_set)
+    points = _AllSources(field_set)
     matrix = points.covariance(signal, noise)
     # Single precision does, once each field and each form is of order one.
     scale = {name: np.sqrt(np.diag(matrix)[at].mean()) or 1.0 for name, at in points.place.items()}
@@ -164,7 +173,7 @@ def exact_covariance(
     )
     matrix = (matrix / scales / scales[:, None]).astype(np.float32)
     tables, units = [], []
-    for pair, spectra in _tables(request, couplings, field_set):
+    for pair, spectra in _bandpower_kernels(request, couplings, field_set):
         norm = np.abs(spectra).max()
         tables.append(
             (pair, meridian_table(spectra / norm, field_set.spins(pair), resources.threads))
@@ -186,7 +195,7 @@ def exact_covariance(
 
 
 def _traces(
-    points: _Points, matrix: FloatArray, tables: list[tuple[Pair, FloatArray]], columns: slice
+    points: _AllSources, matrix: FloatArray, tables: list[tuple[Pair, FloatArray]], columns: slice
 ) -> FloatArray:
     """The terms X[i, j] X'[j, i] of tr(X X'), X = A C, whose lesser index is in `columns`."""
     start, width = columns.start, columns.stop - columns.start

@@ -1,4 +1,14 @@
-"""Choosing a method for each bin, and putting the methods together."""
+"""Chooses a method for each bin, and combines the methods into one covariance.
+
+Small catalogs take the exact method. Otherwise the analytic method gives the covariance of the
+coupled bandpowers in all bins. With `covariance = auto`, the Monte Carlo method then corrects the
+bins with much leakage, and the dense method replaces the lowest bins. Last, the inverse coupling
+matrix M^-1 gives the covariance of the decoupled bandpowers,
+
+    Cov = M^-1 Cov(coupled) M^-T
+
+See "The methods" in docs/covariance.md.
+"""
 
 import numpy as np
 
@@ -18,7 +28,7 @@ from .low_ell import LowEll
 from .matrices import assemble, averaging, decoupler, propagate, stored_rows
 from .monte_carlo import MonteCarloCovariance, monte_carlo_lmax
 from .noise import estimate_noise
-from .replace_block import limit_crosses, replace_block
+from .replace_block import limit_cross_correlations, replace_block
 from .signal import Signal
 
 #: Bins that are this poorly conditioned have combinations with next to no variance, which the
@@ -27,17 +37,17 @@ REDUNDANT_CONDITION, VARIANCE_FLOOR = 300, 1e-3
 
 
 def map_band_limit(bins: Bins) -> int:
-    """How finely the local power is mapped. A bin sees structure on scales above 1 / its width."""
+    """The lmax of the local power maps, which grows with the bins' lmax and their width."""
     return min(2 * bins.lmax, max(1024, min(bins.lmax, 8 * int(bins.widths.max()), 2048)))
 
 
-def _trusted(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
+def _dense_is_valid(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
     """The low bins that have far fewer modes than the pair has sources.
 
     Beyond them, removing self-pairs is no small correction, and the analytic result is better.
     """
     f_sky = min(bands.footprints[name].sky_fraction for name in pair)
-    return f_sky * low.edges[1:] ** 2 * bands.shot_share(*pair) < 0.6
+    return f_sky * low.edges[1:] ** 2 * bands.same_source_probability(*pair) < 0.6
 
 
 def _add_floor(
@@ -55,27 +65,29 @@ def _add_floor(
     return matrix
 
 
-def _first(bins: Bins, n: int, size: int) -> BoolArray:
+def _first_bin_rows(bins: Bins, n: int, size: int) -> BoolArray:
     """Among `size` rows, those of the first `n` bins."""
     return np.arange(size) % len(bins) < n
 
 
-def _probe_changes(
+def _monte_carlo_corrections(
     bins: Bins, n_dense: int, pairs: tuple[Pair, ...], signal: Signal, maps: LocalMaps, bands: Bands
 ) -> tuple[FloatArray, FloatArray]:
-    """What probes change in the signal's own covariance, and in its self-pairs in the dense bins.
+    """The Monte Carlo result less the analytic one, for the signal alone.
 
-    Terms with noise stay analytic, so the probes' scatter shrinks with the signal's share.
+    The first matrix corrects the covariance in `bins`. The second corrects the effect of
+    subtracting self-pairs in the first `n_dense` bins. Terms with noise stay analytic, so the Monte
+    Carlo scatter shrinks with the signal's share of the power.
     """
     field_set, n = bands.field_set, len(bins)
     signal, bands = signal.until(monte_carlo_lmax(bins.lmax)), bands.until(bins.lmax)
-    probes = MonteCarloCovariance(bins, signal, bands)
-    whole = probes.covariance(pairs, n, self_pairs=False)
-    low = _first(bins, n_dense, len(whole))
+    monte_carlo = MonteCarloCovariance(bins, signal, bands)
+    whole = monte_carlo.covariance(pairs, n, self_pairs=False)
+    low = _first_bin_rows(bins, n_dense, len(whole))
     self_pairs = whole[np.ix_(low, low)]
     analytic = Analytic(signal, maps.of_signal(signal, bands), bands, averaging(bins, bands.bins))
     if n_dense:
-        self_pairs -= probes.covariance(pairs, n_dense, self_pairs=True)
+        self_pairs -= monte_carlo.covariance(pairs, n_dense, self_pairs=True)
         self_pairs -= assemble(analytic.self_pair_block, n_dense, pairs, field_set)
     return whole - assemble(analytic.block, n, pairs, field_set), self_pairs
 
@@ -85,8 +97,8 @@ def _approximate(
 ) -> tuple[FloatArray, Bins, list[str], list[str]]:
     """The coupled covariance, its bins, the methods used beside the analytic one, and warnings.
 
-    The bins are the requested ones, cut where a method ends. The larger arrays of the dense method
-    and the probes come first, so that they are gone when the matrix is made.
+    The bins are the requested ones, cut where a method ends. The larger arrays of the dense and
+    Monte Carlo methods come first, so that they are freed before the matrix is made.
     """
     field_set, bins, pairs = bands.field_set, request.bins, request.pairs
     noise, auto = estimate_noise(signal, bands), request.covariance == "auto"
@@ -94,30 +106,31 @@ def _approximate(
     low = Bins(bins.edges[:1]) if basis is None else basis.bins
     start, pieces, n = low.lmax + 1, Bins(np.union1d(bins.edges, low.edges)), len(low)
     maps = local_maps(signal, noise, bands, map_band_limit(bins), start)
-    probed = monte_carlo_bins(pieces, start, signal, noise, bands) if auto else None
+    simulated = monte_carlo_bins(pieces, start, signal, noise, bands) if auto else None
     dense: FloatArray = np.zeros((0, 0))
     methods, failed = [], False
     if basis is not None:
         dense = assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, field_set)
         methods.append(f"dense to l = {low.lmax}")
-    if probed is not None:
-        change, self_pairs = _probe_changes(probed, n, pairs, signal, maps, bands)
+    if simulated is not None:
+        change, self_pairs = _monte_carlo_corrections(simulated, n, pairs, signal, maps, bands)
         dense += self_pairs
-        start, pieces = probed.lmax + 1, Bins(np.union1d(pieces.edges, probed.edges))
-        methods.append(f"probes to l = {probed.lmax}")
+        start, pieces = simulated.lmax + 1, Bins(np.union1d(pieces.edges, simulated.edges))
+        # Files store this label for the Monte Carlo method, and users' programs may read it.
+        methods.append(f"probes to l = {simulated.lmax}")
 
     analytic = Analytic(signal, maps, bands, averaging(pieces, bands.bins))
     matrix = assemble(analytic.block, len(pieces), pairs, field_set)
-    improved = _first(pieces, int(np.searchsorted(pieces.edges, start)), len(matrix))
-    if probed is not None:
+    improved = _first_bin_rows(pieces, int(np.searchsorted(pieces.edges, start)), len(matrix))
+    if simulated is not None:
         replace_block(matrix, improved, matrix[np.ix_(improved, improved)] + change)
     if basis is not None:
         dense += assemble(analytic.self_pair_block, n, pairs, field_set)
-        each = [_trusted(p, low, bands) for p in pairs for _ in stored_rows(p, field_set)]
+        each = [_dense_is_valid(p, low, bands) for p in pairs for _ in stored_rows(p, field_set)]
         trusted, rows = np.ravel(each), np.pad(each, ((0, 0), (0, len(pieces) - n))).ravel()
         replace_block(matrix, rows, dense[np.ix_(trusted, trusted)])
-    if probed is not None:
-        failed = limit_crosses(matrix, improved)
+    if simulated is not None:
+        failed = limit_cross_correlations(matrix, improved)
     return (
         matrix,
         pieces,

@@ -1,4 +1,10 @@
-"""Power that strays far in l, or from E to B, and so the bins that need probes."""
+"""Finds the bins where leakage in l, or from E to B, breaks the narrow-kernel approximation.
+
+Three fractions of each band's coupled power, noise included, are compared with limits: the power
+from below half the band's l, the B-mode power that comes from E, and the shot noise of the signal
+on larger scales. Bins above a limit get the Monte Carlo method if it is affordable, and otherwise
+may get a warning. See "Monte Carlo" in docs/covariance.md.
+"""
 
 from collections.abc import Iterator
 
@@ -13,31 +19,35 @@ from .signal import Signal
 
 #: Shares of a band's power at which the analytic correlations are about 0.04 off: for power from
 #: below half its l, and for B that was E. The error grows in proportion.
-FAR, TURNED = 0.045, 0.18
+FAR_LEAK_LIMIT, E_TO_B_LIMIT = 0.045, 0.18
 #: The same for the shot noise with which sparse sources sample the signal of larger scales.
-SHOT = 0.15
-#: Stray power that is this many times its limit, and has no probes, is worth a warning.
-NOTABLE = 2
-#: Probes end inside a bin only this far, as a ratio, from both its edges.
+SHOT_NOISE_LIMIT = 0.15
+#: Leakage of this many times its limit, beyond the Monte Carlo bins, is worth a warning.
+WARNING_FACTOR = 2
+#: The Monte Carlo method ends inside a bin only this far, as a ratio, from both its edges.
 CUT_RATIO = 1.25
 
 
-def _excess(name: str, signal: Signal, noise: Noise, bands: Bands) -> tuple[FloatArray, FloatArray]:
-    """A field's stray power in each band, and its signal's shot noise, each over its limit."""
+def _leakage_over_limit(
+    name: str, signal: Signal, noise: Noise, bands: Bands
+) -> tuple[FloatArray, FloatArray]:
+    """A field's leaked power in each band, and its signal's shot noise, each over its limit."""
     pair, edges = (name, name), bands.bins.edges[1:]
     spectra, rows = np.einsum("ppl->pl", signal.until(bands.lmax_window).of(pair)), bands.rows[pair]
     same, ell = (rows[0] + rows[-1]) / 2, np.arange(rows.shape[-1])
-    turned = spectra[::-1] @ (rows[0] - same).T
+    mixed = spectra[::-1] @ (rows[0] - same).T
     level = noise.levels[pair][0, 0] if pair in noise.levels else 0
-    total = (spectra @ same.T + turned).clip(0) + level + 1e-300
+    total = (spectra @ same.T + mixed).clip(0) + level + 1e-300
     far = spectra @ (same * (2 * ell < bands.bins.ell[:, None])).T
-    stray = np.maximum((far / total).max(axis=0) / FAR, turned[-1] / total[-1] / TURNED)
+    leaked_power = np.maximum(
+        (far / total).max(axis=0) / FAR_LEAK_LIMIT, mixed[-1] / total[-1] / E_TO_B_LIMIT
+    )
     variance = np.cumsum(spectra.mean(axis=0) * (2 * ell + 1) / (4 * np.pi))
     shot = bands.coupled[pair].self_pairs.mask * variance[edges - 1] / total.min(axis=0)
-    return stray, shot * sampled(bands.field_set.fields[name]) / SHOT
+    return leaked_power, shot * sampled(bands.field_set.fields[name]) / SHOT_NOISE_LIMIT
 
 
-def _choices(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
+def _affordable_bins(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
     """Ever longer runs of the first bins, to `least` or beyond, while they are affordable."""
     slots = bands.field_set.slots
     for end in bands.bins.edges[bands.bins.edges >= max(least, bins.edges[0] + 1)].tolist():
@@ -55,22 +65,33 @@ def _choices(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
 def monte_carlo_bins(
     bins: Bins, start: int, signal: Signal, noise: Noise, bands: Bands
 ) -> Bins | None:
-    """The first bins, as far as they need probes and can have them. Dense ones end at `start`."""
-    stray, shot = np.max([_excess(name, signal, noise, bands) for name in signal.spins], axis=0)
+    """The first bins, up to the last that needs the Monte Carlo method and can afford it.
+
+    The dense method covers l < `start`. The result is None if there is no such bin.
+    """
+    leaked_power, shot = np.max(
+        [_leakage_over_limit(name, signal, noise, bands) for name in signal.spins], axis=0
+    )
     lower = bands.bins.edges[:-1]
-    needy = lower[((stray > 1) & (lower >= start)) | ((shot > 1) & (lower >= bins.edges[0]))]
-    choices = list(_choices(bins, start, bands))
-    needy = needy[needy <= max((choice.lmax for choice in choices), default=-1)]
-    return next(choice for choice in choices if choice.lmax >= needy[-1]) if needy.size else None
+    affected = lower[
+        ((leaked_power > 1) & (lower >= start)) | ((shot > 1) & (lower >= bins.edges[0]))
+    ]
+    choices = list(_affordable_bins(bins, start, bands))
+    affected = affected[affected <= max((choice.lmax for choice in choices), default=-1)]
+    return (
+        next(choice for choice in choices if choice.lmax >= affected[-1]) if affected.size else None
+    )
 
 
 def leakage_warnings(
     start: int, signal: Signal, noise: Noise, bands: Bands, failed: bool
 ) -> list[str]:
-    """A warning if stray power matters from `start` on, or if the analytic result has `failed`."""
-    excess = np.array([np.maximum(*_excess(name, signal, noise, bands)) for name in signal.spins])
+    """Warn if leakage matters at l >= `start`, or if the analytic result has `failed`."""
+    excess = np.array(
+        [np.maximum(*_leakage_over_limit(name, signal, noise, bands)) for name in signal.spins]
+    )
     excess *= bands.bins.edges[:-1] >= start
-    notable = excess >= (min(excess.max(), NOTABLE) if failed else NOTABLE)
+    notable = excess >= (min(excess.max(), WARNING_FACTOR) if failed else WARNING_FACTOR)
     if not notable.any():
         return []
     names = (f"[{name}]" for name, row in zip(signal.spins, notable, strict=True) if row.any())

@@ -1,9 +1,11 @@
-"""Where on the sky each pair's power lies.
+"""Maps of where on the sky the power of each pair of fields lies.
 
 The local cross-power of two fields is (S_l - E_l) u(x) + E_l e(x) + V v(x). S is their coupled,
-self-pair-free signal, E the part of it that edges move between E and B, and V their self-pair
-term. u is the product of their masks, e that of the masks' gradients, and v the variance of their
-shared sources. Each map has mean 1 over the sphere.
+self-pair-free signal, E the part of it that edges move between E and B, and V their self-pair term.
+u is the product of their masks, e that of the masks' gradients, and v the variance of their shared
+sources. Each map has mean 1 over the sphere.
+
+See "Analytic" in docs/covariance.md.
 """
 
 from collections.abc import Callable, Iterator
@@ -61,7 +63,7 @@ class LocalMaps:
         return band_limit(self.alm)
 
     def of_signal(self, signal: Signal, bands: Bands) -> "LocalMaps":
-        """These maps for the first `bands`, were there a `signal` and no noise."""
+        """The same maps, with the factors of `signal` alone, without noise, in `bands`."""
         lmax = min(self.lmax, bands.bins.lmax + signal.spectra.shape[-1])
         shares = {key: share[: len(bands.bins)] for key, share in self.shares.items()}
         levels: dict[Pair, FloatArray] = {
@@ -91,7 +93,7 @@ class LocalMaps:
         return np.moveaxis(spectra, 0, -1)
 
 
-def _aligned(
+def _amplitudes_at_sources(
     field: FittedField,
     others: list[FittedField],
     point_sets: Callable[[FittedField], tuple[WeightedPoints, ...]],
@@ -100,16 +102,18 @@ def _aligned(
 ) -> Iterator[tuple[FloatArray, FloatArray]]:
     """Positions of a field's sources, with the amplitude (others, n) of each other field there."""
     size = field_set.resources.chunk_size // (1 + len(others) // 4)
-    for n, home in enumerate(point_sets(field)):
-        for part in chunks(home.catalog, field_set.resources, size) if home.discrete else ():
-            lookup = partial(field_set.sharing.lookup, part, home.catalog)
+    for n, own_points in enumerate(point_sets(field)):
+        for part in (
+            chunks(own_points.catalog, field_set.resources, size) if own_points.discrete else ()
+        ):
+            lookup = partial(field_set.sharing.lookup, part, own_points.catalog)
             found = np.zeros((len(others), len(part)))
             for row, other in zip(found, others, strict=True):
                 for point_set in point_sets(other):
-                    if field_set.touch(home, point_set):
+                    if field_set.touch(own_points, point_set):
                         row += lookup(point_set.catalog, partial(amplitude, other, point_set))
-            for earlier in point_sets(field)[:n]:  # a source in two layers counts once
-                if field_set.touch(home, earlier):
+            for earlier in point_sets(field)[:n]:  # a source in two point sets counts once
+                if field_set.touch(own_points, earlier):
                     found *= 1 - lookup(earlier.catalog, lambda rows: np.ones(len(rows)))
             yield part.loc, found
 
@@ -126,7 +130,7 @@ def _product_alm(
 def _variance_maps(
     noise: Noise, lmax: int, field_set: FieldSet
 ) -> Iterator[tuple[Pair, ComplexArray, dict[Pair, float]]]:
-    """Each v, not yet scaled, with its sum over sources times each other pair's v."""
+    """Each pair's map v before normalisation, and its sum over sources times every other v."""
     comm = field_set.resources.comm
     for name, field in field_set.fields.items():
         pairs = [pair for pair in noise.levels if pair[0] == name]
@@ -139,7 +143,7 @@ def _variance_maps(
         own = [crossed.index(pair) for pair in pairs]
         alm = np.zeros((len(pairs), alm_size(lmax)), complex)
         sums = np.zeros((len(pairs), len(crossed)))
-        for loc, found in _aligned(
+        for loc, found in _amplitudes_at_sources(
             field, others, lambda f: f.point_sets, noise.amplitude, field_set
         ):
             for target, (i, j) in zip(alm, rows[own], strict=True):
@@ -165,16 +169,16 @@ def _self_pair_part(pair: Pair, kernels: FloatArray, field_set: FieldSet) -> Com
 
 
 def _mask_products(bands: Bands, lmax: int) -> Iterator[tuple[Pair, ComplexArray]]:
-    """Each u, not yet scaled, for the pairs whose masks overlap."""
+    """Each overlapping pair's map u, the product of the smoothed masks, before normalisation."""
     field_set, resources = bands.field_set, bands.field_set.resources
-    finest = min(foot.resolution for foot in bands.footprints.values())
+    finest = min(footprint.resolution for footprint in bands.footprints.values())
     lmax = min(lmax, int(6 / finest) + 1) if finest else lmax
     grid = Grid(3 * lmax, resources.threads)
     kernels, maps = {}, {}
     for name, field in field_set.fields.items():
         field.mask.ensure_alm(lmax, resources)
-        foot = bands.footprints[name]
-        kernels[name] = gaussian(foot.resolution, lmax) / np.sqrt(foot.mean_square)
+        footprint = bands.footprints[name]
+        kernels[name] = gaussian(footprint.resolution, lmax) / np.sqrt(footprint.mean_square)
         alm = filtered(field.mask.alm(lmax, resources), kernels[name])
         maps[name] = grid.synthesize(alm.astype(np.complex64), 0)
     for pair, coupled in bands.coupled.items():
@@ -208,9 +212,11 @@ def _powers(
 def _shot_noise(
     index: dict[Key, int], coincident: FloatArray, lmax: int, bands: Bands
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """`smoothing`, `mask_shot` and `mixed_shot` of `LocalMaps`."""
+    """The self-pair terms of the maps' spectra: `smoothing`, `mask_shot` and `mixed_shot`."""
     names = list(bands.field_set.fields)
-    mask_shot = 4 * np.pi * np.array([[bands.shot_share(a, b) for b in names] for a in names])
+    mask_shot = (
+        4 * np.pi * np.array([[bands.same_source_probability(a, b) for b in names] for a in names])
+    )
     smoothing = np.zeros((len(index), len(names), lmax + 1))
     mixed_shot = np.zeros((len(names), len(index)))
     for (kind, pair), row in index.items():

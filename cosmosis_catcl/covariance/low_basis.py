@@ -1,4 +1,8 @@
-"""A basis for the few modes that a footprint leaves at low l.
+"""A basis for the few modes that a footprint leaves at low l, for the dense method.
+
+On a fraction f_sky of the sphere, the masked coefficients of a bin span far fewer dimensions than
+the bin has harmonics. The basis is the leading principal components of seeded, masked random
+fields, found bin by bin. See "Dense at low l" in docs/covariance.md.
 
 Vectors hold the coefficients of real harmonics, ordered by l, in single precision.
 """
@@ -13,6 +17,7 @@ from ..estimator.bins import Bins
 from ..sphere.alm import from_real, per_mode, to_real
 from .bands import Bands
 from .masks import Masks
+from .matrices import consecutive_slices
 from .signal import Signal
 
 #: The share of a bin's power that its basis may miss: in the samples that it is made from, and in
@@ -30,7 +35,11 @@ def signal_reach(lmax: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Vectors Z, in `runs` for `bins`. Summing over a run averages over the bin's l and m."""
+    """The basis vectors Z, shape (vector, mode), and the slice of them in `runs` for each bin.
+
+    They are scaled so that the sum of (Z a)(Z b) over a bin's slice is the coupled bandpower of the
+    coefficients a and b.
+    """
 
     bins: Bins
     vectors: FloatArray
@@ -49,9 +58,9 @@ def _samples(masks: Masks, signal: Signal, bands: Bands) -> Iterator[FloatArray]
         parts = []
         for name, field in fields.items():
             white = rng.standard_normal(
-                (count, field.n_components, (masks.reach + 1) ** 2), np.float32
+                (count, field.n_components, (masks.signal_lmax + 1) ** 2), np.float32
             )
-            power = np.einsum("ppl->pl", signal.until(masks.reach).of((name, name))).clip(0)
+            power = np.einsum("ppl->pl", signal.until(masks.signal_lmax).of((name, name))).clip(0)
             white[::3] *= per_mode(np.sqrt(power / power.max())) if power.any() else 1
             maps = masks.grid.synthesize(from_real(white), field.spin) * masks.maps[name]
             parts += list(to_real(masks.grid.analyze(maps, field.spin, masks.lmax)).swapaxes(0, 1))
@@ -59,7 +68,7 @@ def _samples(masks: Masks, signal: Signal, bands: Bands) -> Iterator[FloatArray]
         yield found
 
 
-def _span(drawn: FloatArray) -> FloatArray:
+def _principal_components(drawn: FloatArray) -> FloatArray:
     """Orthonormal vectors that hold all but `MISSED_POWER` of the vectors `drawn`."""
     wide = len(drawn) < drawn.shape[1]
     power, vectors = np.linalg.eigh((drawn @ drawn.T if wide else drawn.T @ drawn).astype(float))
@@ -69,7 +78,7 @@ def _span(drawn: FloatArray) -> FloatArray:
     return (vectors[:, kept] / np.sqrt(power[kept])).T.astype(np.float32) @ drawn
 
 
-def _holds(vectors: FloatArray, fresh: FloatArray) -> bool:
+def _spans_held_out(vectors: FloatArray, fresh: FloatArray) -> bool:
     """Whether vectors also span samples that they were not made from."""
     return bool(np.sum((fresh @ vectors.T) ** 2) >= (1 - MISSED_HELD_OUT) * np.sum(fresh**2))
 
@@ -85,8 +94,10 @@ def _bin_bases(bins: Bins, budget: int, signal: Signal, bands: Bands) -> Iterato
         while True:
             drawn = samples[:, inside] * weight
             drawn /= np.linalg.norm(drawn, axis=1, keepdims=True) + 1e-12
-            vectors = _span(drawn[:-HELD_OUT])
-            if len(vectors) > min(budget, 0.7 * len(weight)) or _holds(vectors, drawn[-HELD_OUT:]):
+            vectors = _principal_components(drawn[:-HELD_OUT])
+            if len(vectors) > min(budget, 0.7 * len(weight)) or _spans_held_out(
+                vectors, drawn[-HELD_OUT:]
+            ):
                 break
             for _ in range(max(len(samples) // 192, 1)):
                 samples = next(more)
@@ -103,7 +114,7 @@ def _bin_bases(bins: Bins, budget: int, signal: Signal, bands: Bands) -> Iterato
 def low_basis(bins: Bins, signal: Signal, bands: Bands) -> Basis | None:
     """A basis for as many of the first bins as is affordable. The last may be part of a bin."""
     fields, slots = bands.field_set.fields, bands.field_set.slots
-    f_sky = max(foot.sky_fraction for foot in bands.footprints.values())
+    f_sky = max(footprint.sky_fraction for footprint in bands.footprints.values())
     values = min(MAX_VALUES * len(fields), MAX_VALUES_IN_ALL)
 
     def budget(edge: int) -> int:
@@ -123,8 +134,7 @@ def low_basis(bins: Bins, signal: Signal, bands: Bands) -> Basis | None:
         bases = list(_bin_bases(Bins(edges), budget(edges[-1]), signal, bands))
         if bases:
             kept = Bins(edges[: len(bases) + 1])
-            stops = np.cumsum([len(basis) for basis in bases]).tolist()
             vectors = np.concatenate([basis[:, : (kept.lmax + 1) ** 2] for basis in bases])
-            return Basis(kept, vectors, list(map(slice, [0, *stops], stops)))
+            return Basis(kept, vectors, consecutive_slices(map(len, bases)))
         ends = [edge for edge in ends if edge - first < 0.7 * (edges[1] - first)]
     return None

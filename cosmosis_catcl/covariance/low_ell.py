@@ -1,13 +1,18 @@
 """The Gaussian covariance of the lowest bins, with no narrow-kernel approximation.
 
 Two fields' masked coefficients have the covariance K S K' + W, where K multiplies by a mask, S is
-the signal, and W multiplies by the local power of the noise and of the signal at much higher l.
-In a basis Z of the low modes, T = Z^T (K S K' + W) Z is small enough to hold, and the covariance
-of two bins sums the products of its entries.
+the signal, and W multiplies by the local power of the noise and of the signal at much higher l. In
+a basis Z of the low modes, T = Z^T (K S K' + W) Z is small enough to hold, and the covariance of
+two bins sums the products of its entries.
+
+For the coupled bandpowers of the pair ab in bin n, and of cd in bin n',
+
+    Cov = sum over i in n and j in n' of (T^ac_ij T^bd_ij + T^ad_ij T^bc_ij)
+
+See "Dense at low l" in docs/covariance.md.
 """
 
 from collections.abc import Iterator
-from itertools import accumulate
 
 import numpy as np
 
@@ -15,11 +20,12 @@ from ..arrays import FloatArray
 from ..estimator.deprojection import amplitude_noise
 from ..estimator.results import Pair
 from ..sphere.alm import per_mode, to_real, truncate
-from .analytic import TURN
+from .analytic import EB_ROTATION
 from .bands import Bands
 from .local import LocalMaps
 from .low_basis import Basis, signal_reach
 from .masks import Masks
+from .matrices import consecutive_slices
 from .noise import Noise
 from .signal import Signal
 
@@ -47,7 +53,7 @@ class _Projection:
     def response(self, name: str, parity: int, run: slice) -> FloatArray:
         """K Z, less the field's modes, for a run of E or B modes: (component, vector, mode)."""
         masked = self.masked[name][..., run]
-        # A mask commutes with the turn (E, B) -> (-B, E), which gives the response to Z as B.
+        # A mask commutes with the rotation (E, B) -> (-B, E), which gives the response to B.
         both = (
             masked[::-1]
             if parity
@@ -60,7 +66,7 @@ class _Projection:
 
     def coupled_signal(self, pair: Pair, unit: float) -> FloatArray:
         """Z^T K S K' Z."""
-        spectra = self.signal.of(pair)[..., : self.masks.reach + 1]
+        spectra = self.signal.of(pair)[..., : self.masks.signal_lmax + 1]
         spectra = spectra * (self.masks.scale[pair[0]] * self.masks.scale[pair[1]] / unit)
         size = len(self.basis.vectors)
         block = np.zeros((len(spectra), size, spectra.shape[1], size), np.float32)
@@ -74,16 +80,16 @@ class _Projection:
 
     def white_levels(self, pair: Pair) -> dict[str, FloatArray]:
         """The factors (n_a, n_c) of the maps u and v in W."""
-        bands, reach = self.bands, self.masks.reach
+        bands, signal_lmax = self.bands, self.masks.signal_lmax
         high = self.signal.of(pair)
-        high[..., : reach + 1] = 0
+        high[..., : signal_lmax + 1] = 0
         identity = np.eye(len(high))
         within = np.digitize(bands.bins.ell, self.basis.bins.edges[[0, -1]]) == 1
         modes = bands.multiplicity(self.field_set.spins(pair)[0]) * within
         leaked = np.trace(bands.couple(pair, high)) @ modes / (max(modes.sum(), 1) * len(high))
         levels = {"u": leaked * identity}
         if pair in self.noise.levels:  # K S K' already holds the shot noise of the lower l
-            shot = bands.coupled[pair].self_pairs.mask * self.signal.variance(pair, reach)
+            shot = bands.coupled[pair].self_pairs.mask * self.signal.variance(pair, signal_lmax)
             levels["v"] = self.noise.levels[pair] - shot * identity
         return {kind: level for kind, level in levels.items() if (kind, pair) in self.maps.index}
 
@@ -91,14 +97,15 @@ class _Projection:
         """W as a sum of maps, each with its matrix (n_a, n_c)."""
         levels, n = self.white_levels(pair), self.field_set.fields[pair[0]].n_components
         unit = self.unit[pair[0]] * self.unit[pair[1]]
-        for matrix in [np.eye(n), TURN][:n]:
+        for matrix in [np.eye(n), EB_ROTATION][:n]:
             factors = {kind: np.sum(level * matrix) / (n * unit) for kind, level in levels.items()}
             if any(factors.values()):
                 alm = sum(
-                    factor * truncate(self.maps.alm[self.maps.index[kind, pair]], self.masks.limit)
+                    factor
+                    * truncate(self.maps.alm[self.maps.index[kind, pair]], self.masks.mask_lmax)
                     for kind, factor in factors.items()
                 )
-                yield matrix, self.masks.draw(np.array([alm]))
+                yield matrix, self.masks.to_map(np.array([alm]))
 
     def add_spin(self, spin: int) -> None:
         """Multiply Z by the masks, and by W, of all the fields with this spin at once."""
@@ -127,10 +134,10 @@ class _Projection:
                 (a, c), samples, lmax, resources, self.field_set.transform_cache
             )
             first, second = self.along[a.name], self.along[c.name]
-            on_second, on_first_rank = (to_real(part) @ vectors.T for part in crossed)
+            on_second, on_first = (to_real(part) @ vectors.T for part in crossed)
             on_second = on_second - np.tensordot(amplitudes, second, axes=1)
             block -= np.einsum("kai,kcj->acij", first, on_second)
-            block -= np.einsum("lai,lcj->acij", on_first_rank, second)
+            block -= np.einsum("lai,lcj->acij", on_first, second)
         return block
 
     def block(self, pair: Pair) -> FloatArray:
@@ -148,9 +155,10 @@ class LowEll:
         self, basis: Basis, signal: Signal, noise: Noise, maps: LocalMaps, bands: Bands
     ) -> None:
         projection, field_set = _Projection(basis, signal, noise, maps, bands), bands.field_set
-        stops = list(accumulate(field.n_components for field in field_set.fields.values()))
-        self._slots = dict(zip(field_set.fields, map(slice, [0, *stops], stops), strict=True))
-        self._unit, slots, size, n = projection.unit, stops[-1], len(basis.vectors), len(basis.runs)
+        places = consecutive_slices(field.n_components for field in field_set.fields.values())
+        self._slots = dict(zip(field_set.fields, places, strict=True))
+        self._unit = projection.unit
+        slots, size, n = places[-1].stop, len(basis.vectors), len(basis.runs)
         t = np.empty((slots, slots, size, size), np.float32)
         for a, c in field_set.resources.progress(list(bands.coupled), "covariance at low l"):
             block = t[self._slots[a], self._slots[c]] = projection.block((a, c))

@@ -1,4 +1,9 @@
-"""The fields' masks as maps, which multiply low multipoles exactly."""
+"""The fields' masks as maps, for the dense and the Monte Carlo methods.
+
+These need the harmonic coefficients of w(x) s(x) up to lmax, for a mask w and a signal s that ends
+at a higher multipole L. Only the mask's multipoles up to lmax + L contribute, so a band-limited map
+of the mask gives them exactly, even where the mask is a set of sources.
+"""
 
 from collections.abc import Sequence
 
@@ -17,42 +22,54 @@ EMPTY = 1e-5
 
 
 class Masks:
-    """The masks over their rms `scale`, on the rings of a grid that couples `lmax` to `reach`.
+    """The masks, each divided by its rms `scale`, on the rings of a grid that they cover.
 
-    The multipoles that couple nothing fade out by `limit`. A sharp end would ring over the sphere.
+    The grid couples a signal up to `signal_lmax` to multipoles up to `lmax`. The masks' multipoles
+    above the sum of the two are tapered to zero at `mask_lmax`, because a sharp cut would ring over
+    the sphere.
     """
 
-    def __init__(self, lmax: int, reach: int, bands: Bands) -> None:
-        self.lmax, self.reach, self.limit = lmax, reach, 9 * (lmax + reach) // 8 + 1
+    def __init__(self, lmax: int, signal_lmax: int, bands: Bands) -> None:
+        self.lmax, self.signal_lmax, self.mask_lmax = (
+            lmax,
+            signal_lmax,
+            9 * (lmax + signal_lmax) // 8 + 1,
+        )
         self._resources = resources = bands.field_set.resources
-        self.grid = Grid(lmax + reach + self.limit, resources.threads)
+        self.grid = Grid(lmax + signal_lmax + self.mask_lmax, resources.threads)
         self.scale, alm = {}, {}
         for name, field in bands.field_set.fields.items():
-            field.mask.ensure_alm(self.limit, resources)
+            field.mask.ensure_alm(self.mask_lmax, resources)
             self.scale[name] = bands.footprints[name].mean_square ** 0.5
-            alm[name] = field.mask.alm(self.limit, resources) / self.scale[name]
-        self.grid = self.grid.covering(map(self.draw, alm.values()), EMPTY)
-        self.maps = {name: self.draw(each) for name, each in alm.items()}
+            alm[name] = field.mask.alm(self.mask_lmax, resources) / self.scale[name]
+        self.grid = self.grid.covering(map(self.to_map, alm.values()), EMPTY)
+        self.maps = {name: self.to_map(each) for name, each in alm.items()}
 
-    def draw(self, alm: ComplexArray) -> FloatArray:
-        """The map of weights that have these coefficients to `limit`."""
-        end = self.lmax + self.reach
-        fade = np.cos(np.interp(np.arange(self.limit + 1), [end, self.limit + 1], [0, np.pi / 2]))
-        return self.grid.synthesize(filtered(alm, fade**2).astype(np.complex64), 0)
+    def to_map(self, alm: ComplexArray) -> FloatArray:
+        """The tapered map of weights whose coefficients, up to `mask_lmax`, are `alm`."""
+        end = self.lmax + self.signal_lmax
+        taper = np.cos(
+            np.interp(np.arange(self.mask_lmax + 1), [end, self.mask_lmax + 1], [0, np.pi / 2])
+        )
+        return self.grid.synthesize(filtered(alm, taper**2).astype(np.complex64), 0)
 
     def modes(self, field: FittedField) -> FloatArray:
-        """A field's weighted modes (k, component, mode to `reach`)."""
-        field.ensure_mode_alms(self.reach, self._resources)
-        return to_real(field.mode_alm(self.reach, self._resources))
+        """A field's weighted modes (k, component, mode to `signal_lmax`)."""
+        field.ensure_mode_alms(self.signal_lmax, self._resources)
+        return to_real(field.mode_alm(self.signal_lmax, self._resources))
 
     def multiply(
         self, vectors: FloatArray, spin: int, by: Sequence[FloatArray], *, project: bool = False
     ) -> list[FloatArray]:
-        """Vectors, taken as E, times each map: (component, vector, mode to `reach`).
+        """Vectors, taken as E, times each map: (component, vector, mode to `signal_lmax`).
 
         With `project`, the last axis is their product with each of the vectors instead.
         """
-        lmax, size = (self.lmax, len(vectors)) if project else (self.reach, (self.reach + 1) ** 2)
+        lmax, size = (
+            (self.lmax, len(vectors))
+            if project
+            else (self.signal_lmax, (self.signal_lmax + 1) ** 2)
+        )
         found: list[FloatArray] = [
             np.empty((2 if spin else 1, len(vectors), size), np.float32) for _ in by
         ]

@@ -1,4 +1,8 @@
-"""Covariances over the stored components of pairs of fields: building and decoupling."""
+"""Assembles the blocks of pairs of fields into one covariance matrix, and decouples it.
+
+Rows are ordered by pair, then by stored component (such as EE, EB and BB), then by bin. A linear
+operator D_p on each pair's bandpowers takes the block of the pairs p and q to D_p Cov_pq D_q^T.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -15,6 +19,7 @@ from ..estimator.field_set import FieldSet
 from ..estimator.results import Pair, components
 from ..sphere.parallel import threaded
 
+#: With more blocks than this, each thread computes whole blocks.
 MANY_BLOCKS = 100
 
 
@@ -24,12 +29,14 @@ def averaging(coarse: Bins, fine: Bins) -> FloatArray:
     return member * fine.widths / coarse.widths[:, None]
 
 
-def _places(sizes: Iterable[int]) -> list[slice]:
+def consecutive_slices(sizes: Iterable[int]) -> list[slice]:
+    """Slices of these sizes that follow each other from 0."""
     stops = list(accumulate(sizes))
     return list(map(slice, [0, *stops], stops))
 
 
 def stored_rows(pair: Pair, field_set: FieldSet) -> list[int]:
+    """The indices of a pair's stored components among all its components."""
     every = components(*field_set.spins(pair))
     return [every.index(name) for name in stored_components(*field_set.of(pair))]
 
@@ -39,7 +46,7 @@ def assemble(
 ) -> FloatArray:
     """The matrix over the stored components of `pairs`, in the first `n` bins of each block."""
     resources, stored = field_set.resources, [stored_rows(pair, field_set) for pair in pairs]
-    places = _places(len(kept) * n for kept in stored)
+    places = consecutive_slices(len(kept) * n for kept in stored)
     matrix = np.zeros((places[-1].stop,) * 2)
 
     def fill(place: tuple[int, int]) -> None:
@@ -59,7 +66,7 @@ def assemble(
 
 
 def decoupler(pair: Pair, inverse: FloatArray, field_set: FieldSet) -> FloatArray:
-    """An inverse in + and - forms, as a matrix on the pair's stored components."""
+    """The matrix that decouples a pair's stored components, from the inverse's + and - parts."""
     kept = stored_rows(pair, field_set)
     tensor = as_tensor(inverse, field_set.spins(pair))[kept]
     if len(kept) == 3:  # an auto-spectrum's BE is its EB
@@ -68,9 +75,9 @@ def decoupler(pair: Pair, inverse: FloatArray, field_set: FieldSet) -> FloatArra
 
 
 def propagate(matrix: FloatArray, operators: list[FloatArray]) -> FloatArray:
-    """The covariance after each pair's operator."""
-    places = _places(operator.shape[1] for operator in operators)
-    outputs = _places(map(len, operators))
+    """The covariance D Cov D^T, where D is block-diagonal with one operator for each pair."""
+    places = consecutive_slices(operator.shape[1] for operator in operators)
+    outputs = consecutive_slices(map(len, operators))
     found = np.empty((outputs[-1].stop,) * 2)
     for i, (left, place, rows) in enumerate(zip(operators, places, outputs, strict=True)):
         strip = left @ matrix[place, : place.stop]

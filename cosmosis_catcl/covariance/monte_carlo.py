@@ -1,12 +1,17 @@
-"""The covariance that the signal alone gives the coupled spectra, from seeded probes.
+"""The covariance that the signal alone gives the coupled spectra, by seeded Monte Carlo.
 
 Edges, holes and sparse sources carry power far in l, and from E to B, where the narrow-kernel
-approximation misplaces it. A probe is a draw of the signal, masked as the data are. The
-cross-spectrum of two independent probes has the Wick pairings of one sky's spectrum, so n probes
-stand for n (n - 1) / 2 skies.
+approximation misplaces it. Here Gaussian realisations of the signal are masked and deprojected as
+the data are. Let X_ij be the coupled cross-spectrum of field a in realisation i with field b in
+realisation j, less its self-pairs, and Y_ij that of c with d. For i != j these have zero mean, and
 
-In array shapes, i and j are probes, a and b the components of two fields, and a sample is two
-distinct probes. They are held in half precision, each field in a unit of its own.
+    Cov(C^ab, C^cd) = <(X_ij + X_ji) (Y_ij + Y_ji)> / 2
+
+holds both Wick pairings. So n realisations give n (n - 1) / 2 samples. See "Monte Carlo" in
+docs/covariance.md.
+
+In array shapes, i and j are realisations, a and b the components of two fields, and a sample is two
+distinct realisations. They are held in half precision, each field in a unit of its own.
 """
 
 from collections.abc import Sequence
@@ -25,20 +30,20 @@ from .masks import Masks
 from .matrices import stored_rows
 from .signal import Signal
 
-PROBES, SEED = 256, 2407_21013
-#: Probes transformed at a time, and those whose coefficients are then multiplied together.
+REALISATIONS, SEED = 256, 2407_21013
+#: Realisations transformed at a time, and those whose coefficients are then multiplied together.
 BATCH, GROUP = 4, 32
 #: Limits on the memory, which keeps the work to seconds as well, and on the bandpowers: far fewer
 #: than the samples, or their scatter would raise chi^2.
 MAX_BYTES, MAX_POINTS = 750_000_000, 1000
-#: Below this memory there are twice the probes. Bins with a handful of modes gain by that.
+#: Below this memory there are twice the realisations, which helps bins with few modes.
 CHEAP_BYTES = 60_000_000
 #: Modes, or samples, that are taken to a higher precision at a time.
-RUN = 4096
+CHUNK = 4096
 
 
 def monte_carlo_lmax(lmax: int) -> int:
-    """The probes hold the signal up to here, for bins up to `lmax`."""
+    """The highest multipole of the realisations, for bins up to `lmax`."""
     return lmax + max(lmax // 4, 32)
 
 
@@ -48,22 +53,24 @@ def monte_carlo_points(n_bins: int, slots: int) -> int:
 
 
 def monte_carlo_bytes(lmax: int, n_bins: int, slots: int) -> int:
-    """The memory of `PROBES` probes of such fields, before and after masking, and their spectra."""
+    """The bytes that the realisations take, before and after masking, with their spectra."""
     modes = slots * (lmax**2 + monte_carlo_lmax(lmax) ** 2)
-    return 2 * PROBES * (modes + PROBES * monte_carlo_points(n_bins, slots))
+    return 2 * REALISATIONS * (modes + REALISATIONS * monte_carlo_points(n_bins, slots))
 
 
 def _inner(first: FloatArray, second: FloatArray, weight: FloatArray | None = None) -> FloatArray:
     """Sums (a, b, i, j) over the modes of (a, i, mode) and (b, j, mode), held in any precision."""
     total = np.zeros((len(first), len(second), first.shape[1], second.shape[1]))
-    for start in range(0, first.shape[-1], RUN):
-        run = slice(start, start + RUN)
+    for start in range(0, first.shape[-1], CHUNK):
+        run = slice(start, start + CHUNK)
         left, right = (each[..., run].astype(np.float32) for each in (first, second))
         total += (left if weight is None else left * weight[run])[:, None] @ right.mT
     return total
 
 
-def _skies(signal: Signal, count: int) -> tuple[dict[str, FloatArray], dict[str, float]]:
+def _draw_realisations(
+    signal: Signal, count: int
+) -> tuple[dict[str, FloatArray], dict[str, float]]:
     """Each field's draws (parity, i, mode) and their unit. B is left out if it has no power."""
     spectra = np.moveaxis(signal.spectra, -1, 1)
     sigma = np.sqrt(np.abs(np.einsum("plff->plf", spectra)) + 1e-300)
@@ -85,8 +92,8 @@ def _skies(signal: Signal, count: int) -> tuple[dict[str, FloatArray], dict[str,
     return skies, dict(zip(signal.spins, units.tolist(), strict=True))
 
 
-def _either_way(products: FloatArray) -> FloatArray:
-    """Products (..., i, j) plus their transposes, for each two distinct probes."""
+def _symmetrised(products: FloatArray) -> FloatArray:
+    """X_ij + X_ji for each i < j, from products X of shape (..., i, j)."""
     i, j = np.triu_indices(products.shape[-1], 1)
     return products[..., i, j] + products[..., j, i]
 
@@ -104,12 +111,14 @@ class _SharedPoints:
         field_set = bands.field_set
         (a, b), comm = field_set.of(pair), field_set.resources.comm
         counts = [field.n_modes if field.carrier is field.mask else 0 for field in (a, b)]
-        weights = np.zeros((1, alm_size(masks.limit)), complex)
-        modes = [np.zeros((k, a.n_components, alm_size(masks.reach)), complex) for k in counts]
+        weights = np.zeros((1, alm_size(masks.mask_lmax)), complex)
+        modes = [
+            np.zeros((k, a.n_components, alm_size(masks.signal_lmax)), complex) for k in counts
+        ]
         products = np.zeros((*counts, a.n_components, b.n_components))
         for p, q in field_set.common(a.mask, b.mask, PASS_SIZE):
             both = a.mask.weights(p) * b.mask.weights(q) / np.prod([masks.scale[n] for n in pair])
-            weights += field_set.transform_cache.project(both[None], 0, p.loc, masks.limit)
+            weights += field_set.transform_cache.project(both[None], 0, p.loc, masks.mask_lmax)
             first, second = (
                 field.modes(part) if k else np.zeros((0, a.n_components, len(part)))
                 for field, part, k in zip((a, b), (p, q), counts, strict=True)
@@ -117,10 +126,10 @@ class _SharedPoints:
             for alm, values in zip(modes, (first, second), strict=True):
                 for target, mode in zip(alm, values, strict=True):
                     target += field_set.transform_cache.project(
-                        mode * both, a.spin, p.loc, masks.reach
+                        mode * both, a.spin, p.loc, masks.signal_lmax
                     )
             products += np.einsum("kan,lbn->klab", first * both, second)
-        self.map = masks.draw(comm.sum(weights))
+        self.map = masks.to_map(comm.sum(weights))
         self.modes = [to_real(comm.sum(alm)).swapaxes(0, 1) for alm in modes]
         self.mode_products = comm.sum(products)
 
@@ -132,8 +141,8 @@ class MonteCarloCovariance:
         self._bins, self._field_set = bins, bands.field_set
         self._masks = masks = Masks(bins.lmax, signal.spectra.shape[-1] - 1, bands)
         cheap = monte_carlo_bytes(bins.lmax, len(bins), self._field_set.slots) < CHEAP_BYTES
-        self._count = 2 * PROBES if cheap else PROBES
-        self._skies, units = _skies(signal, self._count)
+        self._count = 2 * REALISATIONS if cheap else REALISATIONS
+        self._realisations, units = _draw_realisations(signal, self._count)
         self._unit = {name: unit * masks.scale[name] for name, unit in units.items()}
         self._amplitudes: dict[str, FloatArray] = {}
         shared = {
@@ -142,19 +151,21 @@ class MonteCarloCovariance:
             if coupled.self_pairs.mask and len(set(self._field_set.spins(pair))) == 1
         }
         masked, self._self_pairs = {}, {}
-        for name in self._field_set.resources.progress(list(self._skies), "covariance by probes"):
+        for name in self._field_set.resources.progress(
+            list(self._realisations), "Monte Carlo covariance"
+        ):
             ending = {pair: points for pair, points in shared.items() if pair[1] == name}
             masked[name], products = self._mask(name, ending)
             for pair, points in ending.items():
                 self._self_pairs[pair] = self._self_pair_terms(pair, products[pair], points)
-        self._skies.clear()
+        self._realisations.clear()
         self._spectra = {(a, b): self._binned(masked[a], masked[b]) for a, b in bands.coupled}
 
     def _mask(
         self, name: str, shared: dict[Pair, _SharedPoints]
     ) -> tuple[FloatArray, dict[Pair, FloatArray]]:
-        """The masked probes less their modes, and sums (a, b, i, j) over the `shared` points."""
-        masks, field, sky = self._masks, self._field_set.fields[name], self._skies[name]
+        """The masked, deprojected realisations, and sums (a, b, i, j) over `shared` points."""
+        masks, field, sky = self._masks, self._field_set.fields[name], self._realisations[name]
         n, count, modes = field.n_components, self._count, masks.modes(field).swapaxes(0, 1)
         self._amplitudes[name] = amplitudes = np.trace(_inner(sky, modes)).astype(np.float32)
         modes = modes[..., : (masks.lmax + 1) ** 2] / masks.scale[name]
@@ -173,17 +184,19 @@ class MonteCarloCovariance:
                 own = coefficients(maps * masks.maps[name], masks.lmax)
                 masked[:, batch] = own - amplitudes[batch] @ modes
                 for held, points in zip(weighted, shared.values(), strict=True):
-                    held[:, start : start + BATCH] = coefficients(maps * points.map, masks.reach)
+                    held[:, start : start + BATCH] = coefficients(
+                        maps * points.map, masks.signal_lmax
+                    )
             for sums, held, pair in zip(products, weighted, shared, strict=True):
-                first = self._skies[pair[0]]
+                first = self._realisations[pair[0]]
                 sums[: len(first), :, :, group : group + GROUP] = _inner(first, held)
         return masked, dict(zip(shared, products, strict=True))
 
     def _self_pair_terms(
         self, pair: Pair, products: FloatArray, points: _SharedPoints
     ) -> FloatArray:
-        """The terms (a, b, 1, sample), from `products` of probes that still have their modes."""
-        first, second = (self._skies[name] for name in pair)
+        """The self-pair terms (a, b, 1, sample), from `products` taken before deprojection."""
+        first, second = (self._realisations[name] for name in pair)
         x, y = (
             self._amplitudes[name][:, : modes.shape[1]]
             for name, modes in zip(pair, points.modes, strict=True)
@@ -192,7 +205,7 @@ class MonteCarloCovariance:
         products[: len(first)] -= _inner(first, points.modes[1]) @ y.T
         products += np.einsum("ik,jl,klab->abij", x, y, points.mode_products, optimize=True)
         spins = self._field_set.spins(pair)
-        terms = self_pair_term(np.moveaxis(_either_way(products), -1, 0), spins)
+        terms = self_pair_term(np.moveaxis(_symmetrised(products), -1, 0), spins)
         return np.moveaxis(terms, 0, -1)[:, :, None]
 
     def _binned(self, first: FloatArray, second: FloatArray) -> FloatArray:
@@ -202,7 +215,7 @@ class MonteCarloCovariance:
         for low, high in pairwise(self._bins.edges.tolist()):
             run = slice(low**2, high**2)
             products = _inner(first[..., run], second[..., run], weight[run] / (high - low))
-            found.append(_either_way(products.astype(np.float32)))
+            found.append(_symmetrised(products.astype(np.float32)))
         return np.stack(found, axis=2)
 
     def _rows(self, pair: Pair, run: slice, n: int, self_pairs: bool) -> FloatArray:
@@ -218,6 +231,6 @@ class MonteCarloCovariance:
     def covariance(self, pairs: Sequence[Pair], n: int, *, self_pairs: bool) -> FloatArray:
         """The matrix over the stored components of `pairs`, in the first `n` bins."""
         samples = self._count * (self._count - 1) // 2
-        runs = (slice(start, start + RUN) for start in range(0, samples, RUN))
+        runs = (slice(start, start + CHUNK) for start in range(0, samples, CHUNK))
         parts = (np.concatenate([self._rows(p, run, n, self_pairs) for p in pairs]) for run in runs)
         return sum((rows @ rows.T for rows in parts), np.zeros(())) / (2 * samples)

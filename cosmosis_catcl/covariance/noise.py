@@ -1,7 +1,11 @@
-"""The variance at each source, which the sources' own values estimate.
+"""Estimates the variance at each source from the sources' own values.
 
-Two fields' weighted values at a shared source have the covariance rho * g * g', with an amplitude
-g for each field and source, and one matrix rho for the pair.
+Two fields' weighted values at a shared source have the covariance rho * g * g', with an amplitude g
+for each field and source, and one matrix rho for the pair.
+
+rho is fixed by the measured self-pair term. For a sampled field, g is the source's weight, unless
+the sources differ in variance: then the noise's part of g^2 follows the source's own squared
+weighted value. See "The noise" in docs/covariance.md.
 """
 
 from collections.abc import Iterator
@@ -22,7 +26,7 @@ from .bands import Bands
 from .signal import Signal
 
 #: Significance at which the sources are taken to differ in variance.
-UNEVEN = 3
+UNEQUAL_VARIANCE_SIGMA = 3
 
 
 def sampled(field: FittedField) -> bool:
@@ -30,7 +34,7 @@ def sampled(field: FittedField) -> bool:
     return field.field.kind in SAMPLED_KINDS
 
 
-def _uneven(field: FittedField, field_set: FieldSet) -> bool:
+def _variances_differ(field: FittedField, field_set: FieldSet) -> bool:
     """Whether the squared values scatter more than a Gaussian's do, or follow the weights."""
 
     def moments(part: Sources) -> FloatArray:
@@ -48,7 +52,10 @@ def _uneven(field: FittedField, field_set: FieldSet) -> bool:
     n = field.n_components  # a Gaussian's mean square has a relative variance of 2 / n
     tails = (scatter[1, 1] / mean[1] ** 2 - 2 / n) / np.sqrt((24 if n == 1 else 4) / count)
     trend = count * scatter[1, 2] ** 2 / max(scatter[1, 1] * scatter[2, 2], 1e-300)
-    return bool(tails > UNEVEN or (trend > UNEVEN**2 and scatter[2, 2] > 1e-6))
+    return bool(
+        tails > UNEQUAL_VARIANCE_SIGMA
+        or (trend > UNEQUAL_VARIANCE_SIGMA**2 and scatter[2, 2] > 1e-6)
+    )
 
 
 def _noise_level(pair: Pair, signal: Signal, bands: Bands) -> FloatArray:
@@ -62,15 +69,17 @@ def _noise_level(pair: Pair, signal: Signal, bands: Bands) -> FloatArray:
     if not all(map(sampled, fields)):
         return self_pairs.field
     n = len(self_pairs.field)
-    trust = np.ones((n, len(bands.bins)))
+    signal_fraction = np.ones((n, len(bands.bins)))
     for name in pair:
         power = np.einsum("ppn->pn", bands.couple((name, name), signal.of((name, name)))).clip(0)
-        trust *= np.sqrt(
+        signal_fraction *= np.sqrt(
             power / (power + bands.coupled[name, name].self_pairs.field[0, 0] + 1e-300)
         )
     excess = np.einsum("ppn->pn", bands.measured(pair) - bands.couple(pair, signal.of(pair)))
     density = np.sqrt(np.prod([bands.footprints[name].mean_square for name in pair]))
-    realised = np.mean(trust * excess, axis=0) @ bands.multiplicity() / (4 * np.pi * density)
+    realised = (
+        np.mean(signal_fraction * excess, axis=0) @ bands.multiplicity() / (4 * np.pi * density)
+    )
     return self_pairs.field - np.eye(n) * self_pairs.mask * (signal.variance(pair) + realised)
 
 
@@ -89,7 +98,7 @@ class Noise:
     bands: Bands
 
     def amplitude(self, field: FittedField, point_set: WeightedPoints, part: Sources) -> FloatArray:
-        """g, up to a factor for the field."""
+        """The amplitude g at each source of `part`, up to one factor for the whole field."""
         if field.clustering:
             return field.weighted(point_set, part)[0]
         share = self.own_share[field.name]
@@ -135,6 +144,6 @@ def estimate_noise(signal: Signal, bands: Bands) -> Noise:
     own_share = {}
     for name, field in field_set.fields.items():
         own_share[name] = 0.0 if sampled(field) else 1.0
-        if sampled(field) and autos.get(name) and _uneven(field, field_set):
+        if sampled(field) and autos.get(name) and _variances_differ(field, field_set):
             own_share[name] = autos[name] / float(levels[name, name][0, 0])
     return Noise(levels, own_share, bands)

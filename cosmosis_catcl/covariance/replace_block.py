@@ -1,4 +1,12 @@
-"""Putting a better block into an approximate covariance, and keeping the whole definite."""
+"""Replaces a block of a covariance by a more accurate one, and keeps the whole definite.
+
+Overwriting a block A with B, while keeping its cross-covariance X with the other rows, can leave a
+matrix that is not positive definite. So the block's rows are transformed instead,
+
+    A -> L A L^T = B,  X -> L X,  L = R (R^-1 B R^-T)^(1/2) R^-1,  where A = R R^T
+
+See "Combining the methods" in docs/covariance.md.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -8,16 +16,19 @@ from ..arrays import BoolArray, FloatArray
 #: Eigenvalues of a correlation matrix that no method resolves, at best and at worst.
 UNRESOLVED = 1e-6, 1e-4
 #: Of a block that is not definite, directions with less than this of their old variance are wrong.
-LOST = 0.02
+LEAST_VARIANCE_RATIO = 0.02
 #: The greatest correlation that is left between a block and the rest, if it has to be limited.
 MOST_CORRELATION = 0.95
 
 
 def replace_block(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> None:
-    """Give `rows` the covariance `better` by a linear map of them, which carries their crosses.
+    """Give `rows` the covariance `better`, in place, and transform their cross-covariances.
 
-    Their old block is first made definite, which for a steep spectrum it may not be. A direction
-    in which `better` has lost its variance to its own errors keeps the old one.
+    Their old block is first made definite, which for a steep spectrum it may not be. A direction in
+    which `better` has lost its variance to its own errors keeps the old one.
+
+    A floor f, within `UNRESOLVED`, is added to each eigenvalue e of the old correlation matrix, so
+    that direction falls short of `better` by a fraction f / (|e| + f) of its variance.
     """
     if not rows.any():
         return
@@ -30,14 +41,20 @@ def replace_block(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> No
     root, better = np.sqrt(values + floor), better + np.diag(floor * sigma**2)
     whiten, colour = (vectors / root).T / sigma, sigma[:, None] * vectors * root
     ratios, vectors = np.linalg.eigh(whiten @ better @ whiten.T)
-    stretch = np.sqrt(ratios if ratios[0] > 0 else np.where(ratios > LOST, ratios, 1))
+    stretch = np.sqrt(
+        ratios if ratios[0] > 0 else np.where(ratios > LEAST_VARIANCE_RATIO, ratios, 1)
+    )
     change = colour @ (vectors * stretch) @ vectors.T @ whiten
     matrix[rows] = change @ matrix[rows]
     matrix[:, rows] = matrix[:, rows] @ change.T
 
 
-def limit_crosses(matrix: FloatArray, rows: BoolArray) -> bool:
-    """Weaken correlations between `rows` and the rest that exceed 1, and say if there were any."""
+def limit_cross_correlations(matrix: FloatArray, rows: BoolArray) -> bool:
+    """Limit the correlations between `rows` and the other rows, in place.
+
+    If a canonical correlation between the two sets reaches 1, the matrix is not positive definite,
+    and all are cut to at most `MOST_CORRELATION`. Returns whether that was needed.
+    """
     if rows.all():
         return False
     try:
@@ -47,11 +64,14 @@ def limit_crosses(matrix: FloatArray, rows: BoolArray) -> bool:
         )
     except linalg.LinAlgError:
         return False
-    crosses = linalg.solve_triangular(near, matrix[np.ix_(rows, ~rows)], lower=True)
-    whitened = linalg.solve_triangular(far, crosses.T, lower=True)
+    cross_covariance = linalg.solve_triangular(near, matrix[np.ix_(rows, ~rows)], lower=True)
+    whitened = linalg.solve_triangular(far, cross_covariance.T, lower=True)
     squares, vectors = np.linalg.eigh(whitened.T @ whitened)
     if squares[-1] >= 1:
         kept = MOST_CORRELATION / np.sqrt(np.maximum(squares, MOST_CORRELATION**2))
-        crosses = near @ (vectors * kept) @ vectors.T @ crosses
-        matrix[np.ix_(rows, ~rows)], matrix[np.ix_(~rows, rows)] = crosses, crosses.T
+        cross_covariance = near @ (vectors * kept) @ vectors.T @ cross_covariance
+        matrix[np.ix_(rows, ~rows)], matrix[np.ix_(~rows, rows)] = (
+            cross_covariance,
+            cross_covariance.T,
+        )
     return bool(squares[-1] >= 1)

@@ -1,8 +1,10 @@
 """The signal that a covariance assumes: a fiducial one, or the measurement, smoothed.
 
-An error bar that followed its own bandpower would be small wherever that scatters low, and bias
-the fit. So each auto-spectrum is a stiff curve, positive by construction, fitted through the
-coupling. Cross-spectra come from correlation coefficients, smoothed more broadly still.
+An error bar that followed its own bandpower would be small wherever that scatters low, and bias the
+fit. So each auto-spectrum is a smooth curve, positive by construction, fitted through the coupling.
+Cross-spectra come from correlation coefficients, smoothed more broadly still.
+
+See "The signal" in docs/covariance.md.
 """
 
 from collections.abc import Collection, Mapping
@@ -66,7 +68,7 @@ def _rows(bands: Bands, pair: Pair, lmax: int) -> FloatArray:
 
 
 def _usable_modes(bands: Bands, name: str) -> FloatArray:
-    """The modes in each band on a field's footprint, but for those that deprojection has hit."""
+    """The modes in each band on a field's footprint, but for those that deprojection affects."""
     field = bands.field_set.fields[name]
     modes = bands.multiplicity(field.spin) * bands.footprints[name].sky_fraction
     spared = np.cumsum(modes) - modes >= min(field.n_modes, modes.sum() / 4)
@@ -80,8 +82,8 @@ def _shot_noise(bands: Bands, name: str) -> FloatArray:
     return level * bands.bins.mean(1.0 * (np.arange(bands.bins.lmax + 1) >= spin))
 
 
-def _budget(bands: Bands, name: str, lmax: int) -> FloatArray:
-    """The share of the sources' variance that a unit E or B power at each l would account for.
+def _variance_share(bands: Bands, name: str, lmax: int) -> FloatArray:
+    """The fraction of the sources' variance that unit E or B power at each l accounts for.
 
     It is zero for a field whose variance sets no limit on its signal.
     """
@@ -95,7 +97,7 @@ def _budget(bands: Bands, name: str, lmax: int) -> FloatArray:
 
 def smooth_auto(bands: Bands, name: str, known: FloatArray) -> FloatArray:
     """The spectra (parity, l) that a field has on top of `known`, by penalised likelihood."""
-    lmax, foot = known.shape[1] - 1, bands.footprints[name]
+    lmax, footprint = known.shape[1] - 1, bands.footprints[name]
     seen = bands.field_set.fields[name].beam(lmax) != 0
     rows = _rows(bands, (name, name), lmax) * seen
     n, modes = len(rows), _usable_modes(bands, name)
@@ -106,12 +108,14 @@ def smooth_auto(bands: Bands, name: str, known: FloatArray) -> FloatArray:
         return np.zeros_like(known)
     floor = (np.tensordot(rows, known[:n], axes=2) + shot)[:, used].ravel()
     rows, modes = rows[:, used].reshape(len(data), n, -1), np.tile(modes[used], n)
-    x = np.log(np.arange(lmax + 1) + 1 + foot.sky_fraction**-0.5)
-    excess = np.maximum(data - floor, 0.01 * data + 1e-8 * data.max()) / foot.mean_square
+    x = np.log(np.arange(lmax + 1) + 1 + footprint.sky_fraction**-0.5)
+    excess = np.maximum(data - floor, 0.01 * data + 1e-8 * data.max()) / footprint.mean_square
     logs = np.log(excess).reshape(n, -1) + x[bands.bins.ell[used].astype(int)]
     levels = np.average(logs, axis=1, weights=modes[: used.sum()])
     first = bands.bins.edges[used.argmax()]
-    found = fit_curves(data, modes, floor, rows, x, levels, _budget(bands, name, lmax)) * seen
+    found = (
+        fit_curves(data, modes, floor, rows, x, levels, _variance_share(bands, name, lmax)) * seen
+    )
     found[:, :first] = np.minimum(found[:, :first], found[:, first, None])
     return np.pad(found, ((0, 2 - n), (0, 0)))
 
@@ -150,8 +154,12 @@ def _without_noise(total: FloatArray, noise: FloatArray, modes: FloatArray) -> F
     return root @ root.mT
 
 
-def _with_crosses(autos: FloatArray, bands: Bands) -> FloatArray:
-    """All the spectra (parity, field, field, l), given the autos (parity, field, l)."""
+def _add_cross_spectra(autos: FloatArray, bands: Bands) -> FloatArray:
+    """All the spectra (parity, field, field, l), given the autos (parity, field, l).
+
+    The correlation coefficients are piecewise linear in ln l, and are fitted through the coupling
+    by weighted least squares. The matrix at each l is then made positive semi-definite.
+    """
     names, spins, lmax = (
         list(bands.field_set.fields),
         bands.field_set.all_spins,
@@ -175,7 +183,7 @@ def _with_crosses(autos: FloatArray, bands: Bands) -> FloatArray:
     ]
 
     # The share of a field's variance that a coefficient of 1 at each knot would take: a prior.
-    spent = (amplitude**2 * [_budget(bands, name, lmax) for name in names]) @ hats
+    variance_taken = (amplitude**2 * [_variance_share(bands, name, lmax) for name in names]) @ hats
 
     # The same linear smoother for every pair, so that nearly equal fields stay nearly equal.
     scale = np.maximum(amplitude[:, :, None] * amplitude[:, None], 1e-300)
@@ -188,7 +196,9 @@ def _with_crosses(autos: FloatArray, bands: Bands) -> FloatArray:
         weight = np.sqrt(modes / np.maximum(totals[i][:n] * totals[j][:n], 1e-300))
         design = (rows * scale[:n, i, j]) @ hats * weight[..., None, None]
         design = design.reshape(data.size, -1)
-        normal = design.T @ design + np.diag(1 + (spent[:n, i] * spent[:n, j]).ravel())
+        normal = design.T @ design + np.diag(
+            1 + (variance_taken[:n, i] * variance_taken[:n, j]).ravel()
+        )
         fit = np.linalg.solve(normal, design.T @ (data * weight).ravel())
         total[:n, i, j] = total[:n, j, i] = total[:n, i, j] + fit.reshape(n, -1) @ hats.T
 
@@ -206,30 +216,30 @@ def _with_crosses(autos: FloatArray, bands: Bands) -> FloatArray:
     return spectra
 
 
-def _believable(name: str, signal: Signal, bands: Bands) -> FloatArray:
-    """The share of a field's fitted signal, at each l, that its sources' variance has room for.
+def _variance_limit_factor(name: str, signal: Signal, bands: Bands) -> FloatArray:
+    """The factor at each l that keeps a field's fitted signal within its sources' variance.
 
-    Sparse sources have far more modes than values, and a signal too weak to detect could add up
-    to more than their whole variance. The least significant part is given up first.
+    Sparse sources have far more modes than values, and a signal too weak to detect could add up to
+    more than their whole variance. The least significant part is given up first.
     """
-    noise, foot = bands.coupled[name, name].self_pairs.field, bands.footprints[name]
+    noise, footprint = bands.coupled[name, name].self_pairs.field, bands.footprints[name]
     power = np.trace(signal.of((name, name)))
-    budget, share = _budget(bands, name, len(power) - 1), np.ones_like(power)
+    variance_share, share = _variance_share(bands, name, len(power) - 1), np.ones_like(power)
     for threshold in np.geomspace(0.05, 50, 60):
-        if share * power @ budget <= (1 if threshold < 5 else 1.5):
+        if share * power @ variance_share <= (1 if threshold < 5 else 1.5):
             break
-        root_modes = np.arange(1, len(power) + 1) * foot.sky_fraction**0.5
-        sigmas = power * foot.mean_square / np.trace(noise) * root_modes
+        root_modes = np.arange(1, len(power) + 1) * footprint.sky_fraction**0.5
+        sigmas = power * footprint.mean_square / np.trace(noise) * root_modes
         share = sigmas**2 / (sigmas**2 + threshold**2)
     return share
 
 
-def _reach(bands: Bands) -> int:
-    """Fitted curves carry on to here. Power beyond counts as noise."""
+def _fit_lmax(bands: Bands) -> int:
+    """The highest multipole of the fitted spectra. Power beyond it counts as noise."""
     return min(bands.lmax_window, 3 * bands.bins.lmax // 2 + 16)
 
 
-def _less_means(spectra: FloatArray, bands: Bands) -> Signal:
+def _without_monopoles(spectra: FloatArray, bands: Bands) -> Signal:
     """The signal without the monopoles that are subtracted, which would count in its variance."""
     gone = [field.field.subtract_mean for field in bands.field_set.fields.values()]
     spectra[:, gone, :, 0] = spectra[:, :, gone, 0] = 0
@@ -237,16 +247,16 @@ def _less_means(spectra: FloatArray, bands: Bands) -> Signal:
 
 
 def measured_signal(bands: Bands) -> Signal:
-    """The measurement, smoothed."""
-    spins, nothing = bands.field_set.all_spins, np.zeros((2, _reach(bands) + 1))
+    """Estimate the true spectra of all pairs by smoothing the measured ones."""
+    spins, nothing = bands.field_set.all_spins, np.zeros((2, _fit_lmax(bands) + 1))
     autos = np.stack([smooth_auto(bands, name, nothing) for name in spins], axis=1)
-    fitted = Signal(_with_crosses(autos, bands) if len(spins) > 1 else autos[:, None], spins)
-    kept = np.sqrt([_believable(name, fitted, bands) for name in spins])
-    return _less_means(fitted.spectra * kept * kept[:, None], bands)
+    fitted = Signal(_add_cross_spectra(autos, bands) if len(spins) > 1 else autos[:, None], spins)
+    kept = np.sqrt([_variance_limit_factor(name, fitted, bands) for name in spins])
+    return _without_monopoles(fitted.spectra * kept * kept[:, None], bands)
 
 
 def check_fiducial(fiducial: Mapping[Pair, FloatArray], names: list[str]) -> FloatArray:
-    """The spectra as (field, field, l), once it is clear that some sky could have them."""
+    """Check that C_aa >= 0 and C_ab^2 <= 1.05 C_aa C_bb; return an array (field, field, l)."""
     spectra = np.zeros((len(names), len(names), max(map(len, fiducial.values()), default=1)))
     for pair, spectrum in fiducial.items():
         i, j = (names.index(name) for name in ordered_pair(pair, names, "fiducial_spectra"))
@@ -270,6 +280,6 @@ def fiducial_signal(spectra: FloatArray, bands: Bands) -> Signal:
     both *= beams * beams[:, None]
     for i, (name, field) in enumerate(fields.items()):
         if not field.data.discrete:
-            known = both[:, i, i, : _reach(bands) + 1]
+            known = both[:, i, i, : _fit_lmax(bands) + 1]
             known += smooth_auto(bands, name, known)
-    return _less_means(both, bands)
+    return _without_monopoles(both, bands)

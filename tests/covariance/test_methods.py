@@ -147,7 +147,7 @@ def test_a_map_s_noise_is_added_to_its_fiducial_signal():
         {"a": catcl.map_field(noise)}, fiducial_spectra={("a", "a"): 1e-6 * SPECTRUM}, **SETTINGS
     )
     knox = result.bins.sum(2 / (2.0 * np.arange(35) + 1)) * (np.pi / 3072 / result.bins.widths) ** 2
-    assert sigma_error(result.covariance, np.diag(knox))[1:].max() < 0.15
+    assert sigma_error(result.covariance, np.diag(knox)).max() < 0.12
 
 
 def test_clustering_errors_with_shared_randoms_follow_poisson_statistics():
@@ -187,14 +187,17 @@ def test_the_dense_bins_of_one_field_with_spin_hold_all_its_modes():
 
 def test_the_measured_signal_gives_the_errors_of_the_true_one_on_average():
     ratios = []
-    for seed in range(8):
+    for seed in range(24):
         fields, fiducial = sky_fields([0, 2], 3000, 0.3, seed)
         measured, true = (
             catcl.measure(fields, covariance="analytic", fiducial_spectra=given, **SETTINGS)
             for given in (None, fiducial)
         )
         ratios.append(np.sqrt(np.diag(measured.covariance) / np.diag(true.covariance)))
-    assert np.abs(np.mean(ratios, axis=0).reshape(-1, 3)[:, 1:] - 1).max() < 0.15
+    errors = np.abs(np.mean(ratios, axis=0).reshape(-1, 3) - 1)
+    assert errors[:, 1:].max() < 0.15
+    # The first bin has about 11 modes on this footprint, so its ratio scatters far more.
+    assert errors[:, 0].max() < 0.3
 
 
 @settings(max_examples=15)
@@ -239,12 +242,20 @@ def test_few_sources_with_many_modes_get_error_bars_of_the_right_size():
     assert np.mean(values) == pytest.approx(18, rel=0.25)
 
 
-def test_redundant_coupled_bins_do_not_inflate_chi2():
-    fields, fiducial = sky_fields([0], 9000, 0.3)
-    result = catcl.measure(
-        fields, range(30), lmax_window=120, decouple=False, fiducial_spectra=fiducial
-    )
-    assert chi2(result) < 40
+def test_chi2_of_redundant_coupled_bins_counts_only_the_independent_ones():
+    """A cap with separations up to 90 of the 180 degrees resolves half of the 29 multipoles."""
+    values = []
+    for seed in range(10):
+        fields, fiducial = sky_fields([0], 9000, 0.3, seed)
+        result = catcl.measure(
+            fields, range(30), lmax_window=120, decouple=False, fiducial_spectra=fiducial
+        )
+        values.append(chi2(result))
+    assert max(values) < 40
+    assert np.mean(values) == pytest.approx(29 / 2, rel=0.25)
+    # The other combinations have only the 0.1% of variance that docs/covariance.md allows.
+    eigenvalues = np.linalg.eigvalsh(correlation(result.covariance))
+    assert eigenvalues[:10] == pytest.approx(1e-3, rel=0.1)
     assert "fewer degrees of freedom" in result.warnings[0]
 
 
@@ -254,3 +265,5 @@ def test_a_copy_of_a_field_is_never_passed_in_silence():
     result = catcl.measure(fields | {"b": fields["a"]}, fiducial_spectra=pairs, **SETTINGS)
     assert "Block a:b 00 of the covariance all but repeats" in result.warnings[0]
     assert np.linalg.eigvalsh(correlation(result.covariance))[0] > 0
+    alone = catcl.measure(fields, fiducial_spectra=fiducial, **SETTINGS)
+    assert sigma_error(result.covariance, np.kron(np.eye(3), alone.covariance)).max() < 1e-3

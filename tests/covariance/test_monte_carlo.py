@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from covariance_support import SETTINGS, SPECTRUM, correlation, sigma_error, sky_fields
 from estimator_support import scatter
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import cosmosis_catcl as catcl
-from cosmosis_catcl.covariance.replace_block import limit_crosses, replace_block
+from cosmosis_catcl.covariance.replace_block import limit_cross_correlations, replace_block
 from cosmosis_catcl.sphere.grid import Grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosmosis_catcl.CatclWarning")
@@ -67,7 +67,7 @@ def dense_catalog(noise):
     return catcl.measure(fields, fiducial_spectra={("a", "a"): STEEP}, **SETTINGS)
 
 
-def test_bins_that_probes_cannot_reach_are_warned_of_unless_noise_hides_the_leak(
+def test_bins_beyond_the_monte_carlo_are_warned_of_unless_noise_hides_the_leak(
     short_dense, monkeypatch
 ):
     def warned(result):
@@ -82,7 +82,7 @@ def test_bins_that_probes_cannot_reach_are_warned_of_unless_noise_hides_the_leak
     assert warned(dense_catalog(noise=0.1)) == ["[a] From l = 19 to 34,"]
 
 
-def test_sparse_fields_beyond_the_probes_are_warned_of(short_dense, monkeypatch):
+def test_sparse_fields_beyond_the_monte_carlo_are_warned_of(short_dense, monkeypatch):
     monkeypatch.setattr("cosmosis_catcl.covariance.leakage.MAX_POINTS", 2)
     fields, fiducial = sky_fields([0], 300, 0.02)
     result = catcl.measure(fields, fiducial_spectra=fiducial, **SETTINGS)
@@ -103,7 +103,8 @@ def random_covariance(rng, size):
 
 
 @given(st.integers(1, 6), st.integers(0, 6), st.floats(0, 2), st.integers(0, 2**32))
-def test_a_graft_gives_its_block_and_a_definite_whole(size, rest, fault, seed):
+@example(size=6, rest=0, fault=1.40625, seed=65)  # an old block that is nearly singular
+def test_a_replaced_block_is_as_given_and_the_whole_is_definite(size, rest, fault, seed):
     rng = np.random.default_rng(seed)
     rows = rng.permutation(size + rest) < size
     scale = 10.0 ** rng.uniform(-8, 8, size + rest)
@@ -112,17 +113,20 @@ def test_a_graft_gives_its_block_and_a_definite_whole(size, rest, fault, seed):
     matrix *= np.outer(scale, scale)
     better *= np.outer(scale[rows], scale[rows])
     others = matrix[np.ix_(~rows, ~rows)]
+    least = np.abs(np.linalg.eigvalsh(correlation(matrix[np.ix_(rows, rows)]))).min()
     replace_block(matrix, rows, better)
-    limit_crosses(matrix, rows)
-    assert sigma_error(matrix[np.ix_(rows, rows)], better).max() < 0.01
-    assert np.abs(correlation(matrix[np.ix_(rows, rows)]) - correlation(better)).max() < 0.01
+    limit_cross_correlations(matrix, rows)
+    # The floor of 1e-4 on the old eigenvalues costs this share of variance in their directions.
+    limit = max(0.01, 1e-4 / (least + 1e-4))
+    assert sigma_error(matrix[np.ix_(rows, rows)], better).max() < limit
+    assert np.abs(correlation(matrix[np.ix_(rows, rows)]) - correlation(better)).max() < limit
     assert np.array_equal(matrix[np.ix_(~rows, ~rows)], others)
     assert np.linalg.eigvalsh(correlation(matrix))[0] > 0
 
 
-def test_only_impossible_crosses_are_limited():
+def test_only_impossible_cross_correlations_are_limited():
     matrix = np.array([[4.0, 0, 7.2, 0], [0, 1, 0, 0.5], [7.2, 0, 9, 0], [0, 0.5, 0, 1]])
-    assert limit_crosses(matrix, np.array([True, True, False, False]))
+    assert limit_cross_correlations(matrix, np.array([True, True, False, False]))
     assert np.diag(correlation(matrix), 2) == pytest.approx([0.95, 0.5])
 
 
