@@ -5,33 +5,75 @@ needs none of them starts quickly.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-_HOMES = {
+if TYPE_CHECKING:
+    from .api import coupling_matrix, measure
+    from .errors import CatclError, CatclWarning
+    from .estimator.from_arrays import (
+        clustering_field,
+        dispersion_measure_field,
+        map_field,
+        momentum_field,
+        proper_motion_field,
+        randoms,
+        sampled_field,
+        shear_field,
+    )
+    from .sacc_io.reading import read_sacc
+    from .sacc_io.writing import write_sacc
+    from .theory.prediction import predict
+
+    __version__: str
+
+_MODULES = {
     "CatclError": "errors",
     "CatclWarning": "errors",
-    "clustering_field": "api",
+    "clustering_field": "estimator.from_arrays",
     "coupling_matrix": "api",
-    "dispersion_measure_field": "api",
-    "map_field": "api",
+    "dispersion_measure_field": "estimator.from_arrays",
+    "map_field": "estimator.from_arrays",
     "measure": "api",
-    "momentum_field": "api",
+    "momentum_field": "estimator.from_arrays",
     "predict": "theory.prediction",
-    "proper_motion_field": "api",
-    "randoms": "api",
+    "proper_motion_field": "estimator.from_arrays",
+    "randoms": "estimator.from_arrays",
     "read_sacc": "sacc_io.reading",
-    "sampled_field": "api",
-    "shear_field": "api",
+    "sampled_field": "estimator.from_arrays",
+    "shear_field": "estimator.from_arrays",
     "write_sacc": "sacc_io.writing",
 }
-__all__ = list(_HOMES)
+# Written out, because type checkers read it without running anything.
+__all__ = [
+    "CatclError",
+    "CatclWarning",
+    "clustering_field",
+    "coupling_matrix",
+    "dispersion_measure_field",
+    "map_field",
+    "measure",
+    "momentum_field",
+    "predict",
+    "proper_motion_field",
+    "randoms",
+    "read_sacc",
+    "sampled_field",
+    "shear_field",
+    "write_sacc",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+def _load(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("cosmosis-catcl")
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

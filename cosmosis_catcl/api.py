@@ -1,226 +1,20 @@
-"""Fields and measurements from arrays. Positions are in degrees, and maps are HEALPix RING."""
+"""The public functions that measure fields, as `estimator.from_arrays` defines them."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
-from uuid import uuid4
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import FloatArray, IntArray
-from .errors import CatclError, CatclWarning, error_context
+from .arrays import FloatArray
+from .errors import CatclWarning, error_context
 from .estimator.bins import Bins
 from .estimator.coupling import by_component, coupling_rows
 from .estimator.fields import Field
-from .estimator.pixels import map_catalog, read_templates
+from .estimator.from_arrays import checked_floats
 from .estimator.results import Measurement, Pair
-from .estimator.sources import MemoryCatalog, Sources
 from .measurement import measure_fields
 from .runtime.resources import Resources
-from .sphere.points import locate
-from .sphere.skymap import SkyMap
-
-
-def _floats(array: ArrayLike, name: str, shape: tuple[int, ...]) -> FloatArray:
-    if np.ma.is_masked(array):
-        raise CatclError(f"{name}: holds masked entries; leave those sources out")
-    values = np.asarray(array, dtype=float)
-    if values.shape != shape and not (shape[:-1] == (1,) and values.shape == shape[1:]):
-        raise CatclError(f"{name}: must have shape {shape}, not {values.shape}")
-    if not np.isfinite(values).all():
-        raise CatclError(f"{name}: {np.count_nonzero(~np.isfinite(values))} value(s) not finite")
-    return values.reshape(shape)
-
-
-def _ids(ids: ArrayLike, size: int) -> IntArray:
-    given = np.asarray(ids)
-    if given.shape != (size,):
-        raise CatclError(f"ids: must have shape {(size,)}, not {given.shape}")
-    if given.dtype.kind in "iu":
-        return given.astype(np.uint64)
-    if given.dtype.kind not in "USO":
-        raise CatclError(f"ids: must be integers or text, not {given.dtype}")
-    digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in given.astype(str))
-    return np.frombuffer(b"".join(digests), np.uint64)
-
-
-def _sources(
-    ra: ArrayLike,
-    dec: ArrayLike,
-    weight: ArrayLike | None,
-    ids: ArrayLike | None,
-    values: ArrayLike | None = None,
-    spin: int = 0,
-    templates: Sequence[ArrayLike] = (),
-) -> Sources:
-    if np.ma.is_masked(ra) or np.ma.is_masked(dec):
-        raise CatclError("ra, dec: hold masked entries; leave those sources out")
-    loc = locate(ra, dec)
-    size = len(loc)
-    if not size:
-        raise CatclError("ra, dec: there are no sources")
-    weights = np.ones(size) if weight is None else _floats(weight, "weight", (size,))
-    if weights.min() < 0:
-        raise CatclError(f"weight: {np.count_nonzero(weights < 0)} value(s) are negative")
-    shape = (2 if spin else 1, size)
-    return Sources(
-        loc,
-        weights,
-        np.empty((0, size)) if values is None else _floats(values, "values", shape),
-        np.array([_floats(t, "templates", shape) for t in templates]) if len(templates) else None,
-        None if ids is None else _ids(ids, size),
-    )
-
-
-def _catalog(sources: Sources) -> MemoryCatalog:
-    return MemoryCatalog(sources, uuid4().hex)
-
-
-def _sky(array: ArrayLike, name: str) -> SkyMap:
-    with error_context(name):
-        return SkyMap.from_array(np.ma.filled(np.ma.asarray(array, float), np.nan))
-
-
-def sampled_field(
-    ra: ArrayLike,
-    dec: ArrayLike,
-    values: ArrayLike,
-    *,
-    spin: int = 0,
-    weight: ArrayLike | None = None,
-    ids: ArrayLike | None = None,
-    subtract_mean: bool = False,
-    templates: Sequence[ArrayLike] = (),
-) -> Field:
-    """A field known at the positions of sources. The arrays are not copied: leave them as they are.
-
-    Args:
-        values: Shape (n,) for spin 0, else (2, n) in the HEALPix (theta, phi) basis.
-        weight: Of each source; 1 by default.
-        ids: Integers or text. Two fields that both have them share the sources with equal ids;
-            otherwise they share those at exactly the same position.
-        subtract_mean: Remove the weighted mean of each component, and correct for that.
-        templates: Contaminants to remove in the same way, each shaped as `values`.
-    """
-    sources = _sources(ra, dec, weight, ids, values, spin, templates)
-    return Field("sampled", spin, _catalog(sources), subtract_mean=subtract_mean)
-
-
-def shear_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **options: Any) -> Field:
-    """A `sampled_field` of spin 2 that the theory takes for cosmic shear."""
-    return replace(sampled_field(ra, dec, values, spin=2, **options), kind="shear")
-
-
-def dispersion_measure_field(
-    ra: ArrayLike, dec: ArrayLike, values: ArrayLike, *, subtract_mean: bool = True, **options: Any
-) -> Field:
-    """A `sampled_field` of dispersion measures, in pc / cm^3."""
-    field = sampled_field(ra, dec, values, spin=0, subtract_mean=subtract_mean, **options)
-    return replace(field, kind="dispersion_measure")
-
-
-def proper_motion_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **options: Any) -> Field:
-    """A `sampled_field` of spin 1, its values and templates given as (east, north) in mas / yr."""
-    field = sampled_field(ra, dec, values, spin=1, **options)
-    given = field.sources.read(0, field.sources.size)
-    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-    templates = None if given.templates is None else turn @ given.templates
-    sources = replace(given, values=turn @ given.values, templates=templates)
-    return replace(field, kind="proper_motion", sources=_catalog(sources))
-
-
-def randoms(ra: ArrayLike, dec: ArrayLike, *, weight: ArrayLike | None = None) -> MemoryCatalog:
-    """Unclustered points that trace a selection. One set serves any number of fields."""
-    return _catalog(_sources(ra, dec, weight, None))
-
-
-def _with_maps(catalog: MemoryCatalog, maps: tuple[SkyMap, ...]) -> MemoryCatalog:
-    if not maps:
-        return catalog
-    sources = catalog.sources
-    return _catalog(replace(sources, templates=read_templates(maps, sources.loc, 0)))
-
-
-def _completeness(randoms: MemoryCatalog | None, completeness: ArrayLike | None) -> SkyMap | None:
-    if (randoms is None) == (completeness is None):
-        raise CatclError("give either randoms or completeness, not both or neither")
-    if not isinstance(randoms, MemoryCatalog | None):
-        raise CatclError("randoms: pass what cosmosis_catcl.randoms(ra, dec) returns")
-    return None if completeness is None else _sky(completeness, "completeness")
-
-
-def clustering_field(
-    ra: ArrayLike,
-    dec: ArrayLike,
-    *,
-    randoms: MemoryCatalog | None = None,
-    completeness: ArrayLike | None = None,
-    weight: ArrayLike | None = None,
-    ids: ArrayLike | None = None,
-    integral_constraint: bool = True,
-    templates: Sequence[ArrayLike] = (),
-) -> Field:
-    """The overdensity of sources, against `randoms` or a `completeness` map.
-
-    Args:
-        integral_constraint: Correct for the mean density coming from the sources themselves.
-        templates: Maps of contaminants to remove.
-    """
-    sky = _completeness(randoms, completeness)
-    maps = tuple(_sky(template, "templates") for template in templates)
-    return Field(
-        "clustering",
-        0,
-        _with_maps(_catalog(_sources(ra, dec, weight, ids)), maps),
-        randoms=None if randoms is None else _with_maps(randoms, maps),
-        completeness=sky,
-        template_maps=maps,
-        subtract_mean=integral_constraint,
-    )
-
-
-def momentum_field(
-    ra: ArrayLike,
-    dec: ArrayLike,
-    values: ArrayLike,
-    *,
-    randoms: MemoryCatalog | None = None,
-    completeness: ArrayLike | None = None,
-    **options: Any,
-) -> Field:
-    """(1 + overdensity) times a `sampled_field`, against `randoms` or a `completeness` map."""
-    sky = _completeness(randoms, completeness)
-    field = sampled_field(ra, dec, values, **options)
-    return replace(field, kind="momentum", randoms=randoms, completeness=sky)
-
-
-def map_field(
-    values: ArrayLike,
-    *,
-    spin: int = 0,
-    mask: ArrayLike | None = None,
-    beam: ArrayLike | None = None,
-    subtract_mean: bool = False,
-    templates: Sequence[ArrayLike] = (),
-) -> Field:
-    """A map, shape (n_pixels,) or (2, n_pixels), in the frame of the other fields.
-
-    Args:
-        mask: Weight of each pixel. UNSEEN pixels of the map are masked as well.
-        beam: b_l from l = 0, with any pixel window; zero beyond its end.
-    """
-    pixels = map_catalog(
-        _sky(values, "values"),
-        None if mask is None else _sky(mask, "mask"),
-        spin,
-        uuid4().hex,
-        [_sky(template, "templates") for template in templates],
-    )
-    response = None if beam is None else _floats(beam, "beam", (np.size(beam),))
-    return Field("map", spin, pixels, subtract_mean=subtract_mean, beam=response)
 
 
 def measure(
@@ -235,17 +29,64 @@ def measure(
     fiducial_spectra: Mapping[Pair, ArrayLike] | None = None,
     threads: int | None = None,
 ) -> Measurement:
-    """Bandpowers, windows and covariance of named fields.
+    """Measure the bandpowers of a set of fields, with their windows and covariance.
 
-    The arguments are the ini options of the same names. `fiducial_spectra` maps pairs of names
-    to their E or scalar C_l, from l = 0.
+    Self-pairs are removed, so catalogs leave no noise bias. Compare a bandpower with window times
+    spectrum (`convolve`), and not with the spectrum at the effective multipole.
+
+    Args:
+        fields: Maps a name to the result of `shear_field`, `clustering_field`, `sampled_field`,
+            `map_field` or another field function. All must be in one coordinate frame.
+        ell_edges: Increasing integers, shape (n_bins + 1,). Bin b holds the multipoles
+            ell_edges[b] <= l < ell_edges[b + 1], equally weighted, so lmax is the last edge - 1.
+        pairs: The spectra to measure, as tuples of two names; all of them by default.
+        lmax_window: The last true multipole of the windows; max(2 lmax, 1024) by default.
+        lmax_mask: The band limit of the masks' spectra; `lmax_window` by default.
+        decouple: Undo the coupling between bins. False gives coupled bandpowers and their
+            windows, for masks too sparse to invert.
+        covariance: ``exact`` sums over pairs of sources, and suits small catalogs of values;
+            ``analytic`` suits any fields; ``auto`` is exact where that is affordable; ``none``
+            computes no covariance.
+        fiducial_spectra: The signal for the covariance. Maps a pair of names to its E-mode or
+            scalar C_l from l = 0, shape (n_l,). Absent pairs and later multipoles are zero. By
+            default the measured spectra are smoothed and used.
+        threads: The number of threads; by default, the cores that the process may use.
+
+    Returns:
+        A `Measurement`. Spectra are C_l, in the product of the two fields' units.
+
+        - ``ell``: the effective multipoles, shape (n_bins,).
+        - ``[a, b]``: the `Spectrum` of two names, in the order of `fields`. It has
+          ``bandpowers["EE"]``, shape (n_bins,); ``windows["EE", "BB"]``, for the measured and the
+          true component, shape (n_bins, lmax_window + 1); and ``convolve({"EE": c_ell})``.
+          A component has one letter for each field: 0 for a scalar, else E or B.
+        - ``data_vector``, shape (n,), and ``covariance``, shape (n, n) or None. ``layout()``
+          yields the pair, the component and the rows of each of their blocks.
+        - ``fields[name]``, a summary of each field, and ``warnings``, the text of each
+          `CatclWarning` that was issued.
+
+    Raises:
+        CatclError: The input is invalid, or the bins are too narrow to decouple.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.shear_field(ra, dec, rng.normal(0, 0.3, (2, 500)))
+        >>> result = catcl.measure({"a": field}, [2, 8, 16], lmax_window=64)
+        >>> result.ell.tolist(), list(result["a", "a"].bandpowers)
+        ([4.5, 11.5], ['EE', 'EB', 'BB'])
+        >>> result.covariance.shape
+        (6, 6)
+        >>> result["a", "a"].convolve({"EE": 1e-4 / (np.arange(65) + 10)})["EE"].shape
+        (2,)
     """
     with error_context("ell_edges"):
         bins = Bins.from_edges(ell_edges)
     fiducial = None
     if fiducial_spectra is not None:
         fiducial = {
-            pair: _floats(spectrum, "fiducial_spectra", (np.size(spectrum),))
+            pair: checked_floats(spectrum, "fiducial_spectra", (np.size(spectrum),))
             for pair, spectrum in fiducial_spectra.items()
         }
     measurement = measure_fields(
@@ -265,10 +106,26 @@ def measure(
 
 
 def coupling_matrix(measurement: Measurement, pair: Pair) -> dict[tuple[str, str], FloatArray]:
-    """The full coupling of a pair's masks: (measured, true) components to M[l, l'].
+    """Compute the unbinned mode-coupling matrix of a pair's masks.
 
-    Rows reach the last multipole binned, and columns `lmax_window`. Beams and the corrections
-    for removed modes are not in it.
+    Beams and the corrections for removed modes are not included.
+
+    Args:
+        measurement: The result of `measure`.
+        pair: The names of two fields whose spectrum was measured, in the order of the fields.
+
+    Returns:
+        A dict from (measured, true) components to M[l, l'], shape (lmax + 1, lmax_window + 1), in
+        the product of the units of the two fields' weights. Absent entries are zero.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.sampled_field(ra, dec, rng.normal(size=500))
+        >>> result = catcl.measure({"a": field}, [2, 8, 16], covariance="none")
+        >>> catcl.coupling_matrix(result, ("a", "a"))["00", "00"].shape
+        (16, 1025)
     """
     spins = measurement.fields[pair[0]].spin, measurement.fields[pair[1]].spin
     every = Bins(np.arange(measurement.bins.lmax + 2))

@@ -5,11 +5,26 @@ from contextlib import contextmanager
 
 
 class CatclError(ValueError):
-    """Bad input. The message says where, what, and what to do."""
+    """Bad input. The message says where the fault is, what it is, and what to do.
+
+    Example:
+        >>> import cosmosis_catcl as catcl
+        >>> try:
+        ...     catcl.randoms([10.0], [95.0])
+        ... except catcl.CatclError as error:
+        ...     print(error)
+        1 declination(s) beyond 90 degrees, such as 95
+    """
 
 
 class CatclWarning(UserWarning):
-    """The result stands, but its user should know this."""
+    """A result was computed, but something in the input or the settings may make it misleading.
+
+    Example:
+        >>> import warnings, cosmosis_catcl as catcl
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", catcl.CatclWarning)  # stop at the first one
+    """
 
 
 @contextmanager

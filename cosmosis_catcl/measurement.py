@@ -1,4 +1,8 @@
-"""The whole measurement: fields in, bandpowers, windows and covariance out."""
+"""The whole measurement: fields in, bandpowers, windows and covariance out.
+
+`measure_fields` checks the request, fits each field, measures the coupled spectra and the coupling
+of the masks, decouples them, and adds the covariance. docs/method.md has the equations.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -80,7 +84,7 @@ def measure_fields(
     fiducial: Mapping[Pair, FloatArray] | None = None,
     resources: Resources,
 ) -> Measurement:
-    """Measure the spectra of `pairs` of fields. Every rank of the team calls this."""
+    """Measure the spectra of `pairs` of fields. Every MPI rank calls this."""
     request = check_request(
         {name: field.spin for name, field in fields.items()},
         bins,

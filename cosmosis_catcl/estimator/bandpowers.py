@@ -1,4 +1,9 @@
-"""Bandpowers and windows of pairs of fitted fields."""
+"""Bandpowers and windows of pairs of fitted fields.
+
+The coupled spectrum is sum over m of a_lm conj(b_lm) / (2l + 1), less the self-pair term. It is
+averaged over each bin, the noise bias from removed modes is subtracted, and the inverse of the
+binned coupling matrix turns it into bandpowers. See "Self-pairs" and "Windows" in docs/method.md.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -34,7 +39,7 @@ class Coupled:
     self_pairs: SelfPairs
 
 
-def share_out(
+def distribute_pairs(
     pairs: Sequence[Pair], work: Callable[[Sequence[Pair]], dict[Pair, T]], resources: Resources
 ) -> dict[Pair, T]:
     """Have each rank `work` on some of the pairs, and give every rank all the results."""
@@ -50,16 +55,16 @@ def pair_spectra(
 ) -> dict[Pair, FloatArray]:
     """Cross-spectra of the fields' `alm`, of which no more than two are held at a time."""
 
-    def work(mine: Sequence[Pair]) -> dict[Pair, FloatArray]:
+    def work(rank_pairs: Sequence[Pair]) -> dict[Pair, FloatArray]:
         found = {}
-        for name in dict.fromkeys(pair[0] for pair in mine):
+        for name in dict.fromkeys(pair[0] for pair in rank_pairs):
             first = alm(field_set.fields[name])
-            for other in (b for a, b in mine if a == name):
+            for other in (b for a, b in rank_pairs if a == name):
                 second = first if other == name else alm(field_set.fields[other])
                 found[name, other] = cross_spectra(first, second)
         return found
 
-    return share_out(pairs, work, field_set.resources)
+    return distribute_pairs(pairs, work, field_set.resources)
 
 
 def mask_spectra(
@@ -71,20 +76,20 @@ def mask_spectra(
         field.mask.ensure_alm(lmax_mask, resources)
     # Masks that differ only in scale, as those of shared randoms do, have one spectrum.
     first: dict[tuple[str, bool], str] = {}
-    like = {
+    same_mask = {
         name: first.setdefault((field.mask.catalog_sums.mask_key, field.mask.discrete), name)
         for name, field in field_set.fields.items()
     }
-    proxies = {(a, b): field_set.ordered(like[a], like[b]) for a, b in self_pairs}
+    representatives = {(a, b): field_set.ordered(same_mask[a], same_mask[b]) for a, b in self_pairs}
     raw = pair_spectra(
-        list(dict.fromkeys(proxies.values())),
+        list(dict.fromkeys(representatives.values())),
         lambda field: replace(field.mask, scale=1).alm(lmax_mask, resources),
         field_set,
     )
     scale = {name: field.mask.scale for name, field in field_set.fields.items()}
     return {
-        (a, b): scale[a] * scale[b] * raw[proxy][0, 0] - self_pairs[a, b].mask
-        for (a, b), proxy in proxies.items()
+        (a, b): scale[a] * scale[b] * raw[representative][0, 0] - self_pairs[a, b].mask
+        for (a, b), representative in representatives.items()
     }
 
 
@@ -93,9 +98,9 @@ def rows_of_pairs(
 ) -> dict[Pair, FloatArray]:
     """`coupling_rows` of each pair. Those with the same spins share their tables."""
 
-    def work(mine: Sequence[Pair]) -> dict[Pair, FloatArray]:
+    def work(rank_pairs: Sequence[Pair]) -> dict[Pair, FloatArray]:
         groups: dict[tuple[int, ...], list[Pair]] = {}
-        for pair in mine:
+        for pair in rank_pairs:
             groups.setdefault(tuple(sorted(field_set.spins(pair))), []).append(pair)
         size = max(BATCH_VALUES // (len(bins) * (bins.lmax + 2 * lmax_window)), 1)
         batches = [g[i : i + size] for g in groups.values() for i in range(0, len(g), size)]
@@ -106,7 +111,7 @@ def rows_of_pairs(
             found.update(zip(batch, rows, strict=True))
         return found
 
-    return share_out(list(masks), work, field_set.resources)
+    return distribute_pairs(list(masks), work, field_set.resources)
 
 
 def couplings(
@@ -165,13 +170,13 @@ def measure_coupled(
 
 def corrections(request: Request, field_set: FieldSet) -> dict[Pair, Correction]:
     """The correction for removed modes, for each pair that needs one."""
-    depth = {
+    n_corrected = {
         name: affected_bins(f, request.bins, field_set) for name, f in field_set.fields.items()
     }
-    affected = [pair for pair in request.pairs if depth[pair[0]] or depth[pair[1]]]
+    affected = [pair for pair in request.pairs if n_corrected[pair[0]] or n_corrected[pair[1]]]
     found = {}
     for pair in field_set.resources.progress(affected, "deprojection") if affected else ():
-        bins = Bins(request.bins.edges[: max(depth[name] for name in pair) + 1])
+        bins = Bins(request.bins.edges[: max(n_corrected[name] for name in pair) + 1])
         found[pair] = deprojection(pair, bins, request.lmax_window, field_set)
     return found
 

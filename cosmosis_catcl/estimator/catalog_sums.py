@@ -1,4 +1,9 @@
-"""Passes over a catalog: its chunks, its sums and its transforms."""
+"""Passes over a catalog: its chunks, its sums and its transforms.
+
+The estimator needs only sums over sources, such as the sum of the weights and
+a_lm = sum of y conj(Y_lm). Each MPI rank adds up its own rows a chunk at a time, and the ranks'
+sums are then added, so no catalog has to fit in memory.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -54,8 +59,8 @@ def transform(
     return resources.comm.sum(alm)
 
 
-def scramble(keys: IntArray) -> IntArray:
-    """A one-to-one map of uint64 under which every bit of the input reaches the whole output."""
+def mix_bits(keys: IntArray) -> IntArray:
+    """A one-to-one hash of uint64, in which every bit of the output depends on every input bit."""
     for multiplier in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
         keys = (keys ^ (keys >> np.uint64(33))) * np.uint64(multiplier)
     return keys ^ (keys >> np.uint64(33))
@@ -64,7 +69,7 @@ def scramble(keys: IntArray) -> IntArray:
 def position_keys(sources: Sources) -> IntArray:
     """64 bits that are equal for sources at exactly the same position."""
     bits = sources.loc.view(np.uint64)
-    return scramble(bits[:, 0]) ^ bits[:, 1]
+    return mix_bits(bits[:, 0]) ^ bits[:, 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,7 @@ class CatalogSums:
     """Sums over a catalog.
 
     Attributes:
+        weight: The sum of the weights.
         weighted: Number of sources whose weight is not zero.
         mask_key: A digest of positions and weights, in any order: fields that have it in common
             have one mask.
@@ -79,33 +85,27 @@ class CatalogSums:
     """
 
     weight: float
-    squared_weight: float
     weighted: int
     mask_key: str
     footprint: FloatArray
 
-    @property
-    def effective_size(self) -> float:
-        """The number of equally weighted sources that would have the same shot noise."""
-        return self.weight**2 / self.squared_weight
-
 
 def sum_catalog(catalog: Catalog, resources: Resources) -> CatalogSums:
-    """One pass over a catalog."""
+    """Sum the weights, map the footprint and hash the mask, in one pass over a catalog."""
     base = ducc0.healpix.Healpix_Base(FOOTPRINT_NSIDE, "RING")
 
-    def count(page: Sources) -> tuple[Any, tuple[float, int], int]:
+    def count(page: Sources) -> tuple[Any, int, int]:
         weight = np.ascontiguousarray(page.weight, dtype=float)
         return (
             np.bincount(base.ang2pix(page.loc), weight, base.npix()),
-            (np.einsum("i,i", weight, weight), int(np.count_nonzero(weight))),
-            int(scramble(scramble(position_keys(page)) ^ weight.view(np.uint64)).sum()),
+            int(np.count_nonzero(weight)),
+            int(mix_bits(mix_bits(position_keys(page)) ^ weight.view(np.uint64)).sum()),
         )
 
-    footprint, sums, digest = np.zeros(base.npix()), np.zeros(2), 0
+    footprint, weighted, digest = np.zeros(base.npix()), np.zeros(1), 0
     for terms in threaded(count, pages(catalog, resources), resources.threads):
-        footprint, sums, digest = footprint + terms[0], sums + terms[1], digest + terms[2]
+        footprint, weighted, digest = footprint + terms[0], weighted + terms[1], digest + terms[2]
     comm = resources.comm
-    footprint, sums = comm.sum(footprint), comm.sum(sums)
+    footprint, weighted = comm.sum(footprint), comm.sum(weighted)
     key = f"mask-{catalog.size}-{sum(comm.gather(digest)) % 2**64:016x}"
-    return CatalogSums(float(footprint.sum()), float(sums[0]), int(sums[1]), key, footprint)
+    return CatalogSums(float(footprint.sum()), int(weighted[0]), key, footprint)

@@ -5,6 +5,7 @@ With xi the correlation function of the mask's self-pair-free spectrum,
     M+-(l, l') = (2l' + 1) / 2 * integral of xi * d^l_{s1,+-s2} * d^l'_{s1,+-s2} over cos(theta).
 
 Since d^l_{m,-n}(theta) = +-(-1)^l d^l_{mn}(pi - theta), one table of d gives both signs.
+See "Windows" in docs/method.md.
 """
 
 from dataclasses import dataclass
@@ -21,8 +22,8 @@ from .results import components
 MAX_CONDITION = 1e6
 #: Mask spectra that differ by less than this share are the same.
 ROUNDING = 1e-12
-#: The sign with which each component leaks into its opposite: EE into BB, EB into BE.
-LEAKS = {("EE", "BB"): 1, ("BB", "EE"): 1, ("EB", "BE"): -1, ("BE", "EB"): -1}
+#: The sign with which each component mixes into its opposite: EE into BB, EB into BE.
+MIXING_SIGNS = {("EE", "BB"): 1, ("BB", "EE"): 1, ("EB", "BE"): -1, ("BE", "EB"): -1}
 
 
 def binned_wigner(spins: tuple[int, int], bins: Bins, theta: FloatArray) -> FloatArray:
@@ -39,7 +40,10 @@ def binned_wigner(spins: tuple[int, int], bins: Bins, theta: FloatArray) -> Floa
 
 
 def _multiples(spectra: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
-    """The distinct spectra, and for each spectrum which of those it is, times what factor.
+    """Find the spectra that are multiples of one another.
+
+    Returns the indices of the distinct spectra and, for each spectrum, its place among those and
+    the factor between the two.
 
     Fields that share randoms have mask spectra that differ only by a factor and by rounding.
     """
@@ -86,7 +90,7 @@ def by_component(signed: FloatArray, spins: tuple[int, int]) -> dict[tuple[str, 
         return {(name, name): only for name in names}
     same, leak = (signed[0] + signed[1]) / 2, (signed[0] - signed[1]) / 2
     leaks = {1: leak, -1: -leak}
-    return {(name, name): same for name in names} | {k: leaks[s] for k, s in LEAKS.items()}
+    return {(name, name): same for name in names} | {k: leaks[s] for k, s in MIXING_SIGNS.items()}
 
 
 def as_tensor(signed: FloatArray, spins: tuple[int, int]) -> FloatArray:

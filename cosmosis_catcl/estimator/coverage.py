@@ -1,4 +1,9 @@
-"""The check that a density field's sources lie where its mask expects some."""
+"""The check that a density field's sources lie where its mask expects some.
+
+Sources outside the mask would be measured as a large overdensity. Against randoms, a binomial test
+compares the isolated sources with the isolated randoms. See "Checks on the input" in
+docs/method.md.
+"""
 
 import ducc0
 import numpy as np
@@ -39,15 +44,15 @@ def pixel_counts(catalog: Catalog, resources: Resources) -> IntArray:
     return resources.comm.sum(counts)
 
 
-def _stranded(sources: IntArray, randoms: IntArray, nside: int) -> tuple[int, int]:
+def _count_isolated(sources: IntArray, randoms: IntArray, nside: int) -> tuple[int, int]:
     """Sources with no random nearby, and randoms with no other nearby."""
     sources, randoms = (counts.reshape(12 * nside**2, -1).sum(1) for counts in (sources, randoms))
-    thin = np.flatnonzero((sources + randoms > 0) & (randoms <= 1))
-    if not thin.size:
+    sparse = np.flatnonzero((sources + randoms > 0) & (randoms <= 1))
+    if not sparse.size:
         return 0, 0
-    around = ducc0.healpix.Healpix_Base(nside, "NEST").neighbors(thin)
-    alone = thin[~((around >= 0) & (randoms[around] > 0)).any(axis=1)]
-    return int(sources[alone][randoms[alone] == 0].sum()), int(randoms[alone].sum())
+    around = ducc0.healpix.Healpix_Base(nside, "NEST").neighbors(sparse)
+    isolated = sparse[~((around >= 0) & (randoms[around] > 0)).any(axis=1)]
+    return int(sources[isolated][randoms[isolated] == 0].sum()), int(randoms[isolated].sum())
 
 
 def check_randoms(sources: IntArray, randoms: IntArray) -> None:
@@ -59,13 +64,13 @@ def check_randoms(sources: IntArray, randoms: IntArray) -> None:
     nside, counts = FINEST_NSIDE, randoms
     while nside > 1 and counts @ counts < RANDOMS_PER_PIXEL * counts.sum():
         nside, counts = nside // 2, counts.reshape(-1, 4).sum(axis=1)
-    far, lonely = _stranded(sources, randoms, nside)
+    far, isolated_randoms = _count_isolated(sources, randoms, nside)
     if not far:
         return
     from scipy.special import bdtrc  # takes half a second, and is seldom needed
 
-    chance = bdtrc(far - 1, far + lonely, sources.sum() / (sources.sum() + randoms.sum()))
-    if chance < 0.01 or _stranded(sources, randoms, max(nside // 4, 1))[0]:
+    chance = bdtrc(far - 1, far + isolated_randoms, sources.sum() / (sources.sum() + randoms.sum()))
+    if chance < 0.01 or _count_isolated(sources, randoms, max(nside // 4, 1))[0]:
         raise CatclError(
             f"randoms: {far} of {sources.sum()} sources are far from all randoms (over about "
             f"{40 / nside:.2g} degrees); give both the same footprint and frame, or cut them "

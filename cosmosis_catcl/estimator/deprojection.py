@@ -7,7 +7,8 @@ changes by
     - a_k X(t_k, y') - X(y, t'_l) a'_l + a_k a'_l X(t_k, t'_l).
 
 The mean of this over the noise is estimated from each shared source's own residuals, and
-subtracted. Its mean over the signal is linear in C_l, and joins the windows.
+subtracted. Its mean over the signal is linear in C_l, and is added to the windows.
+See "Removing a mean or templates" in docs/method.md.
 
 In array shapes and einsum, a and b are the measured modes of the two fields, p and q the true
 ones, k and l their templates, n a bin and L a true multipole.
@@ -32,7 +33,7 @@ from .weighted_points import FittedField, WeightedPoints
 
 #: Rows at a time in passes that hold several products of every template.
 PASS_SIZE = 2_000_000
-#: Two layers, their shared sources as each lists them, and Cov(y, y') there: (a, b, n).
+#: Two point sets, their shared sources as each lists them, and Cov(y, y') there: (a, b, n).
 NoiseSample = tuple[WeightedPoints, WeightedPoints, Sources, Sources, FloatArray]
 
 
@@ -48,7 +49,7 @@ def affected_bins(field: FittedField, bins: Bins, field_set: FieldSet) -> int:
     """How many bins, from the first, show the removal of this field's modes.
 
     The measure is the share of a bin's power that lies in the modes, in units of its cosmic
-    variance. The bar is lower at low l, where a steep spectrum magnifies the effect.
+    variance. The threshold is lower at low l, where a steep spectrum magnifies the effect.
     """
     if not field.n_modes:
         return 0
@@ -65,11 +66,11 @@ def affected_bins(field: FittedField, bins: Bins, field_set: FieldSet) -> int:
     f_sky = footprint.sum() ** 2 / (footprint @ footprint) / len(footprint)
     share = 4 * np.pi * np.abs(bins.mean(power)) / carrier.total_weight
     sigmas = share * np.sqrt(f_sky * bins.sum(2.0 * np.arange(bins.lmax + 1) + 1))
-    bar = np.array([0, 1e-3, 1e-2])[np.digitize(bins.edges[:-1], [64, 256])]
-    return int(np.flatnonzero(sigmas >= bar).max(initial=0)) + 1
+    threshold = np.array([0, 1e-3, 1e-2])[np.digitize(bins.edges[:-1], [64, 256])]
+    return int(np.flatnonzero(sigmas >= threshold).max(initial=0)) + 1
 
 
-def _reach(edge: int, lmax_window: int) -> int:
+def _lmax_corrected(edge: int, lmax_window: int) -> int:
     """The l' to which a bin's window is corrected. Power beyond it is removed as noise is."""
     return min(lmax_window, max(int(edge + min(edge, 512)), 256))
 
@@ -116,14 +117,14 @@ def amplitude_noise(
     for x, y, p, q, noise in samples:
         first, second = a.modes(p), b.modes(q)
         on_second = np.einsum("kan,abn->kbn", first, noise)
-        on_first_rank = np.einsum("lbn,abn->lan", second, noise)
+        on_first = np.einsum("lbn,abn->lan", second, noise)
         _add_transforms(alm[0], on_second, b.spin, q, transform_cache)
-        _add_transforms(alm[1], on_first_rank, a.spin, p, transform_cache)
+        _add_transforms(alm[1], on_first, a.spin, p, transform_cache)
         amplitudes += np.tensordot(on_second, second, axes=([1, 2], [1, 2]))
         if x is a.carrier:
             products -= np.einsum("kan,kbn->ab", first * x.weights(p), on_second)
         if y is b.carrier:
-            products -= np.einsum("lan,lbn->ab", on_first_rank, second * y.weights(q))
+            products -= np.einsum("lan,lbn->ab", on_first, second * y.weights(q))
     comm = resources.comm
     return [comm.sum(part) for part in alm], comm.sum(amplitudes), comm.sum(products)
 
@@ -135,25 +136,25 @@ class _Deprojection:
         self.field_set, self.resources = field_set, field_set.resources
         self.pair, self.fields, self.spins = pair, field_set.of(pair), field_set.spins(pair)
         self.bins, self.lmax_window = bins, lmax_window
-        self.reach = _reach(bins.edges[-1], lmax_window)
+        self.reach = _lmax_corrected(bins.edges[-1], lmax_window)
         for field in self.fields:
             field.ensure_mode_alms(self.reach, self.resources)
             field.carrier.ensure_alm(self.reach + bins.lmax, self.resources)
         self.t = [field.mode_alm(self.reach, self.resources) for field in self.fields]
         self.low_t = [truncate(alm, bins.lmax) for alm in self.t]
-        self.seen = bins.mean(1.0 * (np.arange(bins.lmax + 1) >= max(self.spins)))
+        self.above_spin = bins.mean(1.0 * (np.arange(bins.lmax + 1) >= max(self.spins)))
         spectra = _spectra(*self.t)
         self.amplitude_windows = spectra * (2 * np.arange(self.reach + 1) + 1)  # <a_k a'_l>
         self.mode_spectra = bins.mean(spectra)
         a, b = self.fields
         products = (
             np.tensordot(a.modes(p) * w, b.modes(q), axes=(2, 2)).swapaxes(1, 2)
-            for p, q, w in self.carriers()
+            for p, q, w in self.shared_fit_points()
         )
         self.mode_products = total(products, spectra.shape[:-1], self.resources)
 
-    def carriers(self) -> Iterator[tuple[Sources, Sources, FloatArray]]:
-        """The sources that the carriers share, and the product of their weights."""
+    def shared_fit_points(self) -> Iterator[tuple[Sources, Sources, FloatArray]]:
+        """Yield the points on which both fields' modes are fitted, and their weights' product."""
         x, y = (field.carrier for field in self.fields)
         for p, q in self.field_set.common(x, y, PASS_SIZE):
             yield p, q, x.weights(p) * y.weights(q)
@@ -162,7 +163,7 @@ class _Deprojection:
         """Cov(y, y') at shared sources, (a, b, n): as measured, or for values of unit variance."""
         a, b = self.fields
         if unit:
-            for p, q, w in self.carriers():
+            for p, q, w in self.shared_fit_points():
                 yield a.carrier, b.carrier, p, q, np.eye(a.n_components)[..., None] * w
             return
         for x, y in self.field_set.shared_point_sets(self.pair):
@@ -181,7 +182,7 @@ class _Deprojection:
         products += np.einsum("kl,klab->ab", amplitudes, self.mode_products)
         linear = _paired(self.low_t[0], alm[0]) + _paired(alm[1], self.low_t[1])
         bias = np.einsum("kl,klabn->abn", amplitudes, self.mode_spectra) - self.bins.mean(linear)
-        return bias - self_pair_term(products, self.spins)[..., None] * self.seen, products
+        return bias - self_pair_term(products, self.spins)[..., None] * self.above_spin, products
 
     def linear_windows(self, side: int) -> FloatArray:
         """The mean of a_k X(t_k, y') with its self-pairs: (n, p, q, L, a, b), `side` first."""
@@ -192,18 +193,20 @@ class _Deprojection:
             low, high = self.bins.edges[n : n + 2].tolist()
             if high <= other.spin:
                 continue
-            reach = _reach(high, self.lmax_window)
+            reach = _lmax_corrected(high, self.lmax_window)
             grid = Grid(2 * (high - 1 + reach), self.resources.threads)
             mask = grid.synthesize(other.carrier.alm(high - 1 + reach, self.resources), 0)
             ell = np.arange(high)
             binning = (ell >= low) / (2 * ell + 1) / (high - low)
             for t in truncate(self.t[side], reach):
-                probes = filtered(truncate(t, high - 1), binning)[:, None]
-                masked = grid.analyze(mask * grid.synthesize(probes, other.spin), other.spin, reach)
+                bin_modes = filtered(truncate(t, high - 1), binning)[:, None]
+                masked = grid.analyze(
+                    mask * grid.synthesize(bin_modes, other.spin), other.spin, reach
+                )
                 term = _spectra(masked, t[None])[:, 0].transpose(2, 1, 3, 0)
                 term *= (2 * np.arange(reach + 1) + 1)[:, None]
                 windows[n, :, :, : reach + 1, :, 0] += term
-                if nb == 2:  # a mask commutes with the turn (E, B) -> (-B, E)
+                if nb == 2:  # a mask commutes with the rotation (E, B) -> (-B, E)
                     windows[n, :, :, : reach + 1, :, 1] += np.stack([-term[:, 1], term[:, 0]], 1)
         return comm.sum(windows)
 
@@ -211,7 +214,7 @@ class _Deprojection:
         """The self-pair products within `linear_windows`, for equal spins: (p, q, L, a, b)."""
         field = self.fields[side]
         alm = np.zeros_like(self.t[side])
-        for *parts, w in self.carriers():
+        for *parts, w in self.shared_fit_points():
             maps = field.modes(parts[side]) * w
             _add_transforms(alm, maps, field.spin, parts[side], self.field_set.transform_cache)
         spectra = _paired(self.resources.comm.sum(alm), self.t[side])
@@ -228,11 +231,11 @@ class _Deprojection:
         windows = np.einsum("klabn,klpqL->npqLab", self.mode_spectra, self.amplitude_windows)
         windows -= self.both_sides(self.linear_windows)
         bias = self.noise(unit=False)[0]
-        weight = float(total((w.sum() for *_, w in self.carriers()), (), self.resources))
+        weight = float(total((w.sum() for *_, w in self.shared_fit_points()), (), self.resources))
         if a.spin == b.spin and weight > 0:
             products = np.einsum("klab,klpqL->pqLab", self.mode_products, self.amplitude_windows)
             products -= self.both_sides(self.linear_products)
-            windows -= np.multiply.outer(self.seen, self_pair_term(products, self.spins))
+            windows -= np.multiply.outer(self.above_spin, self_pair_term(products, self.spins))
             # Residuals are smaller than the noise, by the share that the fit has taken, and they
             # hold the signal's variance too: what that subtracts also belongs in the windows.
             unit_bias, unit_products = self.noise(unit=True)
@@ -243,7 +246,7 @@ class _Deprojection:
             variance += np.einsum("pqLaa->pqL", products)
             windows -= np.einsum("abn,pqL->npqLab", unit_bias, variance / unit_variance)
         for n, edge in enumerate(self.bins.edges[1:]):
-            windows[n, :, :, _reach(edge, self.lmax_window) + 1 :] = 0
+            windows[n, :, :, _lmax_corrected(edge, self.lmax_window) + 1 :] = 0
         size, n_bins = a.n_components * b.n_components, len(self.bins)
         windows = windows.transpose(4, 5, 0, 1, 2, 3).reshape(size, n_bins, size, -1)
         return Correction(bias.reshape(size, n_bins), windows)

@@ -1,4 +1,7 @@
-"""Warnings about a measurement, each with the setting that cures it."""
+"""Warnings about a measurement, each with the setting that cures it.
+
+The thresholds are listed under "Checks on the input" in docs/method.md.
+"""
 
 from collections.abc import Iterator
 
@@ -10,12 +13,12 @@ from .field_set import FieldSet
 from .results import Measurement, Pair
 
 #: A bin is too narrow if less than this share of its power comes from its own multipoles.
-LEAST_PURITY = 0.5
+MIN_PURITY = 0.5
 POOR_CONDITION = 100
 
 
 def repeated_positions(field_set: FieldSet) -> Iterator[str]:
-    """A few coincidences do no harm. Copies of a row pair with each other, and add its noise."""
+    """Warn of many rows at one position: copies of a row pair up and bring the noise bias back."""
     for name, field in field_set.fields.items():
         for what, point_set in {"catalog": field.data, "randoms": field.mask}.items():
             if not point_set.discrete or (what == "randoms" and point_set is field.data):
@@ -33,7 +36,7 @@ def repeated_positions(field_set: FieldSet) -> Iterator[str]:
 
 
 def displaced_sources(coupled: dict[Pair, Coupled]) -> Iterator[str]:
-    """Self-pairs are removed as if at no distance."""
+    """Warn of shared sources whose positions differ: self-pairs are removed at zero separation."""
     for (a, b), found in coupled.items():
         if found.self_pairs.displaced > 1e-3:
             yield (
@@ -44,38 +47,41 @@ def displaced_sources(coupled: dict[Pair, Coupled]) -> Iterator[str]:
 
 
 def narrow_bins(measurement: Measurement) -> Iterator[str]:
-    """Bins that mostly hold their neighbours' power, and the width at which they would not."""
+    """Warn of bins that mostly hold their neighbours' power, and give a width that would not."""
     widths = measurement.bins.widths
     for name, summary in measurement.fields.items():
         if (name, name) not in measurement.spectra or not measurement.decoupled:
             continue
         mask = measurement[name, name].mask_spectrum
-        whole = mask[0] / summary.area
-        enough = 1
-        while enough < len(mask) and _staying(mask, enough) < LEAST_PURITY * whole:
-            enough = max(enough + 1, int(1.1 * enough))
-        if widths.min() < enough:
+        total_coupling = mask[0] / summary.area
+        min_width = 1
+        while (
+            min_width < len(mask)
+            and _coupling_within_bin(mask, min_width) < MIN_PURITY * total_coupling
+        ):
+            min_width = max(min_width + 1, int(1.1 * min_width))
+        if widths.min() < min_width:
             yield (
-                f"[{name}] {np.sum(widths < enough)} of {len(widths)} bins are too narrow for a "
+                f"[{name}] {np.sum(widths < min_width)} of {len(widths)} bins are too narrow for a "
                 f"footprint of {summary.area * (180 / np.pi) ** 2:.0f} square degrees, so their "
-                f"bandpowers swing against each other. Make them at least {enough} wide in "
+                f"bandpowers swing against each other. Make them at least {min_width} wide in "
                 "ell_edges, or set decouple = F."
             )
 
 
-def _staying(mask: FloatArray, width: int) -> float:
+def _coupling_within_bin(mask: FloatArray, width: int) -> float:
     """The coupling within a bin of this width, far above l = 0.
 
     The mask's multipole L moves power by L cos(angle), with every angle equally likely.
     """
     ell = np.arange(len(mask))
     ratio = np.minimum(width / np.maximum(ell, 1e-9), 1)
-    stays = 2 / np.pi * (np.arcsin(ratio) - ell / width * (1 - np.sqrt(1 - ratio**2)))
-    return float((2 * ell + 1) * mask @ stays) / (4 * np.pi)
+    fraction = 2 / np.pi * (np.arcsin(ratio) - ell / width * (1 - np.sqrt(1 - ratio**2)))
+    return float((2 * ell + 1) * mask @ fraction) / (4 * np.pi)
 
 
 def poor_conditioning(measurement: Measurement) -> Iterator[str]:
-    """Coupling matrices whose inverse magnifies every error."""
+    """Warn of coupling matrices whose inverse magnifies errors."""
     poor = {
         pair: s.condition for pair, s in measurement.spectra.items() if s.condition > POOR_CONDITION
     }

@@ -1,4 +1,9 @@
-"""From the user's fields to fitted ones that know their shared sources."""
+"""The set of fields that are measured together, and the self-pair terms of each pair of them.
+
+`prepare` builds the mask of each field, fits its mean and templates, and finds the sources that
+fields share. For scalars the self-pair term is the sum over those sources of y y' / 4pi, with y
+the weighted value. "Self-pairs" in docs/method.md gives it for every spin.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -23,7 +28,7 @@ from .sources import Catalog, Sources
 from .weighted_points import FittedField, WeightedPoints, fit_field
 
 #: Beyond this share of `SelfPairs.displaced`, two fields' sources are not the same ones.
-MOST_DISPLACED = 0.2
+MAX_DISPLACED = 0.2
 
 
 def self_pair_term(products: FloatArray, spins: tuple[int, int]) -> FloatArray:
@@ -36,8 +41,8 @@ def self_pair_term(products: FloatArray, spins: tuple[int, int]) -> FloatArray:
         return np.zeros_like(products)
     if not spins[0]:
         return products / (4 * np.pi)
-    turned = products[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-    return (products + turned) / (8 * np.pi)
+    rotated = products[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    return (products + rotated) / (8 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class FieldSet:
 
     @cached_property
     def transform_cache(self) -> TransformCache:
-        """For the transforms that pairs of fields have in common."""
+        """The cache of the transforms that pairs of fields have in common."""
         return TransformCache(self.resources.threads)
 
     @property
@@ -74,7 +79,7 @@ class FieldSet:
 
     @property
     def slots(self) -> int:
-        """The components of all the fields."""
+        """The number of components of all the fields together."""
         return sum(field.n_components for field in self.fields.values())
 
     def of(self, pair: Pair) -> tuple[FittedField, FittedField]:
@@ -88,7 +93,7 @@ class FieldSet:
         return ordered_pair((first, second), list(self.fields), "pairs")
 
     def touch(self, first: WeightedPoints, second: WeightedPoints) -> bool:
-        """Whether two layers may share sources."""
+        """Whether two point sets may share sources."""
         return (
             first.discrete and second.discrete and self.sharing.touch(first.catalog, second.catalog)
         )
@@ -96,16 +101,17 @@ class FieldSet:
     def common(
         self, first: WeightedPoints, second: WeightedPoints, size: int | None = None
     ) -> Iterator[tuple[Sources, Sources]]:
-        """This rank's share of the sources in both layers."""
+        """This rank's share of the sources in both point sets."""
         if self.touch(first, second):
             yield from self.sharing.common(first.catalog, second.catalog, size)
 
     def shared_point_sets(self, pair: Pair) -> list[tuple[WeightedPoints, WeightedPoints]]:
-        """The layers of two masked fields that may share sources."""
+        """The point sets of two masked fields that may share sources."""
         a, b = self.of(pair)
         return [(x, y) for x in a.point_sets for y in b.point_sets if self.touch(x, y)]
 
     def self_pairs(self, pair: Pair, lmax: int) -> SelfPairs:
+        """Sum the self-pair terms of two fields and of their masks over the shared sources."""
         a, b = self.of(pair)
         products, sums = np.zeros((a.n_components, b.n_components)), np.zeros(4)
         for x in dict.fromkeys((a.data, a.mask)):
@@ -123,7 +129,7 @@ class FieldSet:
         products, sums = self.resources.comm.sum(products), self.resources.comm.sum(sums)
         term = self_pair_term(products, self.spins(pair))
         displaced = float(sums[3] / max(sums[1] + sums[2], 1))
-        if displaced > MOST_DISPLACED:
+        if displaced > MAX_DISPLACED:
             raise CatclError(
                 f"[{b.name}] id: the {sums[1] + sums[2]:.0f} sources that it shares with "
                 f"[{a.name}], by id or by row, are not at the same positions in both. If they are "

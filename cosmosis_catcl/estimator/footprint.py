@@ -1,4 +1,9 @@
-"""The size of a footprint, from its mask's spectrum."""
+"""The size of a footprint, from its mask's spectrum.
+
+The sky fraction is <m>^2 / <m^2>. Here <m>^2 = W_0 / 4pi and <m^2> is the sum over l of
+(2l + 1) / 4pi * W_l * b_l^2, with W_l the self-pair-free spectrum of the mask and b_l the
+narrowest Gaussian that keeps the shot noise below `SHOT_SHARE` of that sum.
+"""
 
 from dataclasses import dataclass
 
@@ -18,8 +23,8 @@ class Footprint:
 
     Attributes:
         resolution: The width of that Gaussian, in radians; 0 if the mask needs no smoothing.
-        mean_square: Of the mask over the whole sphere, less its shot noise.
-        sky_fraction: The squared mean over that.
+        mean_square: The mean of the squared mask over the whole sphere, less its shot noise.
+        sky_fraction: The squared mean of the mask, divided by `mean_square`.
     """
 
     resolution: float
@@ -34,9 +39,9 @@ def gaussian(resolution: float, lmax: int) -> FloatArray:
 
 
 def footprint(field: FittedField, mask_spectrum: FloatArray, self_pairs: float) -> Footprint:
-    """From the auto-spectrum of a field's mask, less its self-pair term, and that term."""
+    """Measure a footprint from its mask's self-pair-free spectrum and its self-pair term."""
     if isinstance(pixels := field.mask.catalog, PixelCatalog) and pixels.spin is not None:
-        # A map's pixels are points, and their lattice would pass for holes in the footprint.
+        # A map's pixels are points, and their lattice would look like holes in the footprint.
         mask_spectrum = mask_spectrum[: 5 * pixels.nside // 2 + 1]
     lmax = len(mask_spectrum) - 1
     multiplicity = (2 * np.arange(lmax + 1) + 1) / (4 * np.pi)

@@ -1,4 +1,8 @@
-"""Maps as catalogs of pixel centres, so that one estimator serves both."""
+"""Maps as catalogs of pixel centres, so that one estimator serves both.
+
+A pixel becomes a point at its centre, with weight mask * area. The pixels of a completeness map are
+first split, so that the map is constant within each. See "Fields" in docs/method.md.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -14,7 +18,7 @@ from ..sphere.skymap import SkyMap
 from .sources import Catalog, Sources
 
 #: A completeness map is split into at least this many points, which cost next to nothing.
-FEWEST_POINTS = 500_000
+MIN_POINTS = 500_000
 
 
 def read_templates(maps: Sequence[SkyMap], loc: FloatArray, spin: int) -> FloatArray | None:
@@ -106,7 +110,7 @@ def completeness_catalog(sky: SkyMap, templates: Sequence[SkyMap], nside: int) -
     covered = _covered(sky.values, "completeness")
     finest = max([nside, *(template.nside for template in templates)])
     split = 1
-    while sky.nside * split < finest or len(covered) * split**2 < FEWEST_POINTS:
+    while sky.nside * split < finest or len(covered) * split**2 < MIN_POINTS:
         split *= 2
     digest = hashlib.sha256()
     for part in (sky, *templates):
@@ -119,6 +123,6 @@ def completeness_catalog(sky: SkyMap, templates: Sequence[SkyMap], nside: int) -
 
 
 def pixel_window(nside: int, lmax: int) -> FloatArray:
-    """Mean HEALPix pixel window: a Gaussian with the pixels' second moment, good to l = 2 Nside."""
+    """The mean HEALPix pixel window as a Gaussian, good to 1% up to l = 2 Nside."""
     ell = np.arange(lmax + 1)
     return np.exp(-0.0455 * ell * (ell + 1) / nside**2)

@@ -23,14 +23,27 @@ def components(first_spin: int, second_spin: int) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class FieldSummary:
-    """What is kept of a field once it is measured.
+    """The summary of one field that a `Measurement` keeps.
 
     Attributes:
-        n_sources: Sources, or pixels of a map. `n_randoms` is 0 without randoms.
-        amplitudes: The fitted amplitude of each mode removed, by name: ``mean`` (``mean_1`` and
-            ``mean_2`` with spin), then ``template_1``, ``template_2``, ...
-        footprint: The mask's weight in each RING pixel of a coarse full-sky HEALPix map.
-        area: Effective area of the footprint, in steradians.
+        kind: The kind of field, such as ``shear`` or ``clustering``.
+        spin: The spin of the field.
+        n_sources: The number of sources, or of unmasked pixels in a map.
+        n_randoms: The number of randoms; 0 without any.
+        amplitudes: The fitted amplitude of each mode removed, in the field's unit over the
+            template's, by name: ``mean`` (``mean_1`` and ``mean_2`` with spin), then
+            ``template_1``, ``template_2``, ...
+        footprint: The mask's weight in each RING pixel at Nside 32, shape (12288,).
+        area: The effective area of the footprint, in steradians.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.sampled_field(ra, dec, rng.normal(size=500))
+        >>> result = catcl.measure({"a": field}, [2, 8, 16], covariance="none")
+        >>> result.fields["a"].n_sources
+        500
     """
 
     kind: str
@@ -47,15 +60,27 @@ class Spectrum:
     """The spectra of one pair of fields. A component is named as in ``EE``, ``0B`` or ``00``.
 
     Attributes:
-        bandpowers: Component to (n_bins,). An auto-spectrum has EB and no BE.
-        windows: (measured, true) components to (n_bins, lmax_window + 1). The expected bandpower
-            is the sum over true components of window times spectrum. Absent entries are zero,
-            and several entries may be the same array.
-        mask_spectrum: The masks' cross-spectrum less its self-pair term, to lmax_mask.
-        mask_self_pairs: That term: the mask's shot noise.
-        self_pairs: Component to the term taken from the coupled spectrum.
-        n_shared: Sources that the fields share. `n_shared_randoms` counts their randoms.
-        condition: Condition number of the binned coupling matrix.
+        bandpowers: Maps a component to its C_l, shape (n_bins,), in the product of the two
+            fields' units. An auto-spectrum has EB and no BE.
+        windows: Maps (measured, true) components to an array of shape (n_bins, lmax_window + 1).
+            The expected bandpower is the sum over true components of window times spectrum.
+            Absent entries are zero, and several entries may be the same array.
+        mask_spectrum: The masks' cross-spectrum less its self-pair term, shape (lmax_mask + 1,),
+            in the product of the units of the two fields' weights.
+        mask_self_pairs: The self-pair term of `mask_spectrum`: the mask's shot noise.
+        self_pairs: Maps a component to the term subtracted from its coupled spectrum.
+        n_shared: The number of sources that the fields share.
+        n_shared_randoms: The number of randoms that the fields share.
+        condition: The condition number of the binned coupling matrix.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.sampled_field(ra, dec, rng.normal(size=500))
+        >>> result = catcl.measure({"a": field}, [2, 8, 16], covariance="none")
+        >>> result["a", "a"].windows["00", "00"].shape
+        (2, 1025)
     """
 
     bandpowers: Mapping[str, FloatArray]
@@ -68,7 +93,15 @@ class Spectrum:
     condition: float
 
     def convolve(self, spectra: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
-        """Expected bandpowers for true spectra from l = 0. Absent ones, and later l, are zero."""
+        """Apply the windows to true spectra.
+
+        Args:
+            spectra: Maps a true component to its C_l from l = 0, shape (n_l,). Absent components
+                and later multipoles are zero.
+
+        Returns:
+            The expected bandpowers of each measured component, shape (n_bins,).
+        """
         expected: dict[str, FloatArray] = {
             name: np.zeros(len(values)) for name, values in self.bandpowers.items()
         }
@@ -83,11 +116,28 @@ class Spectrum:
 class Measurement:
     """Bandpowers, windows and covariance of a set of fields.
 
+    ``measurement[a, b]`` is the `Spectrum` of two fields, named in the order of `fields`.
+
     Attributes:
-        spectra: Pairs, each in the order of `fields`, to their spectra.
-        covariance: Of `data_vector`, whose blocks `layout` lists; None if not asked for.
-        covariance_method: How it was computed, in a few words; ``none`` without one.
-        warnings: What the user should know, in plain words.
+        fields: Maps the name of each field to its `FieldSummary`.
+        bins: The bins of multipoles. ``bins.edges`` has shape (n_bins + 1,).
+        spectra: Maps each pair of names, in the order of `fields`, to its `Spectrum`.
+        decoupled: False if the bandpowers are still coupled by the mask.
+        lmax_window: The last true multipole of the windows.
+        lmax_mask: The band limit of the masks' spectra.
+        covariance: The covariance of `data_vector`, shape (n, n), whose blocks `layout` lists;
+            None if it was not asked for.
+        covariance_method: How the covariance was computed, in a few words; ``none`` without one.
+        warnings: The text of each warning about this measurement.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.sampled_field(ra, dec, rng.normal(size=500))
+        >>> result = catcl.measure({"a": field}, [2, 8, 16], covariance="none")
+        >>> list(result.layout())
+        [(('a', 'a'), '00', slice(0, 2, None))]
     """
 
     fields: Mapping[str, FieldSummary]
@@ -105,11 +155,11 @@ class Measurement:
 
     @property
     def ell(self) -> FloatArray:
-        """The effective multipole of each bin."""
+        """The effective multipole of each bin, shape (n_bins,)."""
         return self.bins.ell
 
     def layout(self) -> Iterator[tuple[Pair, str, slice]]:
-        """The pair, the component and the place of each block of the data vector."""
+        """Yield the pair, the component and the rows of each block of `data_vector`."""
         start = 0
         for pair, spectrum in self.spectra.items():
             for component in spectrum.bandpowers:
@@ -118,5 +168,5 @@ class Measurement:
 
     @property
     def data_vector(self) -> FloatArray:
-        """All bandpowers, by pair, then component, then bin."""
+        """All bandpowers, shape (n,), ordered by pair, then component, then bin."""
         return np.concatenate([self[pair].bandpowers[name] for pair, name, _ in self.layout()])

@@ -1,7 +1,7 @@
 """Which sources two catalogs have in common.
 
 They are matched by id if both have one, else by row if they come from the same tables, else by
-exact position. Keys are dealt into parts by their hash, so memory does not grow with the catalogs.
+exact position. Keys are split into parts by their hash, so memory does not grow with the catalogs.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import FloatArray, IntArray
 from ..runtime.resources import Resources
 from ..sphere.parallel import PAGE_SIZE, sort, threaded
-from .catalog_sums import chunks, position_keys, scramble
+from .catalog_sums import chunks, mix_bits, position_keys
 from .sources import ROW_BITS, Catalog, Sources
 
 Rule = Callable[[Sources], IntArray]
@@ -40,11 +40,11 @@ def _part(catalog: Catalog, rule: Rule, part: int, parts: int) -> Iterator[Sourc
     for start in range(0, catalog.size, PAGE_SIZE):
         page = catalog.read(start, min(start + PAGE_SIZE, catalog.size))
         if parts > 1:
-            page = page.take(np.flatnonzero(scramble(rule(page)) % np.uint64(parts) == part))
+            page = page.take(np.flatnonzero(mix_bits(rule(page)) % np.uint64(parts) == part))
         yield page
 
 
-def _my_parts(size: int, limit: int, resources: Resources) -> list[tuple[int, int]]:
+def _rank_parts(size: int, limit: int, resources: Resources) -> list[tuple[int, int]]:
     comm = resources.comm
     parts = max(-(-size // limit), comm.size)
     return [(part, parts) for part in range(comm.rank, parts, comm.size)]
@@ -86,8 +86,8 @@ class Sharing:
         needed |= {(label, position_keys) for label in distinct}
         size = sum(distinct[label].size for label, _ in needed)
         repeats = np.zeros(len(distinct), np.int64)
-        touching: set[frozenset[str]] = set()
-        for part in _my_parts(size, KEYS_PER_ROW * resources.chunk_size, resources):
+        overlapping: set[frozenset[str]] = set()
+        for part in _rank_parts(size, KEYS_PER_ROW * resources.chunk_size, resources):
             keys = {}
             for label, rule in needed:
                 found = np.concatenate([rule(page) for page in _part(distinct[label], rule, *part)])
@@ -97,29 +97,29 @@ class Sharing:
                 repeats[i] += np.count_nonzero(found[1:] == found[:-1])
             lists = [(keys[a, rule], keys[b, rule]) for (a, b), rule in rules.items()]
             common = threaded(lambda two: _any_common(*two), lists, resources.threads)
-            touching.update(map(frozenset, compress(rules, list(common))))
+            overlapping.update(map(frozenset, compress(rules, list(common))))
             del lists
-        self._touching = set().union(*resources.comm.gather(touching))
+        self._overlapping = set().union(*resources.comm.gather(overlapping))
         self.repeats = dict(zip(distinct, resources.comm.sum(repeats).tolist(), strict=True))
 
     def touch(self, first: Catalog, second: Catalog) -> bool:
         """Whether the catalogs may have a source in common."""
         labels = frozenset((first.label, second.label))
-        return len(labels) == 1 or labels in self._touching
+        return len(labels) == 1 or labels in self._overlapping
 
     def common(
         self, first: Catalog, second: Catalog, size: int | None = None
     ) -> Iterator[tuple[Sources, Sources]]:
         """This rank's share of the common sources, as each catalog lists them, row for row.
 
-        `size` is the number of rows that the caller would rather have at a time.
+        `size` is the number of rows that the caller prefers at a time.
         """
         if first.label == second.label:
             yield from ((chunk, chunk) for chunk in chunks(first, self._resources, size))
         elif self.touch(first, second):
             rule = _rule(first, second)
             rows = 2 * (first.size + second.size)  # the parts, and their matched copies
-            for part in _my_parts(rows, self._resources.chunk_size, self._resources):
+            for part in _rank_parts(rows, self._resources.chunk_size, self._resources):
                 p, q = (Sources.join(list(_part(each, rule, *part))) for each in (first, second))
                 left, right = _match(p, q, rule)
                 yield p.take(left), q.take(right)

@@ -1,4 +1,4 @@
-"""Sources in memory, and the protocol through which the estimator pages a catalog."""
+"""Sources in memory, and the protocol through which the estimator reads a catalog in chunks."""
 
 from dataclasses import dataclass, fields
 from typing import Protocol

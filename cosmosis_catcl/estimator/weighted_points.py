@@ -1,13 +1,15 @@
 """A field as weighted points, with its mean and templates fitted.
 
-Every kind of field is one or two layers of points:
+Every kind of field is one or two sets of points:
 
     kind          masked field                  mask
     sampled, map  w f at the sources            w
     momentum      w f at the sources            alpha w of the randoms or the completeness map
     clustering    w, less the mask              the same
 
-Modes are fitted and removed on the *carrier*: the layer whose weights multiply the signal.
+Modes are fitted and removed on the point set whose weights multiply the signal, `carrier`: the mask
+for clustering, and the sources otherwise. The amplitudes a solve the weighted normal equations,
+(sum of w T_k . T_l) a_l = sum of w T_k . f. See "Fields" in docs/method.md.
 """
 
 from collections.abc import Callable
@@ -50,7 +52,7 @@ class WeightedPoints:
         return part.weight if self.scale == 1 else self.scale * part.weight
 
     def ensure_alm(self, lmax: int, resources: Resources) -> None:
-        """Transform the weights, unless another layer has had them transformed."""
+        """Transform the weights, unless the store already holds the transform of this mask."""
         parts = chunks(self.catalog, resources)
         resources.alm_store.ensure_alm(
             self.catalog_sums.mask_key,
@@ -59,24 +61,24 @@ class WeightedPoints:
         )
 
     def fetch(self, key: str, lmax: int, resources: Resources) -> ComplexArray:
-        """A stocked transform of the catalog's points, as that of this layer."""
+        """Fetch a stored transform of the catalog, and apply the scale and any pixel window."""
         alm = resources.alm_store.fetch(key, lmax)
         if isinstance(self.catalog, PixelCatalog) and self.catalog.spin is None:
             return filtered(alm, self.scale * pixel_window(self.catalog.nside, lmax))
         return alm if self.scale == 1 else self.scale * alm
 
     def alm(self, lmax: int, resources: Resources) -> ComplexArray:
-        """Coefficients (1, n_alm) of the stocked weights."""
+        """Coefficients (1, n_alm) of the weights, once `ensure_alm` has stored them."""
         return self.fetch(self.catalog_sums.mask_key, lmax, resources)
 
 
 @dataclass(frozen=True, eq=False)
 class FittedField:
-    """A field's layers and the modes taken from it.
+    """A field's sources and mask as weighted points, and the modes removed from it.
 
     Attributes:
-        amplitudes: Of the means, then of the templates.
-        basis: Takes those to `modes`, which are orthonormal under the carrier's weights.
+        amplitudes: The fitted amplitudes of the means, then of the templates.
+        basis: The matrix from `templates` to `modes`, which are orthonormal under the weights.
     """
 
     name: str
@@ -104,11 +106,12 @@ class FittedField:
 
     @property
     def carrier(self) -> WeightedPoints:
+        """The point set whose weights multiply the signal, and on which the modes are fitted."""
         return self.mask if self.clustering else self.data
 
     @property
     def point_sets(self) -> tuple[WeightedPoints, ...]:
-        """The layers that the masked field lives on."""
+        """The point sets on which the masked field is not zero."""
         return (self.data, self.mask) if self.clustering else (self.data,)
 
     def beam(self, lmax: int) -> FloatArray:
@@ -131,7 +134,7 @@ class FittedField:
         return np.tensordot(self.basis, self.templates(part), axes=1)
 
     def weighted(self, point_set: WeightedPoints, part: Sources) -> FloatArray:
-        """The masked field on part of a layer, modes removed: (n_components, n)."""
+        """The masked field on part of a point set, modes removed: (n_components, n)."""
         values = part.values
         if self.clustering:
             values = np.full((1, 1), 1.0 if point_set is self.data else -1.0)
@@ -205,23 +208,25 @@ def fit_field(
     name: str, field: Field, data: WeightedPoints, mask: WeightedPoints, resources: Resources
 ) -> FittedField:
     """Fit the field's mean and templates by least squares, weighted as the field is."""
-    bare = FittedField(name, field, data, mask, np.zeros(0), np.zeros((0, 0)))
-    counts = {len(bare.templates(point_set.catalog.read(0, 0))) for point_set in bare.point_sets}
+    unfitted = FittedField(name, field, data, mask, np.zeros(0), np.zeros((0, 0)))
+    counts = {
+        len(unfitted.templates(point_set.catalog.read(0, 0))) for point_set in unfitted.point_sets
+    }
     if len(counts) > 1:
         raise CatclError("templates: the sources and the mask must have the same ones")
     n = counts.pop()
     if not n:
-        return bare
+        return unfitted
 
     def normal_equations(point_set: WeightedPoints, part: Sources) -> FloatArray:
-        templates = bare.templates(part)
-        weight = point_set.weights(part) * (point_set is bare.carrier)
-        sides = np.concatenate([templates * weight, bare.weighted(point_set, part)[None]])
+        templates = unfitted.templates(part)
+        weight = point_set.weights(part) * (point_set is unfitted.carrier)
+        sides = np.concatenate([templates * weight, unfitted.weighted(point_set, part)[None]])
         return np.tensordot(sides, templates, axes=([1, 2], [1, 2]))
 
     terms = (
         normal_equations(point_set, page)
-        for point_set in bare.point_sets
+        for point_set in unfitted.point_sets
         for page in pages(point_set.catalog, resources)
     )
     sums = total(terms, (n + 1, n), resources)
@@ -234,12 +239,12 @@ def fit_field(
             f"templates: degenerate on this footprint: a combination of {', '.join(names)} is "
             "zero everywhere; leave one out"
         )
-    if n >= data.catalog_sums.weighted * bare.n_components:
+    if n >= data.catalog_sums.weighted * unfitted.n_components:
         raise CatclError(
             f"templates: {n} modes would take all that {data.catalog.size} sources hold"
         )
     basis = (vectors / np.sqrt(values)).T / norm
-    return replace(bare, amplitudes=basis.T @ (basis @ sums[n]), basis=basis)
+    return replace(unfitted, amplitudes=basis.T @ (basis @ sums[n]), basis=basis)
 
 
 def mode_names(field: Field, count: int) -> list[str]:

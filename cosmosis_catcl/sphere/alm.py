@@ -1,4 +1,8 @@
-"""Harmonic coefficients of real fields, packed by m as in healpy, with mmax = lmax."""
+"""Harmonic coefficients of real fields, packed by m as in healpy, with mmax = lmax.
+
+The pseudo-spectrum of two sets of coefficients is C_l = sum over m of a_lm conj(b_lm) / (2l + 1).
+Only m >= 0 is stored, since a real field has a_l,-m = (-1)^m conj(a_lm).
+"""
 
 from functools import lru_cache
 from itertools import pairwise

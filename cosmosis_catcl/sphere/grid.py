@@ -1,4 +1,8 @@
-"""Transforms on a Gauss-Legendre grid, where band-limited maps multiply exactly."""
+"""Transforms on a Gauss-Legendre grid, where band-limited maps multiply exactly.
+
+A coefficient is the integral of a map times conj(Y_lm). For band-limited maps the integrand is a
+polynomial in cos(theta) and exp(i phi), so a weighted sum over the rings gives it exactly.
+"""
 
 from collections.abc import Iterable
 from copy import copy
@@ -31,7 +35,7 @@ class Grid:
         }
 
     def covering(self, maps: Iterable[FloatArray], missed: float) -> "Grid":
-        """The grid without the rings that hold no more than `missed` of any map's square."""
+        """Drop the rings that together hold less than the fraction `missed` of each map's power."""
         kept = np.zeros(len(self._ring_area), bool)
         for each in maps:
             power = np.sum(each.reshape(len(kept), -1) ** 2, axis=1) * self._ring_area

@@ -1,4 +1,9 @@
-"""Isotropic kernels between two sets of points, as dense matrices."""
+"""Isotropic kernels between two sets of points, as dense matrices.
+
+For scalars, K_ij = sum over l of (2l + 1) / 4pi * C_l * P_l(cos theta_ij). With spin, Wigner d
+takes the place of P_l, and the components at each end are rotated to the geodesic between the
+points. The kernel is tabulated in theta and interpolated for each pair.
+"""
 
 import ducc0
 import numpy as np
@@ -51,7 +56,7 @@ class PairGeometry:
         self._fraction = np.arctan2(sine, cosine) / np.pi
         aligned = sine < 1e-9  # any direction serves: leave to the south
         outward[aligned], inward[aligned] = 1, np.sign(cosine[aligned])
-        self._turns = [
+        self._phases = [
             ((bearing / np.abs(bearing)) ** spin).astype(np.complex64) if spin else None
             for bearing, spin in zip((outward, inward), spins, strict=True)
         ]
@@ -68,7 +73,7 @@ class PairGeometry:
         values = np.diff(table).take(below, axis=-1)
         values *= above
         values += table.take(below, axis=-1)
-        for axis, turn in enumerate(self._turns):
+        for axis, turn in enumerate(self._phases):
             if turn is not None:
                 one, two = np.moveaxis(values, axis, 0)
                 one[:], two[:] = (

@@ -22,7 +22,7 @@ MAX_THREADS = 8
 def threaded(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
-    """`map`, for work that numpy does. The caller's thread draws the items, a few ahead."""
+    """Apply `work` to the items on several threads, in order, reading only a few items ahead."""
     threads, rest = min(threads, MAX_THREADS), iter(items)
     first = list(islice(rest, 2))
     if threads < 2 or len(first) < 2:
@@ -38,7 +38,7 @@ def threaded(
 
 
 def paged(work: Callable[[slice], Result], size: int, threads: int) -> Iterator[Result]:
-    """The `work` on each page of `size` rows."""
+    """Yield the result of `work` on each page of `size` rows."""
     pages = (slice(start, start + PAGE_SIZE) for start in range(0, size, PAGE_SIZE))
     return threaded(work, pages, threads)
 

@@ -1,4 +1,9 @@
-"""Rectangles in theta and phi that cover a set of points, and the transform through them."""
+"""Rectangles in theta and phi that cover a set of points, and the transform through them.
+
+This gives the a_lm of `transforms.project` faster when the footprint is small. The sphere is
+divided into cells, the occupied cells are grouped into rectangular patches, and `regrid` moves the
+points of each patch onto the rings that it crosses. A cost model decides when this is faster.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,7 +26,7 @@ MAX_CELLS = CELLS[0] * CELLS[1] // 8
 BATCH = 1_000_000
 #: With more rings than this, over lmax, their map would outgrow a transform of the whole sphere.
 MAX_RINGS = 0.6
-#: Points in the sample that shows whether a closer look is worth taking.
+#: Points in the sample that shows whether patches could be faster, before all points are binned.
 SAMPLE = 4096
 
 # Nanoseconds of one core, measured. Only their ratios matter, and only for speed.
@@ -52,7 +57,7 @@ class Patch:
 SPHERE = Patch(slice(0, CELLS[0]), slice(0, CELLS[1]))
 
 
-def _stretches(occupied: BoolArray, gap: float, offset: int = 0) -> list[slice]:
+def _occupied_runs(occupied: BoolArray, gap: float, offset: int = 0) -> list[slice]:
     """Runs of occupied cells, joined across gaps of up to `gap` cells."""
     index = np.flatnonzero(occupied) + offset
     runs = np.split(index, np.flatnonzero(np.diff(index) > gap + 1) + 1)
@@ -66,8 +71,8 @@ def _cover(occupied: BoolArray, within: Patch, gaps: FloatArray) -> Iterator[Pat
         return
     parts = [
         Patch(rows, columns)
-        for rows in _stretches(cells.max(axis=1), gaps[0], within.rows.start)
-        for columns in _stretches(cells.max(axis=0), gaps[1], within.columns.start)
+        for rows in _occupied_runs(cells.max(axis=1), gaps[0], within.rows.start)
+        for columns in _occupied_runs(cells.max(axis=0), gaps[1], within.columns.start)
     ]
     if parts == [within]:
         if cells.size <= MAX_CELLS:
@@ -98,15 +103,15 @@ def _occupied(loc: FloatArray, threads: int) -> tuple[IntArray, BoolArray]:
 
 
 class RingPatches:
-    """Points, with 0 <= theta <= pi and 0 <= phi <= 2 pi, dealt into patches for one lmax."""
+    """Points, with 0 <= theta <= pi and 0 <= phi <= 2 pi, grouped into patches for one lmax."""
 
     def __init__(self, loc: FloatArray, lmax: int, epsilon: float, threads: int) -> None:
         self.loc, self.epsilon, self.threads = loc, epsilon, threads
         self._cells, self._occupied = _occupied(loc, threads)
         margins = sqrt(-log(epsilon) / (lmax + 1))  # about those on both sides of a narrow gap
         self._gaps = margins / CELL_SIZE
-        stretches = _stretches(self._occupied.max(axis=1), self._gaps[0])
-        bands = [Patch(rows, SPHERE.columns).band for rows in stretches]
+        row_runs = _occupied_runs(self._occupied.max(axis=1), self._gaps[0])
+        bands = [Patch(rows, SPHERE.columns).band for rows in row_runs]
         self.theta = Axis.fitted(float(np.diff(bands).mean()), lmax, epsilon)
         self.rings = self.theta.rings(bands)
 
@@ -123,7 +128,7 @@ class RingPatches:
     def _n_pixels(self, patch: Patch) -> int:
         return len(self.theta.pixels(patch.band)) * len(self.phi.pixels(patch.arc))
 
-    def wins(self, n_components: int, n_points: int) -> bool:
+    def is_faster(self, n_components: int, n_points: int) -> bool:
         """Whether this many points on these patches cost less than on the whole sphere."""
         lmax = self.theta.lmax
         if len(self.rings) > MAX_RINGS * lmax:
@@ -143,10 +148,10 @@ class RingPatches:
         table = np.zeros(CELLS, np.min_scalar_type(len(self.patches)))
         for number, patch in enumerate(self.patches):
             table[patch.rows, patch.columns] = number
-        owner = np.concatenate(
+        patch_of_point = np.concatenate(
             list(paged(lambda page: table.take(self._cells[page]), len(self.loc), self.threads))
         )
-        return (np.flatnonzero(owner == number) for number in range(len(self.patches)))
+        return (np.flatnonzero(patch_of_point == number) for number in range(len(self.patches)))
 
     def _gather(
         self, values: FloatArray, index: IntArray, middle: float
@@ -187,7 +192,7 @@ def faster_patches(
     if n_components * lmax**2 * (LEGENDRE_COST * lmax + FOURIER_COST) < 4 * SERIAL_COSTS[0]:
         return None
     for stride in sorted({len(loc) // SAMPLE + 1, 1}, reverse=True):
-        patchwork = RingPatches(loc[::stride], lmax, epsilon, threads)
-        if not patchwork.wins(n_components, len(loc)):
+        ring_patches = RingPatches(loc[::stride], lmax, epsilon, threads)
+        if not ring_patches.is_faster(n_components, len(loc)):
             return None
-    return patchwork
+    return ring_patches

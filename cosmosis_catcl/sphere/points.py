@@ -1,4 +1,9 @@
-"""Points on the sphere, held as rows of (theta, phi) in radians."""
+"""Points on the sphere, held as rows of (theta, phi) in radians.
+
+theta = 90 degrees - dec and phi = ra. Under a rotation, a field of spin s changes as
+f_1 + i f_2 -> (f_1 + i f_2) exp(i s psi), where psi is the angle from the new direction of south
+to the rotated one, towards east. See "Components" in docs/conventions.md.
+"""
 
 import ducc0
 import numpy as np
@@ -51,10 +56,10 @@ def rotate_values(values: FloatArray, spin: int, loc: FloatArray, matrix: FloatA
     """Components (..., n_components, n) at `loc`, in the basis at `rotate(loc, matrix)`."""
     if spin == 0:
         return values
-    auxiliary_arrays = tangents(loc)[0] @ matrix.T
+    rotated_south = tangents(loc)[0] @ matrix.T
     south, east = tangents(rotate(loc, matrix))
     phase = (
-        np.sum(auxiliary_arrays * south, axis=1) + 1j * np.sum(auxiliary_arrays * east, axis=1)
+        np.sum(rotated_south * south, axis=1) + 1j * np.sum(rotated_south * east, axis=1)
     ) ** spin
-    turned = (values[..., 0, :] + 1j * values[..., 1, :]) * phase
-    return np.stack([turned.real, turned.imag], axis=-2)
+    rotated = (values[..., 0, :] + 1j * values[..., 1, :]) * phase
+    return np.stack([rotated.real, rotated.imag], axis=-2)

@@ -51,7 +51,7 @@ class Axis:
         return self.decay / (self.size / 2 - self.lmax)
 
     def pixels(self, span: Span) -> IntArray:
-        """Those that points in `span` reach. They may lie beyond either end of the axis."""
+        """The pixels that points in `span` reach. They may lie beyond either end of the axis."""
         low, high = span[0] - self.reach, span[1] + self.reach
         return np.arange(floor(low / self.step), ceil(high / self.step) + 1)
 
@@ -60,7 +60,7 @@ class Axis:
         return np.minimum(rows % self.size, -rows % self.size)
 
     def rings(self, bands: Sequence[Span]) -> IntArray:
-        """Those that points in some `bands` of theta reach."""
+        """The rings that points in some `bands` of theta reach."""
         return np.unique(np.concatenate([self.ring(self.pixels(band)) for band in bands]))
 
     def response(self, period: int) -> FloatArray:
@@ -85,7 +85,11 @@ def _fold(modes: ComplexArray, response: FloatArray, period: int) -> ComplexArra
 
 
 def _runs(pixels: IntArray, period: int, size: int, turn: int) -> Iterator[tuple[slice, slice]]:
-    """Where consecutive `pixels` lie, run by run: in a `period`, and in a ring after a `turn`."""
+    """Split consecutive `pixels` into runs that wrap round neither the patch nor the ring.
+
+    Yields the slice of each run in a patch of `period` pixels, and its slice in a ring of `size`
+    pixels that is shifted by `turn` pixels.
+    """
     sources, targets = pixels % period, (pixels + turn) % size
     starts = np.flatnonzero((sources == 0) | (targets == 0))
     for start, stop in pairwise(sorted({0, *starts.tolist(), len(pixels)})):
@@ -152,7 +156,7 @@ class RingMap:
                 combine(ring[target], line[source], out=ring[target])
 
     def coefficients(self) -> ComplexArray:
-        """Those of all the points added."""
+        """The harmonic coefficients of all the points added."""
         count, length = self._map.shape[1:]
         return ducc0.sht.adjoint_synthesis(
             map=self._map.reshape(len(self._map), -1),

@@ -1,4 +1,4 @@
-"""Transforms that are remembered, for callers that meet the same points again and again."""
+"""A cache of harmonic transforms, for callers that transform the same points many times."""
 
 import numpy as np
 import xxhash
@@ -12,27 +12,27 @@ KEPT = 70_000_000
 
 
 class TransformCache:
-    """`project`, which knows values that are a multiple of earlier ones at the same points.
+    """Caches `project`, reusing a result for any multiple of the same values at the same points.
 
     Fields that share randoms give such values, pair after pair. They are compared in single
-    precision, so two that pass for equal differ by less than a transform's own error.
+    precision, so two that compare equal differ by less than a transform's own error.
     """
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
-        self._known: dict[tuple[int, int, int], ComplexArray] = {}
+        self._cached: dict[tuple[int, int, int], ComplexArray] = {}
 
     def project(self, values: FloatArray, spin: int, loc: FloatArray, lmax: int) -> ComplexArray:
         scale = max(values.max(initial=0), values.min(initial=0), key=abs) or 1.0
         shape = np.empty(values.shape, np.float32)
         np.divide(values, scale, out=shape, casting="same_kind")
         key = spin, _digest(shape), _digest(loc)
-        alm = self._known.pop(key, None)
+        alm = self._cached.pop(key, None)
         if alm is None or band_limit(alm) < lmax:
             alm = project(values, spin, loc, lmax, threads=self._threads) / scale
-        self._known[key] = alm
-        while sum(each.nbytes for each in self._known.values()) > KEPT:
-            del self._known[next(iter(self._known))]
+        self._cached[key] = alm
+        while sum(each.nbytes for each in self._cached.values()) > KEPT:
+            del self._cached[next(iter(self._cached))]
         return scale * truncate(alm, lmax)
 
 

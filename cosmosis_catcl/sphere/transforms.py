@@ -1,4 +1,8 @@
-"""Spherical harmonic transforms at arbitrary points."""
+"""Spherical harmonic transforms at arbitrary points.
+
+`project` computes a_lm = sum over points i of y_i conj(Y_lm(n_i)), with no pixels, and `synthesize`
+is its adjoint. With spin the coefficients are E and B. See "Fields" in docs/method.md.
+"""
 
 import ducc0
 import numpy as np
@@ -17,8 +21,8 @@ def project(
     """a_lm = sum over points of values times conj(Y_lm), one row for a scalar, else E and B."""
     if lmax < spin or not len(loc):
         return np.zeros((len(values), alm_size(lmax)), complex)
-    if patchwork := faster_patches(loc, len(values), lmax, EPSILON, threads):
-        return patchwork.project(values, spin)
+    if ring_patches := faster_patches(loc, len(values), lmax, EPSILON, threads):
+        return ring_patches.project(values, spin)
     return ducc0.sht.adjoint_synthesis_general(
         map=values, spin=spin, lmax=lmax, loc=loc, epsilon=EPSILON, nthreads=threads
     )

@@ -1,4 +1,9 @@
-"""Wigner d functions, and the Gauss-Legendre nodes on which their products integrate exactly."""
+"""Wigner d functions, and the Gauss-Legendre nodes on which their products integrate exactly.
+
+d^l_mn(theta) comes from its three-term recurrence in l. It links a spectrum to its correlation
+function: xi(theta) = sum over l of (2l + 1) / 4pi * C_l * d^l_mn(theta), where d^l_00 = P_l.
+See "Windows" in docs/method.md.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -87,3 +87,14 @@ def test_expectation_is_window_times_spectrum(spin, size, part):
     forms = np.tensordot(inverse, binned_forms(p, p, EDGES))
     uncorrected = np.tensordot(forms, h @ covariance @ h.T) - windows[:, :, 0, :7] @ spectrum
     assert np.abs(mean - expected).max() < 0.05 * np.abs(uncorrected).max()
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_subtracting_the_mean_of_uniform_noise_leaves_no_bias(spin):
+    """Residuals hold (n - 1) / n of the noise at every source, so the correction is exact."""
+    rng, size = np.random.default_rng(8), 15
+    p, _ = random_points(rng, size, spin)
+    p.mask = np.ones(size)
+    mean, _ = exact_mean(p, np.eye(p.y.size), subtract_mean=True)
+    noise_bias = 4 * np.pi / size
+    assert np.abs(mean).max() < 1e-5 * noise_bias

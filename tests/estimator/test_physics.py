@@ -35,7 +35,12 @@ def test_white_noise_leaves_bandpowers_unbiased(spin, size):
         return bandpowers(catcl.sampled_field(ra, dec, values, spin=spin, weight=weight))
 
     noisy = [measured(signal + sigma * row[: sigma.size].reshape(sigma.shape)) for row in signs]
-    assert np.abs(np.mean(noisy, axis=0) - measured(signal)).max() < 1e-5 * np.abs(noisy).max()
+    # The tolerance follows the bias that self-pairs would leave, down to the signal's rounding.
+    noise_bias = 4 * np.pi * np.mean(np.sum((weight * sigma) ** 2, axis=1)) / weight.sum() ** 2
+    noiseless = measured(signal)
+    tolerance = 1e-5 * noise_bias + 5e-13 * np.abs(noiseless).max()
+    assert tolerance < 0.1 * noise_bias
+    assert np.abs(np.mean(noisy, axis=0) - noiseless).max() < tolerance
 
 
 def local_axes(ra, dec):
@@ -47,8 +52,8 @@ def local_axes(ra, dec):
 def turned(ra, dec, values, spin, rotation):
     """The catalog after a rotation of the sky."""
     new = healpy.vec2ang(rotation.apply(unit_vectors(ra, dec)), lonlat=True)
-    auxiliary_arrays = rotation.apply(local_axes(ra, dec)[0])
-    along, across = (np.sum(auxiliary_arrays * axis, axis=1) for axis in local_axes(*new))
+    rotated_south = rotation.apply(local_axes(ra, dec)[0])
+    along, across = (np.sum(rotated_south * axis, axis=1) for axis in local_axes(*new))
     if spin:
         complex_values = (values[0] + 1j * values[1]) * (along + 1j * across) ** spin
         values = [complex_values.real, complex_values.imag]
@@ -234,3 +239,15 @@ def test_a_beam_is_divided_out_of_a_map():
     alm = draw_alms(model, rng=np.random.default_rng(9))["a"]
     field = catcl.map_field(healpy.alm2map(healpy.almxfl(alm, beam), 32), beam=beam)
     np.testing.assert_allclose(bandpowers(field, range(3, 21)), healpy.alm2cl(alm)[3:20], rtol=5e-3)
+
+
+@pytest.mark.parametrize("kind", ["map", "catalog"])
+def test_the_area_of_a_polar_cap_is_its_solid_angle(kind):
+    if kind == "map":
+        cap = healpy.pix2ang(32, np.arange(12288), lonlat=True)[1] > 31
+        field, area = catcl.map_field(np.ones(12288), mask=cap), 4 * np.pi * cap.mean()
+    else:
+        ra, dec = scatter(np.random.default_rng(10), 20_000, dec_min=30)
+        field, area = catcl.sampled_field(ra, dec, np.ones(20_000)), np.pi
+    found = catcl.measure({"a": field}, EDGES, **QUICK).fields["a"].area
+    assert found == pytest.approx(area, rel=0.03)  # the band limit blurs the edge of the cap

@@ -13,7 +13,7 @@ RA, DEC = scatter(np.random.default_rng(0), 400, dec_min=30)
 VALUES = np.random.default_rng(1).normal(size=400)
 NORTH = 1.0 * (healpy.pix2ang(8, np.arange(768), lonlat=True)[1] > 20)
 RANDOMS = catcl.randoms(*scatter(np.random.default_rng(2), 8000, dec_min=30))
-STRAYS = np.r_[RA, np.arange(7.0)], np.r_[DEC, np.full(7, -60.0)]
+OUTLIERS = np.r_[RA, np.arange(7.0)], np.r_[DEC, np.full(7, -60.0)]
 
 
 def run(field, edges=(2, 10, 20), **options):
@@ -43,8 +43,8 @@ def scalar(**options):
         ),
         (lambda: catcl.clustering_field(RA, DEC), "either randoms or completeness"),
         (lambda: catcl.clustering_field(RA, DEC, randoms=RANDOMS, completeness=NORTH), "not both"),
-        (lambda: run(catcl.clustering_field(*STRAYS, completeness=NORTH)), "7 of 407 .* outside"),
-        (lambda: run(catcl.clustering_field(*STRAYS, randoms=RANDOMS)), "7 of 407 .* far from"),
+        (lambda: run(catcl.clustering_field(*OUTLIERS, completeness=NORTH)), "7 of 407 .* outside"),
+        (lambda: run(catcl.clustering_field(*OUTLIERS, randoms=RANDOMS)), "7 of 407 .* far from"),
         (lambda: catcl.map_field(np.ones(700)), "700 values are no HEALPix map"),
         (lambda: catcl.map_field(np.ones(192), mask=NORTH), "mask: its size is Nside 8"),
         (lambda: run(catcl.map_field(np.ones(192))), "Nside 4 holds multipoles up to 11"),

@@ -93,7 +93,7 @@ def test_a_survey_takes_few_rings_and_gives_the_same_in_batches(spin, monkeypatc
     assert_close(project(values, spin, loc, lmax, threads=2), whole_sphere(values, spin, loc, lmax))
 
 
-def test_a_stray_source_that_the_sample_misses_is_transformed():
+def test_an_isolated_source_that_the_sample_misses_is_transformed():
     rng, lmax = np.random.default_rng(3), 800
     loc = locate(*scatter([(10, 40, -5, 5)], 20_000, rng))
     loc[1] = 2.5, 4.0

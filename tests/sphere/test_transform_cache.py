@@ -7,22 +7,22 @@ from cosmosis_catcl.sphere.transforms import project
 
 @pytest.fixture
 def check(monkeypatch):
-    """A function that checks one remembered transform, and says whether it had to be computed."""
-    calls, memory = [], transform_cache.TransformCache(1)
+    """A function that checks one cached transform, and says whether it had to be computed."""
+    calls, cache = [], transform_cache.TransformCache(1)
     monkeypatch.setattr(
         transform_cache, "project", lambda *a, **k: calls.append(a) or project(*a, **k)
     )
 
     def computed(*arguments):
         before, expected = len(calls), project(*arguments, threads=1)
-        found = memory.project(*arguments)
+        found = cache.project(*arguments)
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6 * np.abs(expected).max())
         return len(calls) > before
 
     return computed
 
 
-def test_only_a_multiple_at_the_same_points_is_recalled(check):
+def test_only_a_multiple_at_the_same_points_is_reused(check):
     rng = np.random.default_rng(1)
     loc, values = rng.uniform(0, 3, (40, 2)), rng.normal(size=(2, 40))
     assert check(values, 2, loc, 12)
@@ -36,7 +36,7 @@ def test_only_a_multiple_at_the_same_points_is_recalled(check):
     assert check(values[:, :0], 2, loc[:0], 12)
 
 
-def test_little_is_kept(check, monkeypatch):
+def test_the_cache_drops_old_transforms_beyond_its_size(check, monkeypatch):
     monkeypatch.setattr(transform_cache, "KEPT", 2000)
     loc, first, second = np.ones((2, 2)), np.array([[1.0, 2]]), np.array([[1.0, 3]])
     found = [check(values, 0, loc, 12) for values in (first, first, second, first)]

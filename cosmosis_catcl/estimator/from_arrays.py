@@ -1,0 +1,354 @@
+"""The public functions that check a user's arrays and define a field from them."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import FloatArray, IntArray
+from ..errors import CatclError, error_context
+from ..sphere.points import locate
+from ..sphere.skymap import SkyMap
+from .fields import Field
+from .pixels import map_catalog, read_templates
+from .sources import MemoryCatalog, Sources
+
+
+def checked_floats(array: ArrayLike, name: str, shape: tuple[int, ...]) -> FloatArray:
+    """The array as finite floats of this shape. `name` is the argument that errors mention."""
+    if np.ma.is_masked(array):
+        raise CatclError(f"{name}: holds masked entries; leave those sources out")
+    values = np.asarray(array, dtype=float)
+    if values.shape != shape and not (shape[:-1] == (1,) and values.shape == shape[1:]):
+        raise CatclError(f"{name}: must have shape {shape}, not {values.shape}")
+    if not np.isfinite(values).all():
+        raise CatclError(f"{name}: {np.count_nonzero(~np.isfinite(values))} value(s) not finite")
+    return values.reshape(shape)
+
+
+def _ids(ids: ArrayLike, size: int) -> IntArray:
+    given = np.asarray(ids)
+    if given.shape != (size,):
+        raise CatclError(f"ids: must have shape {(size,)}, not {given.shape}")
+    if given.dtype.kind in "iu":
+        return given.astype(np.uint64)
+    if given.dtype.kind not in "USO":
+        raise CatclError(f"ids: must be integers or text, not {given.dtype}")
+    digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in given.astype(str))
+    return np.frombuffer(b"".join(digests), np.uint64)
+
+
+def _sources(
+    ra: ArrayLike,
+    dec: ArrayLike,
+    weight: ArrayLike | None,
+    ids: ArrayLike | None,
+    values: ArrayLike | None = None,
+    spin: int = 0,
+    templates: Sequence[ArrayLike] = (),
+) -> Sources:
+    if np.ma.is_masked(ra) or np.ma.is_masked(dec):
+        raise CatclError("ra, dec: hold masked entries; leave those sources out")
+    loc = locate(ra, dec)
+    size = len(loc)
+    if not size:
+        raise CatclError("ra, dec: there are no sources")
+    weights = np.ones(size) if weight is None else checked_floats(weight, "weight", (size,))
+    if weights.min() < 0:
+        raise CatclError(f"weight: {np.count_nonzero(weights < 0)} value(s) are negative")
+    shape = (2 if spin else 1, size)
+    return Sources(
+        loc,
+        weights,
+        np.empty((0, size)) if values is None else checked_floats(values, "values", shape),
+        np.array([checked_floats(t, "templates", shape) for t in templates])
+        if len(templates)
+        else None,
+        None if ids is None else _ids(ids, size),
+    )
+
+
+def _catalog(sources: Sources) -> MemoryCatalog:
+    return MemoryCatalog(sources, uuid4().hex)
+
+
+def _sky(array: ArrayLike, name: str) -> SkyMap:
+    with error_context(name):
+        return SkyMap.from_array(np.ma.filled(np.ma.asarray(array, float), np.nan))
+
+
+def sampled_field(
+    ra: ArrayLike,
+    dec: ArrayLike,
+    values: ArrayLike,
+    *,
+    spin: int = 0,
+    weight: ArrayLike | None = None,
+    ids: ArrayLike | None = None,
+    subtract_mean: bool = False,
+    templates: Sequence[ArrayLike] = (),
+) -> Field:
+    """Define a field whose values are known at the positions of sources.
+
+    The arrays are not copied, so leave them unchanged until the field is measured.
+
+    Args:
+        ra: Right ascensions in degrees, shape (n,).
+        dec: Declinations in degrees, shape (n,).
+        values: Shape (n,) for spin 0, else (2, n) in the HEALPix basis, with theta south and phi
+            east. Any unit serves; bandpowers come in its square.
+        spin: The spin of the field, from 0 to 50.
+        weight: Weights, shape (n,), not negative and of any scale; 1 by default.
+        ids: Integers or text, shape (n,). Two fields that both have them share the sources with
+            equal ids; otherwise they share those at exactly the same position.
+        subtract_mean: Remove the weighted mean of each component, and correct for its removal.
+        templates: Contaminants to fit and remove in the same way, each shaped as `values`.
+
+    Returns:
+        A field to pass to `measure`.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.sampled_field(ra, dec, rng.normal(size=500))
+    """
+    sources = _sources(ra, dec, weight, ids, values, spin, templates)
+    return Field("sampled", spin, _catalog(sources), subtract_mean=subtract_mean)
+
+
+def shear_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **options: Any) -> Field:
+    """Define a cosmic shear field: a `sampled_field` of spin 2.
+
+    Args:
+        ra: Right ascensions in degrees, shape (n,).
+        dec: Declinations in degrees, shape (n,).
+        values: Ellipticities (e1, e2), shape (2, n), in the HEALPix convention: e1 > 0 is
+            stretched north-south, and e2 > 0 from north-west to south-east.
+        **options: `weight`, `ids`, `subtract_mean` and `templates`, as in `sampled_field`.
+
+    Returns:
+        A field to pass to `measure`.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.shear_field(ra, dec, rng.normal(0, 0.3, (2, 500)))
+    """
+    return replace(sampled_field(ra, dec, values, spin=2, **options), kind="shear")
+
+
+def dispersion_measure_field(
+    ra: ArrayLike, dec: ArrayLike, values: ArrayLike, *, subtract_mean: bool = True, **options: Any
+) -> Field:
+    """Define a field of dispersion measures: a `sampled_field` of spin 0.
+
+    Args:
+        ra: Right ascensions in degrees, shape (n,).
+        dec: Declinations in degrees, shape (n,).
+        values: Dispersion measures in pc / cm^3, shape (n,).
+        subtract_mean: Remove the weighted mean, and correct for its removal.
+        **options: `weight`, `ids` and `templates`, as in `sampled_field`.
+
+    Returns:
+        A field to pass to `measure`.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.dispersion_measure_field(ra, dec, rng.normal(600, 100, 500))
+    """
+    field = sampled_field(ra, dec, values, spin=0, subtract_mean=subtract_mean, **options)
+    return replace(field, kind="dispersion_measure")
+
+
+def proper_motion_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **options: Any) -> Field:
+    """Define a field of proper motions: a `sampled_field` of spin 1.
+
+    Args:
+        ra: Right ascensions in degrees, shape (n,).
+        dec: Declinations in degrees, shape (n,).
+        values: The (east, north) components in mas / yr, shape (2, n). East includes cos(dec).
+        **options: `weight`, `ids`, `subtract_mean` and `templates`, as in `sampled_field`.
+            Templates are (east, north) too.
+
+    Returns:
+        A field to pass to `measure`.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.proper_motion_field(ra, dec, rng.normal(0, 0.5, (2, 500)))
+    """
+    field = sampled_field(ra, dec, values, spin=1, **options)
+    given = field.sources.read(0, field.sources.size)
+    to_theta_phi = np.array([[0.0, -1.0], [1.0, 0.0]])
+    templates = None if given.templates is None else to_theta_phi @ given.templates
+    sources = replace(given, values=to_theta_phi @ given.values, templates=templates)
+    return replace(field, kind="proper_motion", sources=_catalog(sources))
+
+
+def randoms(ra: ArrayLike, dec: ArrayLike, *, weight: ArrayLike | None = None) -> MemoryCatalog:
+    """Define a random catalog: unclustered points that trace a survey's selection.
+
+    Args:
+        ra: Right ascensions in degrees, shape (n,).
+        dec: Declinations in degrees, shape (n,).
+        weight: Weights, shape (n,), not negative and of any scale; 1 by default.
+
+    Returns:
+        The `randoms` of any number of `clustering_field` and `momentum_field` calls.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> catcl.randoms(ra, dec).size
+        500
+    """
+    return _catalog(_sources(ra, dec, weight, None))
+
+
+def _with_maps(catalog: MemoryCatalog, maps: tuple[SkyMap, ...]) -> MemoryCatalog:
+    if not maps:
+        return catalog
+    sources = catalog.sources
+    return _catalog(replace(sources, templates=read_templates(maps, sources.loc, 0)))
+
+
+def _completeness(randoms: MemoryCatalog | None, completeness: ArrayLike | None) -> SkyMap | None:
+    if (randoms is None) == (completeness is None):
+        raise CatclError("give either randoms or completeness, not both or neither")
+    if not isinstance(randoms, MemoryCatalog | None):
+        raise CatclError("randoms: pass what cosmosis_catcl.randoms(ra, dec) returns")
+    return None if completeness is None else _sky(completeness, "completeness")
+
+
+def clustering_field(
+    ra: ArrayLike,
+    dec: ArrayLike,
+    *,
+    randoms: MemoryCatalog | None = None,
+    completeness: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    ids: ArrayLike | None = None,
+    integral_constraint: bool = True,
+    templates: Sequence[ArrayLike] = (),
+) -> Field:
+    """Define the overdensity of sources, relative to randoms or to a completeness map.
+
+    Args:
+        ra: Right ascensions in degrees, shape (n,).
+        dec: Declinations in degrees, shape (n,).
+        randoms: The result of `cosmosis_catcl.randoms`. Give either this or `completeness`.
+        completeness: The expected density of sources, of any scale, as a HEALPix RING map of
+            shape (12 Nside^2,).
+        weight: Weights, shape (n,), not negative and of any scale; 1 by default.
+        ids: Integers or text, shape (n,), that identify shared sources as in `sampled_field`.
+        integral_constraint: Correct for the mean density being estimated from the same sources.
+        templates: Contaminants to fit and remove, each a RING map of shape (12 Nside^2,).
+
+    Returns:
+        A field to pass to `measure`.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> field = catcl.clustering_field(ra, dec, completeness=np.ones(12 * 8**2))
+    """
+    sky = _completeness(randoms, completeness)
+    maps = tuple(_sky(template, "templates") for template in templates)
+    return Field(
+        "clustering",
+        0,
+        _with_maps(_catalog(_sources(ra, dec, weight, ids)), maps),
+        randoms=None if randoms is None else _with_maps(randoms, maps),
+        completeness=sky,
+        template_maps=maps,
+        subtract_mean=integral_constraint,
+    )
+
+
+def momentum_field(
+    ra: ArrayLike,
+    dec: ArrayLike,
+    values: ArrayLike,
+    *,
+    randoms: MemoryCatalog | None = None,
+    completeness: ArrayLike | None = None,
+    **options: Any,
+) -> Field:
+    """Define a density-weighted field: (1 + overdensity) times the values at the sources.
+
+    Args:
+        ra: Right ascensions in degrees, shape (n,).
+        dec: Declinations in degrees, shape (n,).
+        values: Shape (n,) for spin 0, else (2, n), in any unit, as in `sampled_field`.
+        randoms: The result of `cosmosis_catcl.randoms`. Give either this or `completeness`.
+        completeness: The expected density of sources, of any scale, as a HEALPix RING map of
+            shape (12 Nside^2,).
+        **options: `spin`, `weight`, `ids`, `subtract_mean` and `templates`, as in
+            `sampled_field`.
+
+    Returns:
+        A field to pass to `measure`.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> rng = np.random.default_rng(1)
+        >>> ra, dec = rng.uniform(0, 360, 500), np.degrees(np.arcsin(rng.uniform(-1, 1, 500)))
+        >>> velocity = rng.normal(0, 300, 500)
+        >>> field = catcl.momentum_field(ra, dec, velocity, completeness=np.ones(12 * 8**2))
+    """
+    sky = _completeness(randoms, completeness)
+    field = sampled_field(ra, dec, values, **options)
+    return replace(field, kind="momentum", randoms=randoms, completeness=sky)
+
+
+def map_field(
+    values: ArrayLike,
+    *,
+    spin: int = 0,
+    mask: ArrayLike | None = None,
+    beam: ArrayLike | None = None,
+    subtract_mean: bool = False,
+    templates: Sequence[ArrayLike] = (),
+) -> Field:
+    """Define a field from a HEALPix RING map, in the same frame as the other fields.
+
+    A map has no self-pairs, so its noise stays in its auto-spectrum.
+
+    Args:
+        values: Shape (n_pixels,) for spin 0, else (2, n_pixels), in any unit. n_pixels is 12
+            Nside^2, with Nside a power of 2. UNSEEN and non-finite pixels are masked.
+        spin: The spin of the field, from 0 to 50.
+        mask: The weight of each pixel, shape (n_pixels,), not negative; 1 by default.
+        beam: b_l from l = 0, shape (n_l,), including any pixel window. It is zero beyond its end.
+        subtract_mean: Remove the weighted mean of each component, and correct for its removal.
+        templates: Maps of contaminants to fit and remove, with as many components as `values`.
+
+    Returns:
+        A field to pass to `measure`.
+
+    Example:
+        >>> import numpy as np, cosmosis_catcl as catcl
+        >>> kappa = np.random.default_rng(1).normal(size=12 * 8**2)
+        >>> field = catcl.map_field(kappa, mask=np.arange(kappa.size) < 500)
+    """
+    pixels = map_catalog(
+        _sky(values, "values"),
+        None if mask is None else _sky(mask, "mask"),
+        spin,
+        uuid4().hex,
+        [_sky(template, "templates") for template in templates],
+    )
+    response = None if beam is None else checked_floats(beam, "beam", (np.size(beam),))
+    return Field("map", spin, pixels, subtract_mean=subtract_mean, beam=response)
