@@ -39,7 +39,7 @@ class _OpenTables:
         try:
             table = table or open_table(path, options, _words(spec, preset))
         except CatclError:
-            if not spec.borrowed_table:
+            if not spec.table_is_inherited:
                 raise
             table = open_table(path, None, _words(spec, preset))
         table = self.opened.setdefault((real, table.part, dialect), table)

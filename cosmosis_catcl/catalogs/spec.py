@@ -18,7 +18,7 @@ class SourceSpec:
         templates: Each holds one expression per component, or one if there are no components.
         nz_column, nz_step: A redshift to histogram with the weights, and the width of its bins.
         subtract_mean: False keeps the mean that a preset would subtract.
-        borrowed_table: `table` was typed for another file, and is ignored if this one lacks it.
+        table_is_inherited: `table` was typed for another file, and is ignored if this one lacks it.
         randoms: These are randoms, with their own option names and preset weights.
     """
 
@@ -41,7 +41,7 @@ class SourceSpec:
     nz_column: str | None = None
     nz_step: float = 0.01
     subtract_mean: bool | None = None
-    borrowed_table: bool = False
+    table_is_inherited: bool = False
     randoms: bool = False
 
     def where(self, option: str) -> str:

@@ -31,7 +31,7 @@ def check(ini: str | Path, overrides: Overrides = None) -> None:
     for name, module in sections.items():
         text.module_section(name).parse(module.options)
     if sections and MEASURE_MODULE not in sections.values():
-        display.say(f"The options of {', '.join(sections)} are valid; nothing is measured")
+        display.message(f"The options of {', '.join(sections)} are valid; nothing is measured")
         return
     for job in read_jobs(text, ini):
         describe_job(job, display)

@@ -34,7 +34,7 @@ from ..estimator.results import Pair
 from ..mocks.footprints import Cap, Footprint
 from ..mocks.survey import MockField, band_limited_spectra, check_memory, write_survey, write_table
 from ..runtime.allocation import allocate
-from ..runtime.atomic import replacing
+from ..runtime.atomic import atomic_write
 from ..runtime.resources import SingleProcess
 from ..tables.names import suggest
 
@@ -211,5 +211,5 @@ def _write_ini(path: Path, sections: Mapping[str, Mapping[str, object]]) -> None
         f"[{name}]\n" + "".join(f"{key} = {value}\n" for key, value in options.items())
         for name, options in sections.items()
     )
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text("\n".join(blocks).replace("%", "%%"), "utf-8")

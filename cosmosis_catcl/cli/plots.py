@@ -12,7 +12,7 @@ from scipy import ndimage, stats
 
 from ..arrays import FloatArray
 from ..report.canvas import label_decades
-from ..runtime.atomic import replacing
+from ..runtime.atomic import atomic_write
 from ..sacc_io.dataset import DataSet
 from .chains import OMEGA_M, S_8, SIGMA_8, Chain
 
@@ -120,5 +120,5 @@ def plot_fit(data: DataSet, prediction: DataSet, path: Path) -> None:
 
 
 def _save(figure: Figure, path: Path) -> None:
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110)

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import CatclError, error_context
 from ..estimator.bins import Bins
 from ..estimator.results import Pair
-from ..runtime.sizes import amount, parse_amount, transform_memory
+from ..runtime.sizes import format_bytes, parse_bytes, transform_memory
 from .field_options import FieldOptions
 from .options import (
     BOOLEAN,
@@ -97,7 +97,7 @@ class MeasureOptions:
         NATURAL, None, "Threads of each process, up to its cores.", shown="what the job has"
     )
     max_memory: int | None = option(
-        Type("memory", parse_amount),
+        Type("memory", parse_bytes),
         None,
         "Memory of each process, as in `8GB` or `500MiB`.",
         shown="what the job has",
@@ -150,7 +150,7 @@ def make_bins(options: MeasureOptions) -> Bins:
 
 def _require_sane(lmax: int) -> None:
     if lmax > ABSURD_LMAX:
-        need = amount(transform_memory(min(lmax, 10**18), 1))
+        need = format_bytes(transform_memory(min(lmax, 10**18), 1))
         raise CatclError(f"one transform to lmax = {lmax:g} would need {need} of memory")
 
 

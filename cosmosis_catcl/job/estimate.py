@@ -30,7 +30,7 @@ def estimate(
     counts = {name: own[0].count for name, own in loaded.summaries.items() if own}
     chunk_size = plan_chunks(job, checked, plan.memory, counts)
     add_terms = term_adder(job, loaded.nz)
-    disk = DiskAlmStore(cache_dir or plan.scratch, comm, lasting=cache_dir is not None)
+    disk = DiskAlmStore(cache_dir or plan.scratch, comm, persistent=cache_dir is not None)
     alm_store = disk if plan.memory.alms_on_disk else MemoryAlmStore()
     with _naming_section(job):
         measurement = measure_fields(
@@ -45,11 +45,11 @@ def estimate(
             resources=Resources(plan.threads, chunk_size, comm, alm_store, display.progress),
         )
     if add_terms is not None and comm.rank == 0:
-        display.say("Non-Gaussian covariance ...")
+        display.message("Non-Gaussian covariance ...")
         measurement = add_terms(measurement)
-    display.say(*_result_lines(measurement))
+    display.message(*_result_lines(measurement))
     if cache_dir is not None:
-        display.say(f"Transforms: {disk.reused} from {cache_dir}, {disk.computed} new")
+        display.message(f"Transforms: {disk.reused} from {cache_dir}, {disk.computed} new")
     display.warn(*measurement.warnings)
     return measurement
 

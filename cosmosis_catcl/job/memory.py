@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..catalogs.source_buffer import bytes_per_source
 from ..errors import CatclError
-from ..runtime.sizes import amount
+from ..runtime.sizes import format_bytes
 from . import costs
 from .check import CheckedJob
 from .request import Job
@@ -59,7 +59,7 @@ def _need(job: Job, checked: CheckedJob, chunk: int, *, at_worst: bool) -> tuple
     others = costs.other_steps(job, checked, at_worst=at_worst)
     largest, size = max((parts | on_chunks | others).items(), key=lambda part: part[1])
     need = sum(parts.values()) + max(max(on_chunks.values()) + chunk, *others.values())
-    return need, f"Its largest part, {amount(size)}, is {largest}"
+    return need, f"Its largest part, {format_bytes(size)}, is {largest}"
 
 
 def plan_memory(job: Job, checked: CheckedJob, limit: int, ranks: int) -> MemoryPlan:
@@ -71,17 +71,19 @@ def plan_memory(job: Job, checked: CheckedJob, limit: int, ranks: int) -> Memory
     sources = sum(plan.rows * width for plan, width in widths.items())
     row, longest = max([48, *widths.values()]) + CHUNK_WORK, _longest(job, checked)
     smallest = min(longest, SMALLEST_CHUNK) * row
-    has = f"{'max_memory is' if job.options.max_memory else 'this process has'} {amount(limit)}"
+    has = (
+        f"{'max_memory is' if job.options.max_memory else 'this process has'} {format_bytes(limit)}"
+    )
     least, largest = _need(job, checked, smallest, at_worst=False)
     if least > limit:
         raise CatclError(
-            f"[{job.section}] this needs at least {amount(least)} of memory, and {has}. "
+            f"[{job.section}] this needs at least {format_bytes(least)} of memory, and {has}. "
             f"{largest}. Ask for less, or give the job more memory"
         )
     most, largest = _need(job, checked, smallest, at_worst=True)
     tight = (
-        f"[{job.section}] depending on its sources, this takes from {amount(least)} to "
-        f"{amount(most)} of memory, and {has}. {largest}"
+        f"[{job.section}] depending on its sources, this takes from {format_bytes(least)} to "
+        f"{format_bytes(most)} of memory, and {has}. {largest}"
     )
 
     held = sum(costs.held(job, checked).values()) + SLACK

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..runtime.allocation import allocate
 from ..runtime.display import Display, counted
 from ..runtime.resources import Communicator
-from ..runtime.sizes import amount
+from ..runtime.sizes import format_bytes
 from .check import CheckedJob
 from .memory import MemoryPlan, plan_memory
 from .request import Job
@@ -28,7 +28,7 @@ def plan_job(
     """Plan a job, or refuse it with the memory that it needs."""
     allocation = allocate(comm, job.options.threads, job.options.max_memory)
     memory = plan_memory(job, checked, allocation.memory, comm.size)
-    display.say(*_plan_lines(job, checked, memory, allocation.threads, comm.size))
+    display.message(*_plan_lines(job, checked, memory, allocation.threads, comm.size))
     display.warn(*checked.warnings, *memory.warnings)
     return JobPlan(allocation.threads, memory, scratch)
 
@@ -57,9 +57,9 @@ def _plan_lines(
         f"{request.lmax_mask}; covariance = {request.covariance}"
     )
     each = f" on each of {ranks} ranks" if ranks > 1 else ""
-    disk = f"; up to {amount(plan.scratch)} on disk" if plan.scratch else ""
+    disk = f"; up to {format_bytes(plan.scratch)} on disk" if plan.scratch else ""
     chunks = f"; chunks of {plan.chunk_size:,} sources" if plan.chunk_size < checked.rows else ""
     yield (
-        f"{counted(threads, 'thread')} and up to {amount(plan.peak)} of {amount(plan.limit)} of "
-        f"memory{each}{chunks}{disk}"
+        f"{counted(threads, 'thread')} and up to {format_bytes(plan.peak)} of "
+        f"{format_bytes(plan.limit)} of memory{each}{chunks}{disk}"
     )

@@ -72,7 +72,7 @@ def read_fields(
                 ordering=request.ordering,
             )
         skies[request] = file.sky
-        display.say(*(f"{request.where}: {note}" for note in file.notes))
+        display.message(*(f"{request.where}: {note}" for note in file.notes))
 
     def map_in_frame(request: MapRequest, frame: str) -> SkyMap:
         return replace(skies[request], rotation=frame_rotation(request.frame, frame))
@@ -101,7 +101,7 @@ def read_fields(
         if distribution := one.nz or (by_field[name] and by_field[name][0].nz):
             nz[name] = distribution
     loaded = LoadedFields(fields, by_field, nz, inputs)
-    display.say(*_source_lines(loaded))
+    display.message(*_source_lines(loaded))
     display.warn(*loaded.warnings)
     return loaded
 
@@ -119,7 +119,7 @@ def _read(
         return {}
     all_row_counts = [RowCounts() for _ in plans]
     blank: Counter[tuple[int, Path]] = Counter()
-    with display.meter("Reading catalogs", checked.rows // comm.size) as advance:
+    with display.progress_bar("Reading catalogs", checked.rows // comm.size) as advance:
         for chunk in read_sources(plans, rank=comm.rank, size=comm.size, chunk_rows=chunk_rows):
             sources, missed = _with_maps(chunk.sources, requests[chunk.index], map_in_frame)
             blank.update({(chunk.index, path): count for path, count in missed.items()})

@@ -99,7 +99,8 @@ class FieldRequest:
             select=o.random_select,
             id=o.random_id,
             templates=columns if self.kind == "clustering" else (),
-            borrowed_table=bool(alike.hdu or alike.group) and not (o.random_hdu or o.random_group),
+            table_is_inherited=bool(alike.hdu or alike.group)
+            and not (o.random_hdu or o.random_group),
             randoms=True,
         )
         return [sources, randoms]

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..config.options import declared
 from ..errors import CatclError, error_context
-from ..runtime.fingerprint import FileState, fingerprint, with_linked
+from ..runtime.fingerprint import FileState, fingerprint, with_linked_files
 from ..runtime.resources import Progress
 from ..sacc_io.record import FileRecord, read_record
 from ..tables.files import expand
@@ -123,7 +123,7 @@ def find_inputs(
             gone.append(name)
             continue
         with error_context(f"[{section}] {option}"):
-            paths = [file for match in expand([name]) for file in with_linked(match)]
+            paths = [file for match in expand([name]) for file in with_linked_files(match)]
             files[name] = tuple(map(FileState.of, paths))
             if os.path.realpath(job.options.sacc_file) in (state.path for state in files[name]):
                 raise CatclError(f"{name} is also sacc_file, and would be overwritten")

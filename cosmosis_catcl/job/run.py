@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ..errors import CatclError, error_context
-from ..runtime.allocation import limited_to
+from ..runtime.allocation import thread_limit
 from ..runtime.display import Display
 from ..runtime.fingerprint import FileState
 from ..runtime.lock import locked, remove_stale, require_writable, scratch_folder
@@ -25,18 +25,18 @@ def run_job(job: Job, inputs: Inputs, scratch: Path, comm: Communicator, display
     start = time.monotonic()
     checked = check_job(job)
     plan = plan_job(job, checked, comm, scratch, display)
-    with limited_to(plan.threads):
+    with thread_limit(plan.threads):
         loaded = read_fields(checked, inputs, plan, comm, display)
         measurement = estimate(job, checked, plan, loaded, comm, display)
     if comm.rank == 0:
         write_result(job, checked, loaded, measurement)
     points, seconds = len(measurement.data_vector), time.monotonic() - start
-    display.say(f"Wrote {job.options.sacc_file}: {points:,} points in {seconds:.1f} s")
+    display.message(f"Wrote {job.options.sacc_file}: {points:,} points in {seconds:.1f} s")
 
 
 def ensure_measured(job: Job, comm: Communicator, *, inputs_may_be_gone: bool) -> None:
     """Reuse `sacc_file` if it is up to date, or else run the job while holding its lock."""
-    path, display = job.options.sacc_file, Display(mute=comm.rank > 0)
+    path, display = job.options.sacc_file, Display(quiet=comm.rank > 0)
     scratch = scratch_folder(path, job.options.scratch_dir)
     digests: dict[FileState, str] = {}
 
@@ -48,7 +48,7 @@ def ensure_measured(job: Job, comm: Communicator, *, inputs_may_be_gone: bool) -
             return decision
         waiting = f"Waiting for another process, which is measuring {path}"
         with error_context(f"[{job.section}] sacc_file"):
-            lock.enter_context(locked(path, scratch, lambda: display.say(waiting)))
+            lock.enter_context(locked(path, scratch, lambda: display.message(waiting)))
         return decide_reuse(job, digests, inputs_may_be_gone=inputs_may_be_gone)
 
     with ExitStack() as lock, failing_together(comm):
@@ -56,7 +56,7 @@ def ensure_measured(job: Job, comm: Communicator, *, inputs_may_be_gone: bool) -
         if decision.reason is None:
             _announce_reuse(job, decision, display)
             return
-        display.say(f"Measuring {path}: {decision.reason}")
+        display.message(f"Measuring {path}: {decision.reason}")
         try:
             run_job(job, decision.inputs, scratch, comm, display)
         except MemoryError:
@@ -74,17 +74,17 @@ def describe_job(job: Job, display: Display) -> None:
     for catalog_plan in checked.plans.values():
         display.warn(*catalog_plan.warnings)
     if decision.reason is None:
-        display.say(f"{path} is up to date, and would be reused")
+        display.message(f"{path} is up to date, and would be reused")
         return
     with error_context(f"[{job.section}] sacc_file"):
         require_writable(path)
-    display.say(f"{path} would be written: {decision.reason}")
+    display.message(f"{path} would be written: {decision.reason}")
 
 
 def _announce_reuse(job: Job, decision: ReuseDecision, display: Display) -> None:
     assert decision.file_record is not None
     path, provenance = job.options.sacc_file, decision.file_record.provenance
-    display.say(f"Reusing {path}: its inputs and options are unchanged")
+    display.message(f"Reusing {path}: its inputs and options are unchanged")
     if gone := decision.inputs.gone:
         display.warn(f"{path} is used as it is, though its input is gone: {', '.join(gone)}")
     display.warn(*provenance["input_warnings"], *decision.file_record.warnings)

@@ -11,7 +11,7 @@ from ..arrays import ComplexArray, FloatArray
 from ..errors import CatclError
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import Pair
-from ..runtime.atomic import replacing
+from ..runtime.atomic import atomic_write
 from ..sphere.skymap import UNSEEN
 from .footprints import Footprint, coverage, pixel_centres, ra_dec, uniform_positions
 from .sky import clustered_positions, draw_alms, sample_field, sky_model
@@ -150,7 +150,7 @@ def write_survey(
 
 def write_table(path: Path, names: Sequence[str], columns: Sequence[FloatArray]) -> None:
     """A text table under a commented header."""
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         np.savetxt(temporary, np.transpose(columns), fmt="%.10g", header=" ".join(names))
 
 
@@ -165,7 +165,7 @@ def _values(
 
 def _write_catalog(path: Path, loc: FloatArray, values: Mapping[str, FloatArray]) -> None:
     ra, dec = ra_dec(loc)
-    with replacing(path) as temporary, fitsio.FITS("mem://", "rw") as fits:
+    with atomic_write(path) as temporary, fitsio.FITS("mem://", "rw") as fits:
         fits.write([ra, dec, *values.values()], names=["ra", "dec", *values])
         temporary.write_bytes(fits.read_raw())
 
@@ -185,5 +185,5 @@ def _write_maps(
     values = np.full((len(field.columns), len(mask)), UNSEEN)
     values[:, mask > 0] = _values(field, alm, centres[mask > 0], rng, threads)
     for option, maps in (("map", values), ("mask", mask[None])):
-        with replacing(files[option]) as temporary:
+        with atomic_write(files[option]) as temporary:
             healpy.write_map(temporary, list(maps), coord="C", dtype=np.float32, overwrite=True)

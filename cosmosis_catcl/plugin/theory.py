@@ -14,7 +14,7 @@ from ..arrays import FloatArray
 from ..config.block_layout import THEORY
 from ..config.theory_options import TheoryOptions
 from ..errors import CatclError, CatclWarning, error_context
-from ..runtime.atomic import replacing
+from ..runtime.atomic import atomic_write
 from ..sacc_io.dataset import DataSet, check_prediction_path, read_data_set, write_prediction
 from ..theory.bandpowers import BlockSpectrum, Predictor, require_models
 from ..theory.cuts import Cuts, apply_cuts, describe
@@ -136,7 +136,7 @@ class TheoryStep:
             ell = np.arange(self.predictor.lmax + 1.0)
             columns = {"ell": ell, **self._columns(sample, ell)}
             formats = ["%d"] + ["%.9e"] * (len(columns) - 1)
-            with replacing(self.options.save_spectra) as path:
+            with atomic_write(self.options.save_spectra) as path:
                 table = np.column_stack(list(columns.values()))
                 np.savetxt(path, table, formats, header=" ".join(columns), encoding="utf-8")
 

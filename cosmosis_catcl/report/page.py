@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..errors import CatclError, error_context
 from ..estimator.results import Pair
-from ..runtime.atomic import replacing
+from ..runtime.atomic import atomic_write
 from ..sacc_io import layout
 from ..sacc_io.dataset import DataSet, auxiliary_arrays, read_data_set
 from ..sacc_io.reading import field_summaries
@@ -70,7 +70,7 @@ def write_report(
         tag("nav", *(tag("a", title, href=f"#{anchors[title]}") for title in sections)),
         *(tag("section", tag("h2", t), *parts, id=anchors[t]) for t, parts in sections.items()),
     )
-    with replacing(output) as partial:
+    with atomic_write(output) as partial:
         partial.write_text(page, encoding="utf-8", errors="replace")
 
 

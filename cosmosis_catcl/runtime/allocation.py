@@ -97,7 +97,7 @@ def allocate(comm: Communicator, threads: int | None, memory: int | None) -> All
 
 
 @contextmanager
-def limited_to(threads: int) -> Iterator[None]:
+def thread_limit(threads: int) -> Iterator[None]:
     """Set the threads of ducc0 and of BLAS, and put them back for the modules that follow."""
     before = ducc0.misc.thread_pool_size()
     ducc0.misc.resize_thread_pool(threads)

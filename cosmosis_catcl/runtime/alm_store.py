@@ -11,7 +11,7 @@ import xxhash
 from ..arrays import ComplexArray
 from ..sphere.alm import alm_size, band_limit, m_start
 from ..sphere.transforms import EPSILON
-from .atomic import replacing
+from .atomic import atomic_write
 from .fingerprint import fingerprint, hash_file
 from .resources import Communicator
 from .scratch import read_into, working_in
@@ -20,12 +20,12 @@ from .scratch import read_into, working_in
 class DiskAlmStore:
     """Keeps each entry as raw numbers in a file named KEY-LMAX-COMPONENTS-TYPE-CHECKSUM.alm.
 
-    Every rank must see `folder`. If it is `lasting`, entries are written atomically, and those
+    Every rank must see `folder`. If it is `persistent`, entries are written atomically, and those
     of earlier runs are used where their checksum holds. `reused` counts these.
     """
 
-    def __init__(self, folder: Path, comm: Communicator, *, lasting: bool) -> None:
-        self._folder, self._comm, self._lasting = folder, comm, lasting
+    def __init__(self, folder: Path, comm: Communicator, *, persistent: bool) -> None:
+        self._folder, self._comm, self._lasting = folder, comm, persistent
         self._held: dict[str, Path] = {}
         self._version_key = [version("cosmosis-catcl"), EPSILON]
         self.reused = 0
@@ -73,7 +73,7 @@ class DiskAlmStore:
         path = self._folder / name
         with (
             working_in(self._folder),
-            replacing(path) if self._lasting else nullcontext(path) as target,
+            atomic_write(path) if self._lasting else nullcontext(path) as target,
         ):
             target.write_bytes(alm.data)
         return path

@@ -16,7 +16,7 @@ ABANDONED_AFTER = 24 * 3600
 
 
 @contextmanager
-def replacing(path: str | Path) -> Iterator[Path]:
+def atomic_write(path: str | Path) -> Iterator[Path]:
     """Give a temporary path to write, and move it to `path` if the block succeeds.
 
     A link at `path` is followed, and a file that is replaced passes on its permissions.

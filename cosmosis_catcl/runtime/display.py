@@ -18,23 +18,23 @@ LOG_INTERVAL = 10.0
 
 @dataclass(frozen=True)
 class Display:
-    """Prints messages and progress. All ranks but the first set `mute`, and print nothing."""
+    """Prints messages and progress. All ranks but the first set `quiet`, and print nothing."""
 
-    mute: bool = False
+    quiet: bool = False
 
-    def say(self, *lines: str) -> None:
-        if lines and not self.mute:
+    def message(self, *lines: str) -> None:
+        if lines and not self.quiet:
             print(*lines, sep="\n", flush=True)
 
     def warn(self, *messages: str) -> None:
-        for message in () if self.mute else messages:
+        for message in () if self.quiet else messages:
             warnings.warn(message, CatclWarning, stacklevel=2)
 
     @contextmanager
-    def meter(self, label: str, total: int) -> Iterator[Callable[[int], object]]:
+    def progress_bar(self, label: str, total: int) -> Iterator[Callable[[int], object]]:
         """Yield a function that takes steps done: a bar on a terminal, plain lines in a log."""
         label = label[:1].upper() + label[1:]
-        if sys.stderr.isatty() and not self.mute:
+        if sys.stderr.isatty() and not self.quiet:
             from tqdm import tqdm
 
             with tqdm(desc=label, total=total, unit_scale=total > 999, leave=False) as bar:
@@ -48,15 +48,17 @@ class Display:
             done += steps
             if (now := time.monotonic()) - last >= LOG_INTERVAL:
                 last = now
-                self.say(f"{label}: {min(1, done / max(total, 1)):.0%} after {now - start:.0f} s")
+                self.message(
+                    f"{label}: {min(1, done / max(total, 1)):.0%} after {now - start:.0f} s"
+                )
 
         if total:
-            self.say(f"{label} ...")
+            self.message(f"{label} ...")
         yield advance
 
     def progress(self, items: Sequence[T], label: str) -> Iterable[T]:
         """Yield the items while showing how many are done. This implements `Progress`."""
-        with self.meter(label, len(items)) as advance:
+        with self.progress_bar(label, len(items)) as advance:
             for item in items:
                 yield item
                 advance(1)

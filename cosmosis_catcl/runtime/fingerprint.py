@@ -70,7 +70,7 @@ class FileState:
             return hash_file(Path(self.path))
 
 
-def with_linked(path: Path) -> list[Path]:
+def with_linked_files(path: Path) -> list[Path]:
     """A file and, if it is HDF5, those that it takes data from by links and virtual datasets."""
     with _reading(path):
         if not path.is_file():

@@ -8,7 +8,7 @@ from ..sphere.alm import alm_size
 _AMOUNT = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e\+?\d\d?)?) *([kmgt]?)(i?)b?")
 
 
-def parse_amount(text: str) -> int:
+def parse_bytes(text: str) -> int:
     """The number of bytes that text such as ``8GB`` stands for."""
     match = _AMOUNT.fullmatch(text.strip("\"'").lower())
     if not match or (not match[2] and float(match[1]) < 1e6) or not float(match[1]):
@@ -16,7 +16,7 @@ def parse_amount(text: str) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
-def amount(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Format a number of bytes in MB, GB or TB."""
     for unit, scale in (("MB", 1e6), ("GB", 1e9)):
         if size < 999.5 * scale:

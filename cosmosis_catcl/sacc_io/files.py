@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-from ..runtime.atomic import replacing
+from ..runtime.atomic import atomic_write
 from .layout import ARRAY_COLUMN
 from .record import FileRecord, read_record, reading, record_in
 
@@ -35,7 +35,7 @@ def save(path: str | Path, contents: "Sacc") -> None:
     an HDF5 tracer with a slash in its name, and leave no way to tell that a table is missing.
     """
     write = _write_hdf5 if Path(path).suffix.lower() in HDF5_ENDINGS else _write_fits
-    with replacing(path) as partial, open(partial, "w+b") as file:
+    with atomic_write(path) as partial, open(partial, "w+b") as file:
         write(file, contents.to_tables())
 
 

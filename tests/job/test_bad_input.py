@@ -171,7 +171,8 @@ def test_a_folder_that_takes_no_files_is_refused_and_not_waited_for(data, monkey
 
     Path("out").mkdir()
     monkeypatch.setattr(os, "open", refusing)
-    monkeypatch.setattr("cosmosis_catcl.runtime.display.Display.say", None)  # waiting would speak
+    # Waiting for the lock would print a message.
+    monkeypatch.setattr("cosmosis_catcl.runtime.display.Display.message", None)
     with pytest.raises(CatclError, match="sacc_file: cannot write out/x.sacc"):
         measure(write_ini(a=SHEAR))
 

@@ -10,7 +10,7 @@ from astropy.table import Table
 from sacc_support import random_measurement
 
 from cosmosis_catcl.errors import CatclError
-from cosmosis_catcl.runtime.atomic import replacing
+from cosmosis_catcl.runtime.atomic import atomic_write
 from cosmosis_catcl.sacc_io.dataset import read_data_set
 from cosmosis_catcl.sacc_io.record import read_record
 from cosmosis_catcl.sacc_io.writing import write_sacc
@@ -47,14 +47,14 @@ def test_next_writer_clears_up_after_a_killed_one_but_not_after_a_live_one(tmp_p
     path = tmp_path / "a[1].txt"
     path.write_text("old")
     killed = (
-        "import os, sys; from cosmosis_catcl.runtime.atomic import replacing\n"
-        "with replacing(sys.argv[1]) as partial: partial.write_text('ha'); os._exit(9)"
+        "import os, sys; from cosmosis_catcl.runtime.atomic import atomic_write\n"
+        "with atomic_write(sys.argv[1]) as partial: partial.write_text('ha'); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", killed, path]).returncode == 9
     assert path.read_text() == "old" and len(list(tmp_path.iterdir())) == 2
-    with replacing(path) as slow:
+    with atomic_write(path) as slow:
         slow.write_text("slow")
-        with replacing(path) as quick:
+        with atomic_write(path) as quick:
             quick.write_text("quick")
     assert path.read_text() == "slow" and list(tmp_path.iterdir()) == [path]
 
@@ -64,7 +64,7 @@ def test_link_and_permissions_outlive_a_replacement(tmp_path):
     target.write_text("old")
     target.chmod(0o640)
     link.symlink_to(target)
-    with replacing(link) as partial:
+    with atomic_write(link) as partial:
         partial.write_text("new")
     assert link.is_symlink() and target.read_text() == "new"
     assert target.stat().st_mode & 0o777 == 0o640
