@@ -32,7 +32,10 @@ def names() -> list[str]:
 
 
 def init(folder: Path, example: str) -> None:
-    """Copy an example ini and the files it names, and run the `catcl mock` line in its header."""
+    """Copy an example ini and the files it names, and make its data.
+
+    The data of most examples come from the `catcl mock` line in the ini's header.
+    """
     text = (packaged_folder("ini") / f"{example}.ini").read_text("utf-8")
     files = {f"{example}.ini": text.replace(INI_FOLDER_PREFIX, "")}
     for name in re.findall(re.escape(INI_FOLDER_PREFIX) + r"(\S+)", text):
@@ -41,6 +44,10 @@ def init(folder: Path, example: str) -> None:
         raise CatclError(f"{folder / taken[0]} exists already; choose another folder, or move it")
     if folder.exists() and not folder.is_dir():
         raise CatclError(f"{folder} is a file, not a folder")
+    if example == "kids1000":
+        from .kids1000 import write_data
+
+        write_data(folder)
     folder.mkdir(parents=True, exist_ok=True)
 
     comment = re.sub(r"(?m)^[;#] ?", "", text.split("\n\n")[0])
@@ -51,7 +58,7 @@ def init(folder: Path, example: str) -> None:
         mock_arguments.declare(parser)
         with contextlib.chdir(folder):
             mock(parser.parse_args(shlex.split(mock_command[1])), advice="choose another folder")
-    else:
+    elif example != "kids1000":
         print(comment)
     # The pipeline comes last, so that its presence shows that the folder is complete.
     for name, content in reversed(files.items()):

@@ -13,9 +13,9 @@ from cosmosis_catcl.cli.examples import names
 REAL = {"chime": "CHIME_CATALOG", "hsc_y1": "HSC_Y1_SACC"}
 
 
-def at_one_point(catcl, ini, values=""):
+def at_one_point(catcl, ini, values="", options=""):
     """chi^2, the number of points, and chi^2 against no signal at all."""
-    catcl(f"run {ini} -p runtime.sampler=test test.save_dir=block -v {values}")
+    catcl(f"run {ini} -p runtime.sampler=test test.save_dir=block {options} -v {values}")
     scalars = dict(re.findall(r"(\w+) = (.*)", Path("block/data_vector/values.txt").read_text()))
     data, precision = (
         np.loadtxt(f"block/data_vector/catcl_{name}.txt") for name in ("data", "inverse_covariance")
@@ -23,7 +23,7 @@ def at_one_point(catcl, ini, values=""):
     return float(scalars["catcl_chi2"]), len(data), data @ precision @ data
 
 
-@pytest.mark.parametrize("example", [name for name in names() if name not in REAL])
+@pytest.mark.parametrize("example", [name for name in names() if name not in [*REAL, "kids1000"]])
 def test_example_detects_its_signal_and_fits_at_the_truth(catcl, example):
     catcl(f"init . --example {example}")
     truth = []
@@ -58,6 +58,25 @@ def test_chime_runs_in_place_and_its_comparison_gives_namaster_s_values(
     assert bandpowers == pytest.approx(
         [484.997, 13.931, 123.795, 38.984, -36.821, -30.934], abs=0.01
     )
+
+
+def test_kids1000_gives_the_chi2_of_the_public_tables(catcl, monkeypatch, shared_data):
+    monkeypatch.setenv("KIDS1000_DIR", str(shared_data))
+    catcl("init . --example kids1000")
+    no_shifts = " ".join(f"nofz_shifts_kids.uncorr_bias_{i}=0.0" for i in range(1, 6))
+    found, points, _ = at_one_point(catcl, "kids1000.ini", no_shifts, "cosmology.emulate=F")
+    assert (points, found) == (120, pytest.approx(158.4, abs=0.15))
+
+
+def test_kids1000_names_the_table_that_it_lacks_and_writes_nothing(catcl, monkeypatch, tmp_path):
+    monkeypatch.delenv("KIDS1000_DIR", raising=False)
+    assert catcl("init fit --example kids1000", check=False).refused("KIDS1000_DIR", "not set")
+    monkeypatch.setenv("KIDS1000_DIR", str(tmp_path))
+    assert catcl("init fit --example kids1000", check=False).refused("KIDS1000_DIR", "Cl_EE_shear")
+    (tmp_path / "kids1000_pcl").mkdir()
+    (tmp_path / "kids1000_pcl" / "Cl_EE_shear_KiDS1000_gal.txt").write_text("1 2 3\n")
+    assert catcl("init fit --example kids1000", check=False).refused("Cl_EE_shear", "12 rows of 16")
+    assert not Path("fit").exists()
 
 
 def amplitude_over_truth(sacc_file, spectra_file):
