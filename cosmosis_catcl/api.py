@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import FloatArray
-from .errors import CatclWarning, error_context
-from .estimator.bins import Bins
+from .errors import CatclError, CatclWarning, error_context
+from .estimator.bins import Bins, spaced_edges
 from .estimator.coupling import by_component, coupling_rows
 from .estimator.fields import Field
 from .estimator.from_arrays import checked_floats
@@ -21,6 +21,9 @@ def measure(
     fields: Mapping[str, Field],
     ell_edges: ArrayLike,
     *,
+    n_bins: int | None = None,
+    bin_spacing: str | None = None,
+    bin_weights: str = "equal",
     pairs: Sequence[Pair] | None = None,
     lmax_window: int | None = None,
     lmax_mask: int | None = None,
@@ -38,7 +41,11 @@ def measure(
         fields: Maps a name to the result of `shear_field`, `clustering_field`, `sampled_field`,
             `map_field` or another field function. All must be in one coordinate frame.
         ell_edges: Increasing integers, shape (n_bins + 1,). Bin b holds the multipoles
-            ell_edges[b] <= l < ell_edges[b + 1], equally weighted, so lmax is the last edge - 1.
+            ell_edges[b] <= l < ell_edges[b + 1], so lmax is the last edge - 1.
+        n_bins: Split the range of two `ell_edges` into this many bins.
+        bin_spacing: With `n_bins`: ``log`` (the default), ``sqrt`` or ``linear``.
+        bin_weights: The weight of each multipole within its bin: ``equal``, ``2l+1`` or
+            ``l(l+1)``. A bandpower is the weighted mean, so it stays in units of C_l.
         pairs: The spectra to measure, as tuples of two names; all of them by default.
         lmax_window: The last true multipole of the windows; max(2 lmax, 1024) by default.
         lmax_mask: The band limit of the masks' spectra; `lmax_window` by default.
@@ -81,8 +88,7 @@ def measure(
         >>> result["a", "a"].convolve({"EE": 1e-4 / (np.arange(65) + 10)})["EE"].shape
         (2,)
     """
-    with error_context("ell_edges"):
-        bins = Bins.from_edges(ell_edges)
+    bins = _bins(ell_edges, n_bins, bin_spacing, bin_weights)
     fiducial = None
     if fiducial_spectra is not None:
         fiducial = {
@@ -103,6 +109,21 @@ def measure(
     for text in measurement.warnings:
         warnings.warn(text, CatclWarning, stacklevel=2)
     return measurement
+
+
+def _bins(ell_edges: ArrayLike, n_bins: int | None, spacing: str | None, weighting: str) -> Bins:
+    with error_context("ell_edges"):
+        edges = Bins.from_edges(ell_edges).edges
+    if n_bins is None:
+        if spacing is not None:
+            raise CatclError("bin_spacing: has no effect without n_bins")
+        return Bins(edges, weighting)
+    if len(edges) != 2:
+        raise CatclError(f"n_bins: ell_edges must then be the two outer edges, not {len(edges)}")
+    if not isinstance(n_bins, int | np.integer):
+        raise CatclError(f"n_bins: {n_bins!r} is not an integer")
+    first, stop = edges.tolist()
+    return Bins.from_edges(spaced_edges(first, stop, n_bins, spacing or "log"), weighting)
 
 
 def coupling_matrix(measurement: Measurement, pair: Pair) -> dict[tuple[str, str], FloatArray]:

@@ -1,12 +1,12 @@
 """The options of catcl_measure's own section, and the bins that they give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import CatclError, error_context
-from ..estimator.bins import Bins
+from ..estimator.bins import SPACINGS, WEIGHTINGS, Bins, spaced_edges
 from ..estimator.results import Pair
 from ..runtime.sizes import format_bytes, parse_bytes, transform_memory
 from .field_options import FieldOptions
@@ -29,6 +29,7 @@ from .options import (
 )
 
 NATURAL = number(whole=True, least=1)
+_WEIGHTING = choice(*WEIGHTINGS)
 #: No machine holds a transform to this multipole, and its bins are not even listed.
 ABSURD_LMAX = 10**6
 
@@ -44,7 +45,7 @@ class MeasureOptions:
     ell_edges: tuple[int, ...] | None = option(
         several(COUNT),
         None,
-        "Bin b holds edge[b] ≤ ℓ < edge[b+1], equally weighted. lmax is the last edge − 1.",
+        "Bin b holds edge[b] ≤ ℓ < edge[b+1]. lmax is the last edge − 1.",
     )
     ell_min: int | None = option(
         COUNT, None, "In place of `ell_edges`: the first multipole.", shown="`2`"
@@ -55,8 +56,20 @@ class MeasureOptions:
     delta_ell: int | None = option(
         NATURAL, None, "Linear bins this wide. Multipoles that fill no whole bin are left out."
     )
-    n_bins: int | None = option(
-        NATURAL, None, "This many logarithmic bins, each with at least one multipole."
+    n_bins: int | None = option(NATURAL, None, "This many bins, each with at least one multipole.")
+    bin_spacing: str | None = option(
+        choice(*SPACINGS),
+        None,
+        "With `n_bins`: the edges are even in ln ℓ, in √ℓ (as DES has them) or in ℓ.",
+        shown="`log`",
+    )
+    bin_weights: str = option(
+        replace(
+            _WEIGHTING, parse=lambda text: _WEIGHTING.parse("".join(text.split()).replace("ℓ", "l"))
+        ),
+        "equal",
+        "The weight of each multipole within its bin; KiDS uses `2l+1`. A bandpower is the "
+        "weighted mean, so it stays in units of Cℓ.",
     )
     lmax_window: int | None = option(
         NATURAL, None, "Windows span 0 ≤ ℓ′ ≤ this.", shown="max(2 lmax, 1024)"
@@ -118,13 +131,15 @@ class MeasureOptions:
 
 def make_bins(options: MeasureOptions) -> Bins:
     """The bins, from whichever options give them."""
+    if options.bin_spacing and not options.n_bins:
+        raise CatclError("bin_spacing: has no effect without n_bins")
     spacing = [name for name in ("delta_ell", "n_bins") if getattr(options, name)]
     if options.ell_edges is not None:
         if spacing or options.ell_min is not None or options.ell_max is not None:
             raise CatclError("ell_edges: give it or ell_min, ell_max and a spacing, not both")
         with error_context("ell_edges"):
             _require_sane(max(options.ell_edges) - 1)
-            return Bins.from_edges(options.ell_edges)
+            return Bins.from_edges(options.ell_edges, options.bin_weights)
     if options.ell_max is None or len(spacing) != 1:
         raise CatclError("give ell_edges, or ell_max with one of delta_ell and n_bins")
     first, stop = 2 if options.ell_min is None else options.ell_min, options.ell_max + 1
@@ -139,13 +154,9 @@ def make_bins(options: MeasureOptions) -> Bins:
             f"{stop - first} from ell_min to ell_max"
         )
     if options.delta_ell:
-        return Bins.from_edges(np.arange(first, stop + 1, options.delta_ell))
-    edges = [first]
-    for left in range(least, 0, -1):
-        # Where a bin would be narrower than one multipole, the rest share what remains.
-        even = round(edges[-1] * (stop / max(edges[-1], 1)) ** (1 / left))
-        edges.append(stop if left == 1 else min(max(even, edges[-1] + 1), stop - left + 1))
-    return Bins.from_edges(edges)
+        return Bins.from_edges(np.arange(first, stop + 1, options.delta_ell), options.bin_weights)
+    edges = spaced_edges(first, stop, least, options.bin_spacing or "log")
+    return Bins.from_edges(edges, options.bin_weights)
 
 
 def _require_sane(lmax: int) -> None:

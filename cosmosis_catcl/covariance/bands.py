@@ -30,7 +30,7 @@ def split_bins(bins: Bins) -> Bins:
         np.geomspace(low, high, int(np.ceil(np.log(high / low) / np.log(BAND_RATIO))) + 1)
         for low, high in zip(edges[:-1] + 1, edges[1:] + 1, strict=True)
     ]
-    return Bins(np.unique(np.rint(np.concatenate(cuts)).astype(np.int64) - 1))
+    return bins.with_edges(np.unique(np.rint(np.concatenate(cuts)).astype(np.int64) - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Bands:
 
     def until(self, lmax: int) -> "Bands":
         """The bands that end by `lmax`."""
-        bins = Bins(self.bins.edges[self.bins.edges <= lmax + 1])
+        bins = self.bins.with_edges(self.bins.edges[self.bins.edges <= lmax + 1])
         rows = {pair: rows[:, : len(bins)] for pair, rows in self.rows.items()}
         return replace(self, bins=bins, rows=rows)
 

@@ -141,9 +141,7 @@ def _bandpower_kernels(
 ) -> list[tuple[Pair, FloatArray]]:
     """The kernel of each bandpower, in the order of the data vector."""
     bins = request.bins
-    ell = np.arange(bins.lmax + 1)
-    binning = np.eye(len(bins) + 1, len(bins), -1)[np.digitize(ell, bins.edges)].T
-    binning /= bins.widths[:, None] * (2 * ell + 1)
+    binning = bins.operator / (2 * np.arange(bins.lmax + 1) + 1)
     tables = []
     for pair in request.pairs:
         a, b = field_set.of(pair)

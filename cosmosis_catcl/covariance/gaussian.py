@@ -103,8 +103,8 @@ def _approximate(
     field_set, bins, pairs = bands.field_set, request.bins, request.pairs
     noise, auto = estimate_noise(signal, bands), request.covariance == "auto"
     basis = low_basis(bins, signal, bands) if auto else None
-    low = Bins(bins.edges[:1]) if basis is None else basis.bins
-    start, pieces, n = low.lmax + 1, Bins(np.union1d(bins.edges, low.edges)), len(low)
+    low = bins.with_edges(bins.edges[:1]) if basis is None else basis.bins
+    start, pieces, n = low.lmax + 1, bins.with_edges(np.union1d(bins.edges, low.edges)), len(low)
     maps = local_maps(signal, noise, bands, map_band_limit(bins), start)
     simulated = monte_carlo_bins(pieces, start, signal, noise, bands) if auto else None
     dense: FloatArray = np.zeros((0, 0))
@@ -115,7 +115,10 @@ def _approximate(
     if simulated is not None:
         change, self_pairs = _monte_carlo_corrections(simulated, n, pairs, signal, maps, bands)
         dense += self_pairs
-        start, pieces = simulated.lmax + 1, Bins(np.union1d(pieces.edges, simulated.edges))
+        start, pieces = (
+            simulated.lmax + 1,
+            bins.with_edges(np.union1d(pieces.edges, simulated.edges)),
+        )
         # Files store this label for the Monte Carlo method, and users' programs may read it.
         methods.append(f"probes to l = {simulated.lmax}")
 

@@ -59,7 +59,7 @@ def _affordable_bins(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
         ):
             return
         if end == above or CUT_RATIO * below[-1] < end < above / CUT_RATIO:
-            yield Bins(np.r_[below, end])
+            yield bins.with_edges(np.r_[below, end])
 
 
 def monte_carlo_bins(

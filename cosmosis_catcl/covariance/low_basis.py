@@ -85,12 +85,14 @@ def _spans_held_out(vectors: FloatArray, fresh: FloatArray) -> bool:
 
 def _bin_bases(bins: Bins, budget: int, signal: Signal, bands: Bands) -> Iterator[FloatArray]:
     """Each bin's vectors, until the budget is spent."""
-    ell = per_mode(np.arange(bins.lmax + 1, dtype=np.float32))
+    weights = per_mode(np.sqrt(bins.weights / (2 * np.arange(bins.lmax + 1) + 1))).astype(
+        np.float32
+    )
     more = _samples(Masks(bins.lmax, signal_reach(bins.lmax), bands), signal, bands)
     samples = next(more)
     for low, high in zip(bins.edges[:-1], bins.edges[1:], strict=True):
         inside = slice(low**2, high**2)
-        weight = (2 * ell[inside] + 1) ** -0.5
+        weight = weights[inside]
         while True:
             drawn = samples[:, inside] * weight
             drawn /= np.linalg.norm(drawn, axis=1, keepdims=True) + 1e-12
@@ -106,8 +108,8 @@ def _bin_bases(bins: Bins, budget: int, signal: Signal, bands: Bands) -> Iterato
         budget -= len(vectors)
         if budget < 0:
             return
-        basis = np.zeros((len(vectors), len(ell)), np.float32)
-        basis[:, inside] = vectors * weight / np.sqrt(high - low)
+        basis = np.zeros((len(vectors), len(weights)), np.float32)
+        basis[:, inside] = vectors * weight
         yield basis
 
 
@@ -131,9 +133,9 @@ def low_basis(bins: Bins, signal: Signal, bands: Bands) -> Basis | None:
         edges = bins.edges[bins.edges <= ends[-1]]
         if len(edges) == 1 or ends[-1] > 1.5 * edges[-1]:
             edges = np.r_[edges, ends[-1]]
-        bases = list(_bin_bases(Bins(edges), budget(edges[-1]), signal, bands))
+        bases = list(_bin_bases(bins.with_edges(edges), budget(edges[-1]), signal, bands))
         if bases:
-            kept = Bins(edges[: len(bases) + 1])
+            kept = bins.with_edges(edges[: len(bases) + 1])
             vectors = np.concatenate([basis[:, : (kept.lmax + 1) ** 2] for basis in bases])
             return Basis(kept, vectors, consecutive_slices(map(len, bases)))
         ends = [edge for edge in ends if edge - first < 0.7 * (edges[1] - first)]

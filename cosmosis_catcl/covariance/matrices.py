@@ -26,7 +26,7 @@ MANY_BLOCKS = 100
 def averaging(coarse: Bins, fine: Bins) -> FloatArray:
     """The matrix (coarse, fine) that averages bins over the finer ones that tile them."""
     member = np.digitize(fine.edges[:-1], coarse.edges) - 1 == np.arange(len(coarse))[:, None]
-    return member * fine.widths / coarse.widths[:, None]
+    return member * fine.totals / coarse.totals[:, None]
 
 
 def consecutive_slices(sizes: Iterable[int]) -> list[slice]:

@@ -210,11 +210,12 @@ class MonteCarloCovariance:
 
     def _binned(self, first: FloatArray, second: FloatArray) -> FloatArray:
         """Cross-spectra (a, b, bin, sample)."""
-        weight = per_mode(1 / (2 * np.arange(self._bins.lmax + 1, dtype=np.float32) + 1))
+        multiplicity = 2 * np.arange(self._bins.lmax + 1) + 1
+        weight = per_mode(self._bins.weights / multiplicity).astype(np.float32)
         found = []
         for low, high in pairwise(self._bins.edges.tolist()):
             run = slice(low**2, high**2)
-            products = _inner(first[..., run], second[..., run], weight[run] / (high - low))
+            products = _inner(first[..., run], second[..., run], weight[run])
             found.append(_symmetrised(products.astype(np.float32)))
         return np.stack(found, axis=2)
 

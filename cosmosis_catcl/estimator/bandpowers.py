@@ -176,7 +176,8 @@ def corrections(request: Request, field_set: FieldSet) -> dict[Pair, Correction]
     affected = [pair for pair in request.pairs if n_corrected[pair[0]] or n_corrected[pair[1]]]
     found = {}
     for pair in field_set.resources.progress(affected, "deprojection") if affected else ():
-        bins = Bins(request.bins.edges[: max(n_corrected[name] for name in pair) + 1])
+        count = max(n_corrected[name] for name in pair)
+        bins = request.bins.with_edges(request.bins.edges[: count + 1])
         found[pair] = deprojection(pair, bins, request.lmax_window, field_set)
     return found
 

@@ -29,12 +29,12 @@ MIXING_SIGNS = {("EE", "BB"): 1, ("BB", "EE"): 1, ("EB", "BE"): -1, ("BE", "EB")
 def binned_wigner(spins: tuple[int, int], bins: Bins, theta: FloatArray) -> FloatArray:
     """Means over each bin of d^l and, if both have spin, of (-1)^l d^l: (signs, bins, theta)."""
     signs = 2 if all(spins) else 1
-    rows = np.zeros((signs, len(bins), len(theta)))
+    rows, weights = np.zeros((signs, len(bins), len(theta))), bins.weights
     for ells, d in wigner_blocks(*spins, theta, bins.lmax):
         ell = np.arange(ells.start, ells.stop)
         index = np.searchsorted(bins.edges, ell, side="right") - 1
         held = np.arange(max(index[0], 0), index[-1] + 1)
-        member = (index == held[:, None]) / bins.widths[held, None]
+        member = (index == held[:, None]) * weights[ells]
         rows[:, held] += np.stack([member, member * (-1.0) ** ell][:signs]) @ d
     return rows
 

@@ -197,7 +197,7 @@ class _Deprojection:
             grid = Grid(2 * (high - 1 + reach), self.resources.threads)
             mask = grid.synthesize(other.carrier.alm(high - 1 + reach, self.resources), 0)
             ell = np.arange(high)
-            binning = (ell >= low) / (2 * ell + 1) / (high - low)
+            binning = (ell >= low) * self.bins.weights[:high] / (2 * ell + 1)
             for t in truncate(self.t[side], reach):
                 bin_modes = filtered(truncate(t, high - 1), binning)[:, None]
                 masked = grid.analyze(

@@ -25,6 +25,7 @@ RESOLVED = [
     "ell_max",
     "delta_ell",
     "n_bins",
+    "bin_spacing",
     "pairs",
     "lmax_window",
     "lmax_mask",

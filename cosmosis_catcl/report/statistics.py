@@ -45,8 +45,12 @@ class ChiSquared:
 
 def match_prediction(data: DataSet, prediction: DataSet) -> FloatArray:
     """The predicted value of each point of `data`; NaN where `prediction` has none."""
-    if len({str(file.record["ell_edges"]) for file in (data, prediction) if file.record}) > 1:
-        raise CatclError(f"{prediction.path} and {data.path} differ in ell_edges")
+    records = [
+        {"bin_weights": "equal", **file.record} for file in (data, prediction) if file.record
+    ]
+    for option in ("ell_edges", "bin_weights"):
+        if len({str(record[option]) for record in records}) > 1:
+            raise CatclError(f"{prediction.path} and {data.path} differ in {option}")
     predicted = np.append(prediction.values, np.nan)[matching_rows(data, prediction)]
     if np.isnan(predicted).all():
         raise CatclError(

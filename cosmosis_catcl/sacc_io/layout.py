@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from ..errors import CatclError
 from ..estimator.results import FieldSummary, Pair
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: The two metadata entries: the format version, and the JSON record.
 VERSION_KEY, RECORD_KEY = "catcl_format", "catcl"
 

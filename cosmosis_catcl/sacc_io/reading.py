@@ -65,7 +65,7 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
     if data.file_record is None or not data.record:
         raise CatclError(f"{path} holds no measurement by cosmosis-catcl; open it with sacc")
     record = dict(data.record)
-    bins = Bins.from_edges(record.pop("ell_edges"))
+    bins = Bins.from_edges(record.pop("ell_edges"), record.pop("bin_weights", "equal"))
     with error_context(str(path)):
         fields = field_summaries(data)
         masks = auxiliary_arrays(data.contents, layout.MASKS)

@@ -193,6 +193,7 @@ def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[s
             )
     return _without(measurement, "bins", "covariance") | {
         "ell_edges": measurement.bins.edges,
+        "bin_weights": measurement.bins.weighting,
         "spectra": spectra,
         "fields": {
             name: _without(field, "footprint") | {"n_pixels": len(field.footprint)}

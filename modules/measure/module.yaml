@@ -23,7 +23,7 @@ params:
     type: str
     default: null
   ell_edges:
-    meaning: Bin b holds edge[b] ≤ ℓ < edge[b+1], equally weighted. lmax is the last edge − 1.
+    meaning: Bin b holds edge[b] ≤ ℓ < edge[b+1]. lmax is the last edge − 1.
     type: int 1d
     default: null
   ell_min:
@@ -39,9 +39,18 @@ params:
     type: int
     default: null
   n_bins:
-    meaning: This many logarithmic bins, each with at least one multipole.
+    meaning: This many bins, each with at least one multipole.
     type: int
     default: null
+  bin_spacing:
+    meaning: 'With `n_bins`: the edges are even in ln ℓ, in √ℓ (as DES has them) or in ℓ. Default: `log`.'
+    type: str
+    default: null
+  bin_weights:
+    meaning: The weight of each multipole within its bin; KiDS uses `2l+1`. A bandpower is the weighted
+      mean, so it stays in units of Cℓ.
+    type: str
+    default: equal
   lmax_window:
     meaning: 'Windows span 0 ≤ ℓ′ ≤ this. Default: max(2 lmax, 1024).'
     type: int

@@ -60,11 +60,13 @@ def distinct(a, b):
     return (a.identity[:, None] != b.identity) | (a.identity[:, None] < 0)
 
 
-def binned_forms(a, b, edges):
+def binned_forms(a, b, edges, weight=lambda ell: 1):
     """(component, bin, a's values, b's values): coupled bandpowers as forms in y and y'."""
     keep = distinct(a, b)[:, None, :]
     forms = [
-        sum(pair_kernel(a, b, ell) for ell in range(low, high)) * keep / (high - low)
+        sum(weight(ell) * pair_kernel(a, b, ell) for ell in range(low, high))
+        * keep
+        / sum(map(weight, range(low, high)))
         for low, high in zip(edges, edges[1:], strict=False)
     ]
     return np.stack(forms, axis=2).reshape(len(a.y) * len(b.y), len(forms), a.y.size, b.y.size)
@@ -76,9 +78,9 @@ def signal_kernel(a, b, ell):
     return kernel.reshape(len(a.y) * len(b.y), a.y.size, b.y.size)
 
 
-def direct_measurement(a, b, edges, lmax_window, decouple=True):
+def direct_measurement(a, b, edges, lmax_window, decouple=True, weight=lambda ell: 1):
     """Bandpowers (component, bin), windows (component, bin, true, l') and the decoupling."""
-    forms = binned_forms(a, b, edges)
+    forms = binned_forms(a, b, edges, weight)
     coupled = forms @ b.y.ravel() @ a.y.ravel()
     columns = [
         np.tensordot(forms, signal_kernel(a, b, ell), axes=([2, 3], [1, 2]))
