@@ -1,18 +1,19 @@
 """Reads a CosmoSIS chain as weighted samples of the posterior, and checks its convergence."""
 
 import contextlib
-import io
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from cosmosis import Inifile
-from cosmosis.output import input_from_options
+from cosmosis.runtime import Parameter
 
 from ..arrays import FloatArray
 from ..errors import CatclError, CatclWarning
+from ..plugin.chains.files import ChainFile, latest_run
 
 MARKOV = ("emcee", "metropolis", "zeus")
 GRIDS = ("grid", "snake")
@@ -33,15 +34,47 @@ class Chain:
         varied: The names of the parameters that the sampler varied.
         samples: The values (n_samples,) of each varied parameter, then of each derived one.
         weight: The posterior weight (n_samples,) of each sample. The weights sum to 1.
-        on_grid: Whether the samples are the nodes of a regular grid.
         best: The values file of the run, fixed at the sample with the highest posterior.
+        file: The chain's first file, whose header says how it was made.
     """
 
     varied: tuple[str, ...]
     samples: Mapping[str, FloatArray]
     weight: FloatArray
-    on_grid: bool
     best: Inifile
+    file: ChainFile
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the samples are the nodes of a regular grid."""
+        return self.file.metadata["sampler"] in GRIDS
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether each sample is correlated with those before it."""
+        return self.file.metadata["sampler"] in MARKOV
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The limits of each parameter that the values file varies."""
+        words = {f"{s}--{key}".lower(): text.split() for (s, key), text in self.file.values}
+        return {n: (float(words[n][0]), float(words[n][-1])) for n in self.varied if n in words}
+
+    @cached_property
+    def constrained(self) -> dict[str, float]:
+        """For each varied parameter, the fraction of its prior variance that the data remove.
+
+        The sum is the effective number of parameters of Raveri & Hu (arXiv:1806.04649). A
+        parameter whose prior cannot be rebuilt from the chain's header counts in full.
+        """
+        fractions = dict.fromkeys(self.varied, 1.0)
+        with contextlib.suppress(OSError, ValueError):
+            for parameter in Parameter.load_parameters(self.file.values, [self.file.priors]):
+                if (name := str(parameter).lower()) in fractions:
+                    quantiles = (np.arange(200) + 0.5) / 200
+                    prior = np.var([parameter.denormalize_from_prior(q) for q in quantiles])
+                    fractions[name] = max(0.0, float(1 - self.moments(name)[1] ** 2 / prior))
+        return fractions
 
     def moments(self, name: str) -> tuple[float, float]:
         """The posterior mean and standard deviation of one parameter."""
@@ -66,23 +99,19 @@ def with_s_8(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_chain(output: Mapping[str, str], burn: float) -> Chain:
-    """Read the chain that an [output] section names.
+    """Read the latest chain that an [output] section names.
 
     The first fraction `burn` of a Markov chain is discarded as burn-in.
     """
-    try:
-        with contextlib.redirect_stdout(io.StringIO()):
-            names, runs, metadata, comments, _ = input_from_options({"format": "text", **output})
-        sampler, n_varied = metadata[0]["sampler"], int(metadata[0]["n_varied"])
-        lines = [line.strip() for line in comments[0]]
-        values = lines[lines.index("START_OF_VALUES_INI") + 1 : lines.index("END_OF_VALUES_INI")]
-    except (RuntimeError, ValueError, LookupError):
-        raise CatclError(f"found no samples in {output.get('filename')}; run the ini") from None
+    files = latest_run(output)
+    first, runs = files[0], [file.rows for file in files]
+    if not {"sampler", "n_varied"} <= first.metadata.keys():
+        raise CatclError(f"{first.path} lacks the header of a CosmoSIS chain")
+    names, sampler, n_varied = first.names, first.metadata["sampler"], first.metadata["n_varied"]
     if sampler not in POSTERIOR_SAMPLERS:
         raise CatclError(f"the {sampler} sampler gives no posterior to summarize")
-    names = [name.lower() for name in names]
     if sampler in MARKOV:
-        walkers = int(metadata[0].get("walkers", 1))
+        walkers = int(first.metadata.get("walkers", 1))
         runs = [
             run[: len(run) // walkers * walkers].reshape(-1, walkers, len(names)) for run in runs
         ]
@@ -95,19 +124,23 @@ def read_chain(output: Mapping[str, str], burn: float) -> Chain:
     logarithm = columns["post"] if sampler in GRIDS else columns.get("log_weight", 0 * table[:, 0])
     weight = columns.get("weight", np.exp(logarithm - logarithm.max()))
 
-    varied, best = tuple(names[:n_varied]), Inifile.from_lines(values)
+    varied, best = tuple(names[:n_varied]), first.values
     known = with_s_8(fixed_values(best) | {n: c for n, c in columns.items() if "--" in n})
-    derived = [name for name in known if name not in varied and np.ptp(known[name]) > 0]
+    derived = [name for name in known if name not in varied and _varies(known[name])]
     for section, key in [place for place, _ in best]:
         if (name := f"{section}--{key}".lower()) in varied:
             best[section, key] = columns[name][columns["post"].argmax()]
     samples = {name: known[name] for name in (*varied, *derived)}
-    chain = Chain(varied, samples, weight / weight.sum(), sampler in GRIDS, best)
+    chain = Chain(varied, samples, weight / weight.sum(), best, first)
     if message := _convergence_warning(
         chain, [run[..., :n_varied] for run in runs] if sampler in MARKOV else []
     ):
         warnings.warn(message, CatclWarning, stacklevel=2)
     return chain
+
+
+def _varies(column: Any) -> bool:
+    return bool(np.isfinite(column).all() and np.ptp(column) > 0)
 
 
 def _convergence_warning(chain: Chain, markov_chains: list[FloatArray]) -> str | None:

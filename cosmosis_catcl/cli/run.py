@@ -8,6 +8,7 @@ from cosmosis.samplers import Sampler
 
 from ..config.ini import Ini
 from ..errors import CatclError
+from ..plugin.chains.record import record_if_no_module_did
 from ..plugin.compat import (
     finish_cosmosis_command,
     make_output_folders,
@@ -28,13 +29,13 @@ def run(arguments: list[str]) -> int:
     given = parse_cosmosis_arguments(arguments)
     ini = Ini.read(given.inifile, given.params)
     samplers = _prepare(ini, bool(given.mpi or given.smp))
-    status = run_cosmosis_command(arguments, mpi=given.mpi)
+    status = run_cosmosis_command(arguments, record_if_no_module_did, mpi=given.mpi)
     if status or given.graph:
         return status
     comm = finish_cosmosis_command(mpi=given.mpi)
     if ini.parser.has_section("summary") and samplers[-1] in POSTERIOR_SAMPLERS:
         with failing_together(comm), plain_warnings():
-            on_first_rank(comm, partial(summarize, ini))
+            on_first_rank(comm, partial(summarize, ini, just_sampled=True))
     return 0
 
 

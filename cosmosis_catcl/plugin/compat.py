@@ -8,9 +8,10 @@ import signal
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
@@ -97,20 +98,56 @@ def ini_hazards(ini: Ini) -> Iterator[str]:
             yield f"[{name}] {key}: CosmoSIS cannot run an ini with non-ASCII text in a value"
 
 
-def communicator_of_chain() -> Communicator:
-    """The ranks of the ``cosmosis --mpi`` run that is setting up its pipeline, if there is one.
+def _variables_of_run() -> dict[str, Any]:
+    """The variables of the ``run_cosmosis`` call that is setting up its pipeline, if there is one.
 
-    CosmoSIS 3.26 hands its pool to no module, so it is taken from the caller that holds it. That
-    MPI is loaded proves nothing, since a script may build a pipeline on one rank only.
+    CosmoSIS 3.26 hands a module neither its pool nor its -v, so they are taken from that caller.
     """
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_name != "run_cosmosis":
         frame = frame.f_back
-    names = {} if frame is None else frame.f_locals
-    pool = names.get("pool")
-    if isinstance(pool, MPIPool) and pool.size > 1 and names.get("pipeline") is None:
+    return {} if frame is None or frame.f_locals.get("pipeline") is not None else frame.f_locals
+
+
+def communicator_of_chain() -> Communicator:
+    """The ranks of the ``cosmosis --mpi`` run that is setting up its pipeline, if there is one.
+
+    That MPI is loaded proves nothing, since a script may build a pipeline on one rank only.
+    """
+    pool = _variables_of_run().get("pool")
+    if isinstance(pool, MPIPool) and pool.size > 1:
         return MpiCommunicator(pool.comm)
     return SingleProcess()
+
+
+@dataclass(frozen=True)
+class RunBeingSetUp:
+    """A run of CosmoSIS that has not yet opened its chain.
+
+    Attributes:
+        values: The values file, with any -v.
+        module: The section of the module that is being set up, or None once all are.
+    """
+
+    ini: Ini
+    values: Inifile
+    priors: list[Inifile]
+    comm: Communicator
+    module: str | None
+
+
+def run_being_set_up(pipeline: LikelihoodPipeline | None = None) -> RunBeingSetUp | None:
+    """The run that is setting up `pipeline`, or the present module. None for a script's own."""
+    names, module = _variables_of_run(), None
+    if pipeline is None and LikelihoodPipeline.pipeline_being_set_up:
+        pipeline = LikelihoodPipeline.pipeline_being_set_up[-1]
+        module = LikelihoodPipeline.module_being_set_up[-1]
+    if pipeline is None or pipeline.options is not names.get("ini"):
+        return None
+    read = partial(Inifile, print_include_messages=False)
+    values = read(pipeline.values_file or None, override=names.get("variables"))
+    priors = [read(file) for file in pipeline.priors_files]
+    return RunBeingSetUp(Ini(pipeline.options), values, priors, communicator_of_chain(), module)
 
 
 def times_first_sample(ini: Ini) -> bool:
@@ -158,11 +195,15 @@ class _CountingPipeline(LikelihoodPipeline):
     running: ClassVar["_CountingPipeline"]
     #: The process that sees every sample counted. Under MPI there is none.
     counter: ClassVar[int | None] = None
+    before_sampling: ClassVar[Sequence[Callable[[LikelihoodPipeline], None]]] = ()
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
         super().__init__(*arguments, **named)
         _CountingPipeline.running = self
         self._started = self._shown = time.monotonic()
+        for step in self.before_sampling:
+            step(self)
+        self.run_count = self.run_count_ok = 0
 
     def run(self, block: Any) -> Any:
         status = super().run(block)
@@ -220,8 +261,14 @@ def parse_cosmosis_arguments(arguments: list[str]) -> Namespace:
         raise CatclError("-p and -v take words of the form section.option=value") from None
 
 
-def run_cosmosis_command(arguments: list[str], *, mpi: bool) -> int:
-    """Run the ``cosmosis`` command with the pipeline and pool above, and give its exit status."""
+def run_cosmosis_command(
+    arguments: list[str], *before_sampling: Callable[[LikelihoodPipeline], None], mpi: bool
+) -> int:
+    """Run the ``cosmosis`` command with the pipeline and pool above, and give its exit status.
+
+    Every rank calls each of `before_sampling` with the pipeline, once that is set up.
+    """
+    _CountingPipeline.before_sampling = before_sampling
     _CountingPipeline.counter = None if mpi else os.getpid()
     try:
         with (

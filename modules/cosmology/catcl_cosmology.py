@@ -1,5 +1,8 @@
 """CosmoSIS module: distances, growth and matter power spectra from pyccl."""
 
+from cosmosis_catcl.plugin.chains.record import recording
 from cosmosis_catcl.plugin.cosmology import execute, setup
+
+setup = recording(setup)
 
 __all__ = ["execute", "setup"]

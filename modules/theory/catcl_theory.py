@@ -1,5 +1,8 @@
 """CosmoSIS module: the predicted bandpowers of a SACC file."""
 
+from cosmosis_catcl.plugin.chains.record import recording
 from cosmosis_catcl.plugin.theory import cleanup, execute, setup
+
+setup = recording(setup)
 
 __all__ = ["cleanup", "execute", "setup"]

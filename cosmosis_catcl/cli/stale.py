@@ -1,0 +1,33 @@
+"""Compares a finished chain with the inputs that its ini has now."""
+
+import os
+
+from ..config.ini import Ini
+from ..config.measure_options import MEASURE_MODULE
+from ..errors import CatclError, error_context
+from ..job.request import read_job
+from ..job.reuse import decide_reuse
+from ..plugin.chains.files import ChainFile
+from ..plugin.chains.inputs import describe_modules, describe_parameters
+
+
+def changed_inputs(ini: Ini, chain: ChainFile) -> list[str]:
+    """A phrase for each input that has changed since `chain` was made, from catalogs to priors."""
+    with error_context("[pipeline] values"):
+        values = Ini.read(ini.parser.get("pipeline", "values", fallback="")).parser
+    with error_context("[pipeline] priors"):
+        names = ini.parser.get("pipeline", "priors", fallback="").split()
+        priors = [Ini.read(name).parser for name in names]
+    found = chain.changes(describe_parameters(values, priors), describe_modules(ini))
+    modules = ini.parser.get("pipeline", "modules").split()
+    for name in set(ini.sections_of(MEASURE_MODULE.file_name)).intersection(modules):
+        try:
+            job = read_job(ini, ini.module_section(name))
+            reason = decide_reuse(job, {}, inputs_may_be_gone=True).reason
+        except CatclError as error:
+            found.append(str(error))
+            continue
+        # An upgrade makes the next run measure again, but changes no input.
+        if reason and not reason.startswith("version") and os.path.exists(job.options.sacc_file):
+            found.append(f"{job.options.sacc_file} must be measured again, since {reason}")
+    return found
