@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..estimator.results import Pair
 from ..theory.cuts import Range
+from ..theory.models import declared_parameters
 from ..theory.tracers import MOTION_DISTANCES
 from .block_layout import COSMOLOGY, DISTANCES, THEORY, UNIVERSE_SECTIONS
 from .options import (
@@ -90,10 +91,14 @@ class TheoryOptions:
     )
 
 
-_PHOTO_Z = {
-    "bias_i": ("real", "Shift of bin i, counted from 1: n(z - bias)"),
-    "width_i": ("real", "Stretch of bin i about its mean; 1 leaves it alone"),
-}
+def _nuisance_sections() -> dict[str, dict[str, tuple[str, str]]]:
+    sections: dict[str, dict[str, tuple[str, str]]] = {}
+    for parameter in declared_parameters():
+        names = sections.setdefault(parameter.section, {})
+        names[parameter.name.format(*"ij")] = "real", parameter.meaning
+    return sections
+
+
 THEORY_MODULE = Module(
     file="theory/catcl_theory.py",
     purpose="Predict the bandpowers of a SACC file, through its windows",
@@ -112,17 +117,7 @@ THEORY_MODULE = Module(
         },
         **UNIVERSE_SECTIONS,
         DISTANCES: {name: UNIVERSE_SECTIONS[DISTANCES][name] for name in ("z", "h")},
-        "wl_photoz_errors": _PHOTO_Z,
-        "lens_photoz_errors": _PHOTO_Z,
-        "shear_calibration_parameters": {"mi": ("real", "Multiplicative bias of shear bin i")},
-        "intrinsic_alignment_parameters": {
-            "a": ("real", "Amplitude of the non-linear alignment model"),
-            "alpha": ("real", "Its power of (1 + z) / (1 + z0)"),
-            "z0": ("real", "Its pivot redshift; 0 if absent"),
-        },
-        "bin_bias": {"bi": ("real", "Linear bias of clustering bin i")},
-        "mag_alpha_lens": {"alpha_i": ("real", "Magnification: adds 2 (alpha - 1) kappa")},
-        "electron_bias": {"bi": ("real", "Electron bias of dispersion-measure field i")},
+        **_nuisance_sections(),
     },
     outputs={THEORY[0]: {THEORY[1]: ("real 1d", "The points kept, in the order of the file")}},
 )

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..estimator.results import Pair
 from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
+from ..theory.models.linear_bias import BIAS_SECTIONS
 from ..theory.spectra import angular_spectra
 from ..theory.tracers import number_tracers
 from .sky import consistent_spectra
@@ -44,9 +45,8 @@ def true_spectra(
         for name, f in by_name.items()
     )
     for tracer in sorted(tracers, key=lambda tracer: tracer.index):
-        if "bias" in tracer.parameters:
-            section, key = tracer.parameters["bias"]
-            values.setdefault(section, {})[key] = by_name[tracer.name].bias
+        if section := BIAS_SECTIONS.get(tracer.kind):
+            values.setdefault(section, {})[f"b{tracer.index}"] = by_name[tracer.name].bias
 
     ell = np.arange(lmax + 1)
     falling = (ell > 0) / (ell + 10) ** 2

@@ -11,18 +11,21 @@ import numpy as np
 from cosmosis.datablock import DataBlock
 
 from ..arrays import FloatArray
-from ..config.block_layout import THEORY
+from ..config.block_layout import LINEAR, THEORY
 from ..config.theory_options import TheoryOptions
 from ..errors import CatclError, CatclWarning, error_context
 from ..runtime.atomic import atomic_write
 from ..sacc_io.dataset import DataSet, check_prediction_path, read_data_set, write_prediction
 from ..theory.bandpowers import BlockSpectrum, Predictor, require_models
 from ..theory.cuts import Cuts, apply_cuts, describe
+from ..theory.models import ModelCatalog
 from ..theory.prediction import tracers_of
-from ..theory.tracers import MODELS, Physics, bin_numbers, unused_parameters
-from .block import UniverseReader, read_nuisance
+from ..theory.spectra import Spectra
+from ..theory.tracers import TRACER_KINDS, Physics, bin_numbers
+from .block import UniverseReader
 from .block_spectra import spectrum_locations
 from .compat import ini_of_setup, plain_messages
+from .model_reader import ModelReader
 from .samples import execute_function
 
 
@@ -37,7 +40,7 @@ def _check_table_path(path: Path) -> None:
 class SamplePrediction:
     """One sample's projected spectra, the spectra read from the block, and the bandpowers."""
 
-    spectra: FloatArray | None
+    spectra: Spectra | None
     block_spectra: Mapping[frozenset[str], Mapping[str, BlockSpectrum]]
     values: FloatArray
 
@@ -73,9 +76,7 @@ class TheoryStep:
         self.predictor = Predictor(self.kept_points, self._tracers, physics, self._locations)
         projector = self.predictor.projector
         used = projector.tracers if projector else ()
-        self._nuisance_keys = dict.fromkeys(
-            key for tracer in used for key in tracer.parameters.values()
-        )
+        self.read_models = ModelReader(ModelCatalog(self._tracers, physics), used)
         self._read_universe = UniverseReader(
             needs_baryons=any(tracer.kind == "dispersion_measure" for tracer in used),
             needs_linear=projector is not None and projector.needs_linear,
@@ -94,9 +95,9 @@ class TheoryStep:
             print(f"  {data_type}: left out, as its {count} points are no angular power spectrum")
         used = {name for part in self.kept_points for name in part.stored.pair}
         numbers = bin_numbers(self._kinds)
-        for kind, model in MODELS.items():
+        for kind in TRACER_KINDS:
             bins = [name for name in numbers if self._kinds[name] == kind]
-            if model.parameters and used.intersection(bins):
+            if kind in self.read_models.catalog.binned_kinds and used.intersection(bins):
                 print(f"Bins of {kind}:", ", ".join(f"{numbers[n]} is {n}" for n in bins))
         if not all(part.stored.windows for part in self.kept_points):
             print("Where there are no windows, the theory is taken at each point's effective ell.")
@@ -109,24 +110,20 @@ class TheoryStep:
                 warnings.warn(message, CatclWarning, stacklevel=2)
 
     def predict(self, block: DataBlock) -> SamplePrediction:
-        spectra = None
-        if self.predictor.projector is not None:
-            nuisance = read_nuisance(block, self._nuisance_keys)
-            spectra = self.predictor.projector(self._read_universe(block), nuisance)
+        spectra, models = None, self.read_models(block)
+        if (projector := self.predictor.projector) is not None:
+            if models.needs_linear and not block.has_section(LINEAR):
+                raise CatclError(
+                    f"these models need the linear P(k), but the block has no {LINEAR}"
+                )
+            spectra = projector(self._read_universe(block), models)
         block_spectra = {pair: location.read(block) for pair, location in self._locations.items()}
-        return SamplePrediction(
-            spectra, block_spectra, self.predictor.convolve(spectra, block_spectra)
-        )
+        values = models.after_windows(self.predictor.convolve(spectra, block_spectra))
+        return SamplePrediction(spectra, block_spectra, values)
 
     def unused_parameters(self, block: DataBlock) -> list[str]:
         """The names in our nuisance sections that belong to no field: typing errors, mostly."""
-        sections = {
-            section for model in MODELS.values() for section, _ in model.parameters.values()
-        }
-        keys = [
-            key for name in sorted(sections) if block.has_section(name) for key in block.keys(name)
-        ]
-        return [] if self.options.block_spectra else unused_parameters(keys, self._tracers)
+        return [] if self.options.block_spectra else self.read_models.unused(block)
 
     def save(self, sample: SamplePrediction) -> None:
         if self.options.save_prediction:
@@ -144,7 +141,7 @@ class TheoryStep:
         """The spectra of all pairs of the fields in use, even cut ones: a covariance needs all."""
         spectra = {}
         if (projector := self.predictor.projector) and sample.spectra is not None:
-            every = projector.at_every_ell(sample.spectra, len(ell) - 1)
+            every = projector.at_every_ell(sample.spectra.e, len(ell) - 1)
             for (i, a), (j, b) in combinations_with_replacement(enumerate(projector.tracers), 2):
                 spectra[frozenset((a.name, b.name))] = every[i, j]
         spectra |= {pair: modes["E"](ell) for pair, modes in sample.block_spectra.items()}

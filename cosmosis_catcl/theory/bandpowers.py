@@ -15,8 +15,8 @@ from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
 from ..estimator.results import Pair
 from .cuts import KeptPoints
-from .spectra import Projector
-from .tracers import MODELS, Physics, Tracer
+from .spectra import Projector, Spectra
+from .tracers import TRACER_KINDS, Physics, Tracer
 from .universe import SampleError
 
 #: The fraction of a bandpower that may come from multipoles outside the table of a BlockSpectrum.
@@ -71,7 +71,7 @@ def _window_from(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] |
 
 
 def _signal_component(part: KeptPoints) -> str:
-    """The one component that has a cosmological signal: E for each field with spin."""
+    """The component that holds the E-mode or scalar spectrum: E for each field with spin."""
     return part.stored.component.replace("B", "E")
 
 
@@ -109,28 +109,31 @@ class Predictor:
         return np.searchsorted(self.rows, part.rows)
 
     def _combine_windows(self, parts: Sequence[KeptPoints], projector: Projector) -> None:
-        """Build the matrix from the spectra at the multipole nodes to the bandpowers."""
+        """Build the matrices from the E and B spectra at the multipole nodes to the bandpowers."""
         index = {tracer.name: i for i, tracer in enumerate(projector.tracers)}
         interpolation = projector.multipoles.interpolation
         to_every_ell = interpolation(np.arange(self.lmax + 1.0))
-        self._node_windows = np.zeros((len(self.rows), to_every_ell.shape[1]))
+        self._node_windows = {m: np.zeros((len(self.rows), to_every_ell.shape[1])) for m in "EB"}
         self._pairs = np.zeros((2, len(self.rows)), int)
         for part in parts:
-            if found := _window_from(part, _signal_component(part)):
-                ell, window = found
-                from_nodes = to_every_ell[: len(ell)] if part.stored.windows else interpolation(ell)
-                self._node_windows[self._positions(part)] = window @ from_nodes
-                self._pairs[:, self._positions(part)] = [[index[name]] for name in part.stored.pair]
+            self._pairs[:, self._positions(part)] = [[index[name]] for name in part.stored.pair]
+            signal = _signal_component(part)
+            for mode, true in {"E": signal, "B": "BB" if signal == "EE" else ""}.items():
+                if found := _window_from(part, true):
+                    ell, window = found
+                    nodes = to_every_ell[: len(ell)] if part.stored.windows else interpolation(ell)
+                    self._node_windows[mode][self._positions(part)] = window @ nodes
 
     def convolve(
         self,
-        spectra: FloatArray | None,
+        spectra: Spectra | None,
         block_spectra: Mapping[frozenset[str], Mapping[str, BlockSpectrum]] | None = None,
     ) -> FloatArray:
         """The bandpowers of the projector's `spectra` and of the E and B `block_spectra`."""
         values = np.zeros(len(self.rows))
-        if spectra is not None:
-            values += np.einsum("pn,np->p", self._node_windows, spectra[:, *self._pairs])
+        for mode, cl in () if spectra is None else (("E", spectra.e), ("B", spectra.b)):
+            if cl is not None:
+                values += np.vecdot(self._node_windows[mode], cl.transpose(1, 2, 0)[*self._pairs])
         for part in self._from_block:
             for mode, spectrum in (block_spectra or {})[frozenset(part.stored.pair)].items():
                 if found := _window_from(part, _signal_component(part).replace("E", mode)):
@@ -148,7 +151,7 @@ def require_models(
     for pair in pairs:
         for name in pair:
             if name not in modelled:
-                lacks = "n(z)" if kinds[name] in MODELS else "model"
+                lacks = "n(z)" if kinds[name] in TRACER_KINDS else "model"
                 if kinds[name] == "unknown":
                     advice += "; or set its SACC quantity to galaxy_shear or galaxy_density"
                 raise CatclError(

@@ -8,6 +8,10 @@ The second integral is a convolution in ln(k), so it is a product with the Melli
 Its result varies no faster than the kernel does, and one grid therefore serves every l, from 0 up.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
@@ -16,7 +20,7 @@ from scipy.special import loggamma
 from ..arrays import ComplexArray, FloatArray
 from .limber import angular_factors
 from .radial import RadialGrid
-from .tracers import LineOfSight, Term
+from .tracers import LINEAR_OPERATORS, Field, LineOfSight, Term
 
 #: The range of ln(chi / Mpc), and of -ln(k Mpc). The FFT's wrap-around error is below 1e-4.
 LOG_CHI = (-7.0, 14.0)
@@ -50,16 +54,22 @@ class Bessel:
         self._ell = ell
         self._transforms: dict[Term, ComplexArray] = {}
 
-    def transfers(self, line: LineOfSight, kernels: FloatArray) -> FloatArray:
-        """Delta_l(k) times sqrt(2 / pi * k^2 P(k) dk), which `contract` turns into spectra.
+    def spectra(self, line: LineOfSight, fields: Sequence[Field]) -> FloatArray:
+        """The spectra of the fields' linear components, shape (n_ell, n_fields, n_fields)."""
+        transfers = self._transfers(line, fields)
+        return transfers @ transfers.transpose(0, 2, 1)
 
-        `kernels` has shape (n_terms, n_fields, n_z), and the result (n_ell, n_fields, n_k).
-        """
+    def _transfers(self, line: LineOfSight, fields: Sequence[Field]) -> FloatArray:
+        """Delta_l(k) times sqrt(2 / pi * k^2 P(k) dk), shape (n_ell, n_fields, n_k)."""
         chi, log_nodes = np.exp(self._log_chi), np.log(line.chi)
         k = 1 / chi
-        transfers = np.zeros((len(self._ell), kernels.shape[1], len(k)))
-        for index, field in np.argwhere(kernels.any(axis=2)):
-            term, kernel = Term(index), kernels[index, field] * line.growth
+        kernels: dict[tuple[int, Term, Any], FloatArray] = defaultdict(lambda: 0 * line.z)
+        for index, field in enumerate(fields):
+            for c in field.components:
+                if c.operator in LINEAR_OPERATORS and c.kernel.any():
+                    kernels[index, c.term, c.k_factor] += c.kernel * line.growth
+        transfers = np.zeros((len(self._ell), len(fields), len(k)))
+        for (index, term, k_factor), kernel in kernels.items():
             if term not in self._transforms:
                 self._transforms[term] = _mellin(term, self._ell, self._frequency)
             spline = CubicSpline(log_nodes, kernel, extrapolate=False)
@@ -69,7 +79,9 @@ class Bessel:
             weight = np.cumsum(np.abs(kernel) * line.dchi)
             middle = np.searchsorted(weight, weight[-1] / 2)
             power = line.universe.linear(k, line.z[middle]) / line.growth[middle] ** 2
-            transfers[:, field] += (
+            if k_factor is not None:
+                delta *= k_factor(k)
+            transfers[:, index] += (
                 delta * np.sqrt(2 / np.pi * self._step * k**3 * power) * chi ** _tilt(term)
             )
         return transfers

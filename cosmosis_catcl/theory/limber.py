@@ -1,19 +1,28 @@
 """Limber's approximation for all pairs of fields at once.
 
-    C_l^ab = integral of dchi / chi^2 * W_a(chi) W_b(chi) P((l + 1/2) / chi, z)
+    C_l^ab = sum over components i of a and j of b of
+             F_i(l) F_j(l) * integral of dchi / chi^2 * W_i(chi) W_j(chi) P_ij((l + 1/2) / chi, z)
 
-Each radial kernel W includes the factor in l of its Term. Multiplied by sqrt(P dchi) / chi it is
-called a transfer function here, and the spectra are the matrix product of those with themselves.
+W is a component's radial kernel, F the factor in l of its Term, and P_ij the cross power spectrum
+of the two components' operators. Components that differ only in their kernels share a table of
+P_ij over l and z, so all their integrals are one matrix product.
 """
 
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..arrays import FloatArray
-from .tracers import LineOfSight, Term
-from .universe import Power
+from .splines import Spline
+from .tracers import Component, Field, LineOfSight, Term
+
+#: Gives the cross power spectrum of two operators on a LimberGrid, or None where it is zero.
+OperatorPower = Callable[[str, str], FloatArray | None]
 
 
 def angular_factors(ell: FloatArray) -> FloatArray:
@@ -23,51 +32,114 @@ def angular_factors(ell: FloatArray) -> FloatArray:
     return np.stack([one, laplacian, shear, np.sqrt(laplacian), one], axis=1)
 
 
-class Limber:
-    """Computes the Limber transfer functions for one P(k, z) at the multipoles `ell`.
+class LimberGrid:
+    """The points k = (l + 1/2) / chi(z) of one cosmology, and its power spectra there.
 
-    Everything that depends only on the cosmology is stored, so that a change of nuisance parameters
-    costs just two matrix products.
+    Every table has shape (n_z, n_ell), and is computed when it is first used. A change of nuisance
+    parameters then costs only matrix products.
     """
 
-    def __init__(self, line: LineOfSight, power: Power, ell: FloatArray) -> None:
-        self._line, self._power, self._nu = line, power, ell[:, None] + 0.5
-        self._amplitude = self._amplitude_at(line.z)
-        self._factors = angular_factors(ell)
-        self._factors[:, Term.CONVERGENCE : Term.DISTORTION] /= self._nu**2
-        self._factors[:, Term.DISTORTION] = -(2 * ell + 0.25) / (ell + 0.5) ** 2
+    def __init__(self, line: LineOfSight, ell: FloatArray) -> None:
+        self.line, self._nu = line, ell + 0.5
+        self.log_k = np.log(self._nu) - np.log(line.chi)[:, None]
+        self.factors = angular_factors(ell)
+        self.factors[:, Term.CONVERGENCE : Term.DISTORTION] /= self._nu[:, None] ** 2
+        self.factors[:, Term.DISTORTION] = -(2 * ell + 0.25) / self._nu**2
+        self._tables: dict[Hashable, Any] = {}
 
-    def _amplitude_at(self, z: FloatArray) -> FloatArray:
-        line = self._line
-        return np.sqrt(self._power(self._nu / line.chi, z) * line.dchi) / line.chi
+    @cached_property
+    def k(self) -> FloatArray:
+        """In 1 / Mpc."""
+        return self._nu / self.line.chi[:, None]
+
+    @cached_property
+    def linear(self) -> FloatArray:
+        return self.line.universe.linear.rows(self.log_k, self.line.z)
+
+    @cached_property
+    def nonlinear(self) -> FloatArray:
+        return self.line.universe.nonlinear.rows(self.log_k, self.line.z)
+
+    def tables(
+        self, compute: Callable[["LimberGrid"], Mapping[Any, FloatArray]]
+    ) -> Mapping[Any, FloatArray]:
+        """The result of `compute`, which is called once for this cosmology."""
+        if compute not in self._tables:
+            self._tables[compute] = compute(self)
+        return self._tables[compute]
 
     @cached_property
     def _next_order(self) -> tuple[FloatArray, FloatArray]:
         """The distance and weight of the j_(l+1) term of redshift-space distortions.
 
         The recurrence for j_l'' contains j_(l+1), which peaks further away than j_l does (Chisari
-        et al. 2019).
+        et al. 2019). The weight includes the growth of the non-linear P(k) to that distance.
         """
-        line, nu = self._line, self._nu
-        chi = line.chi * (nu + 1) / nu
+        line, nu = self.line, self._nu
+        chi = line.chi[:, None] * (nu + 1) / nu
         weight = 2 * np.sqrt(nu) / (nu + 1) ** 1.5 * (chi <= line.chi[-1])
         chi = np.minimum(chi, line.chi[-1])
-        return chi, weight * self._amplitude_at(np.interp(chi, line.chi, line.z))
+        further = line.universe.nonlinear(self.k, np.interp(chi, line.chi, line.z))
+        return chi, weight * np.sqrt(further / self.nonlinear)
 
-    def transfers(self, kernels: FloatArray) -> FloatArray:
-        """Transfer functions (n_ell, n_fields, n_z) of kernels (n_terms, n_fields, n_z)."""
-        transfers = np.tensordot(self._factors, kernels, 1)
-        transfers *= self._amplitude[:, None]
-        distorted = np.flatnonzero(kernels[Term.DISTORTION].any(axis=1))
-        if distorted.size:
-            chi, weight = self._next_order
-            shifted_kernels = CubicSpline(self._line.chi, kernels[Term.DISTORTION, distorted].T)(
-                chi
-            )
-            transfers[:, distorted] += shifted_kernels.transpose(0, 2, 1) * weight[:, None]
-        return transfers
+    def distortion(self, kernel: FloatArray) -> FloatArray:
+        """F(l) W(chi) of a redshift-space distortion, which does not separate in l and z."""
+        chi, weight = self._next_order
+        further = Spline(self.line.chi, kernel)(chi)
+        return kernel[:, None] * self.factors[:, Term.DISTORTION] + weight * further
 
 
-def contract(transfers: FloatArray) -> FloatArray:
-    """Spectra (n_ell, n_fields, n_fields) from transfer functions (n_ell, n_fields, n_nodes)."""
-    return transfers @ transfers.transpose(0, 2, 1)
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Components that differ only in their kernels, shape (n_members, n_z); one for each field.
+
+    They are multiplied by `factor`, shape (n_ell,), and by any `table`, shape (n_z, n_ell).
+    """
+
+    operator: str
+    fields: list[int]
+    kernels: FloatArray
+    factor: FloatArray
+    table: FloatArray | None
+
+
+def _groups(grid: LimberGrid, fields: Sequence[Field]) -> list[_Group]:
+    groups: list[_Group] = []
+    members: dict[tuple[Term, str, Any], dict[int, FloatArray]] = defaultdict(dict)
+    for index, field in enumerate(fields):
+        for c in field.components:
+            if c.term == Term.DISTORTION:
+                groups.append(_distortion_group(grid, index, c))
+            elif c.kernel.any():
+                kernels = members[c.term, c.operator, c.k_factor]
+                kernels[index] = kernels[index] + c.kernel if index in kernels else c.kernel
+    for (term, operator, k_factor), kernels in members.items():
+        table = None if k_factor is None else k_factor(grid.k)
+        stacked = np.array(list(kernels.values()))
+        groups.append(_Group(operator, list(kernels), stacked, grid.factors[:, term], table))
+    return groups
+
+
+def _distortion_group(grid: LimberGrid, index: int, component: Component) -> _Group:
+    table = grid.distortion(component.kernel)
+    if component.k_factor is not None:
+        table *= component.k_factor(grid.k)
+    n_z, n_ell = table.shape
+    return _Group(component.operator, [index], np.ones((1, n_z)), np.ones(n_ell), table)
+
+
+def limber_spectra(grid: LimberGrid, fields: Sequence[Field], power: OperatorPower) -> FloatArray:
+    """The spectra of all pairs of `fields`, shape (n_ell, n_fields, n_fields)."""
+    measure = grid.line.dchi / grid.line.chi**2
+    spectra = np.zeros((len(fields), len(fields), len(grid.factors)))
+    for a, b in combinations_with_replacement(_groups(grid, fields), 2):
+        if (table := power(a.operator, b.operator)) is None:
+            continue
+        for group in (a, b):
+            table = table if group.table is None else table * group.table
+        products = (a.kernels * measure)[:, None] * b.kernels
+        integrals = (products.reshape(-1, len(measure)) @ table).reshape(*products.shape[:2], -1)
+        # Adding the transpose below supplies the pair (b, a).
+        integrals *= a.factor * b.factor * (0.5 if a is b else 1)
+        spectra[np.array(a.fields)[:, None], b.fields] += integrals
+    return (spectra + spectra.transpose(1, 0, 2)).transpose(2, 0, 1)

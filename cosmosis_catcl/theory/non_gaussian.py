@@ -25,7 +25,7 @@ from .limber import angular_factors
 from .multipoles import Multipoles
 from .overlap import overlap_variance
 from .radial import RadialGrid
-from .tracers import LineOfSight, Physics, Term, number_tracers
+from .tracers import TRACER_KINDS, LineOfSight, Physics, Term, number_tracers
 
 TERMS = {"ssc": "super-sample", "cng": "connected non-Gaussian"}
 HALO_KINDS = ("shear", "clustering")
@@ -136,10 +136,11 @@ class NonGaussian:
         far_enough = line.chi > _MIN_DISTANCE
         kernels = {}
         for tracer in self._tracers:
-            section, name = tracer.parameters.get("bias", ("", ""))
-            nuisance = {section: {name: self._biases[tracer.name]}}
-            (kernel,) = tracer.kernels(line, nuisance, Physics()).values()
-            kernels[tracer.name] = kernel[far_enough]
+            assert tracer.distribution is not None
+            fractions = tracer.distribution.fractions(grid.edges)
+            (component,) = TRACER_KINDS[tracer.kind].components(line, fractions, Physics())
+            bias = self._biases[tracer.name] if tracer.kind == "clustering" else 1.0
+            kernels[tracer.name] = bias * component.kernel[far_enough]
         return line.z[far_enough], line.chi[far_enough], line.dchi[far_enough], kernels
 
 

@@ -11,7 +11,8 @@ from ..errors import CatclError, error_context
 from ..sacc_io.dataset import DataSet, read_data_set
 from .bandpowers import Predictor, require_models
 from .cuts import Cuts, apply_cuts
-from .tracers import Nuisance, Physics, Tracer, number_tracers, unused_parameters
+from .models import ModelCatalog
+from .tracers import Nuisance, Physics, Tracer, number_tracers
 
 if TYPE_CHECKING:
     import pyccl
@@ -59,7 +60,8 @@ def predict(
         nuisance: Nuisance parameters by section and name, as in a CosmoSIS values file:
             ``{"bin_bias": {"b1": 1.5}}``. They are dimensionless, and bins count from 1.
             Galaxy and electron biases are required. Photo-z errors, shear calibration, intrinsic
-            alignments and magnification are left out unless they are set.
+            alignments, magnification, one-loop bias and A_mod are left out unless they are set;
+            docs/models.md lists them.
         cmb_lensing: The names of the map fields that hold the CMB lensing convergence.
         exclude: The names of fields whose spectra are not to be predicted.
         rsd: Whether to add linear redshift-space distortions to clustering.
@@ -76,7 +78,8 @@ def predict(
 
     Raises:
         CatclError: The file cannot be read, a field has no model, a bias is missing, a nuisance
-            parameter belongs to no field, or the cosmology cannot be computed.
+            parameter belongs to no field, two rival models are named, or the cosmology cannot be
+            computed.
 
     Example:
         Predict the clustering of one redshift bin in a file of three points.
@@ -101,8 +104,8 @@ def predict(
     cmb_lensing, exclude = ([n] if isinstance(n, str) else list(n) for n in (cmb_lensing, exclude))
     data, nuisance = read_data_set(sacc_file), nuisance or {}
     kinds, tracers = tracers_of(data, cmb_lensing)
-    parameters = [(section, name) for section, names in nuisance.items() for name in names]
-    if unused := unused_parameters(parameters, tracers):
+    catalog = ModelCatalog(tracers, physics)
+    if unused := catalog.unused((s, name) for s, names in nuisance.items() for name in names):
         raise CatclError(f"nuisance: no field of {sacc_file} has {', '.join(unused)}")
     types = [b.data_type for b in data.blocks if not set(b.pair) & set(exclude)]
     kept_points = apply_cuts(data.blocks, tracers, Cuts(data_types=types, exclude=exclude))
@@ -110,7 +113,8 @@ def predict(
     require_models([part.stored.pair for part in kept_points], kinds, tracers, advice)
     predictor = Predictor(kept_points, tracers, physics)
     assert predictor.projector is not None
-    spectra = predictor.projector(tabulate(cosmology, predictor.projector.z_max), nuisance)
+    models = catalog.choose(nuisance, predictor.projector.tracers)
+    spectra = predictor.projector(tabulate(cosmology, predictor.projector.z_max), models)
     values = np.full(len(data.values), np.nan)
-    values[predictor.rows] = predictor.convolve(spectra)
+    values[predictor.rows] = models.after_windows(predictor.convolve(spectra))
     return values

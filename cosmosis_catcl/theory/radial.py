@@ -82,6 +82,19 @@ class Distribution:
 
 
 @dataclass(frozen=True, eq=False)
+class Redshifts:
+    """The n(z) of one field in one sample: a distribution, shifted and stretched."""
+
+    distribution: Distribution
+    shift: float = 0.0
+    width: float = 1.0
+
+    def fractions(self, edges: FloatArray) -> FloatArray:
+        """n(z) dz at the node of each cell."""
+        return self.distribution.fractions(edges, self.shift, self.width)
+
+
+@dataclass(frozen=True, eq=False)
 class RadialGrid:
     """Nodes `z` with weights `dz`, and the `edges` of their cells. No cosmology changes them."""
 

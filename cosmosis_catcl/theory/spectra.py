@@ -8,8 +8,9 @@ the full Bessel integral is needed, only the linear part takes it:
 See "Projection and windows" in docs/theory.md.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,10 +18,20 @@ import numpy as np
 from ..arrays import FloatArray
 from ..errors import CatclError
 from .bessel import Bessel
-from .limber import Limber, contract
+from .limber import LimberGrid, limber_spectra
+from .models import ChosenModels, ModelCatalog
 from .multipoles import Multipoles
-from .radial import RadialGrid
-from .tracers import MODELS, Z_CMB, LineOfSight, Nuisance, Physics, Term, Tracer
+from .radial import Distribution, RadialGrid
+from .tracers import (
+    LINEAR_OPERATORS,
+    TRACER_KINDS,
+    VELOCITY,
+    Z_CMB,
+    LineOfSight,
+    Nuisance,
+    Physics,
+    Tracer,
+)
 from .universe import SampleError, Universe
 
 if TYPE_CHECKING:
@@ -30,30 +41,26 @@ if TYPE_CHECKING:
 CACHED_COSMOLOGIES = 4
 
 
-class _LimberTables:
-    """The line of sight and the Limber integrands of one cosmology, the latter built on demand."""
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Angular power spectra at the multipole nodes, shape (n_nodes, n_tracers, n_tracers).
 
-    def __init__(self, universe: Universe, grid: RadialGrid, ell: FloatArray) -> None:
-        self.line, self._ell = LineOfSight(universe, grid.cut(universe.expansion.z[-1])), ell
+    `e` holds the E-mode and scalar spectra. `b` holds BB, or is None if no model has B modes.
+    """
 
-    @cached_property
-    def linear(self) -> Limber:
-        return Limber(self.line, self.line.universe.linear, self._ell)
-
-    @cached_property
-    def nonlinear(self) -> Limber:
-        return Limber(self.line, self.line.universe.nonlinear, self._ell)
+    e: FloatArray
+    b: FloatArray | None
 
 
 class Projector:
-    """Computes the E-mode or scalar spectrum of every pair of `tracers` at `multipoles.nodes`."""
+    """Computes the spectra of every pair of `tracers` at `multipoles.nodes`."""
 
     def __init__(self, tracers: Sequence[Tracer], lmax: int, physics: Physics) -> None:
         self.tracers, self._physics = tracers, physics
         self.multipoles = Multipoles(lmax, physics.l_limber)
         ell = self.multipoles.nodes
         tolerances = [
-            (tracer.distribution, MODELS[tracer.kind].tolerance or 0)
+            (tracer.distribution, TRACER_KINDS[tracer.kind].tolerance or 0)
             for tracer in tracers
             if tracer.distribution is not None
         ]
@@ -61,52 +68,76 @@ class Projector:
         ends = [1.25 * distribution.span(1e-7)[1] + 0.2 for distribution, _ in tolerances]
         self.z_max = max(ends) if len(tolerances) == len(tracers) else Z_CMB
         self._grid = RadialGrid.resolving(tolerances, self.z_max)
-        self._velocity = np.array([MODELS[tracer.kind].velocity for tracer in tracers])
+        velocity = np.array([TRACER_KINDS[tracer.kind].velocity for tracer in tracers])
         if physics.l_limber is None:
-            self._exact_pairs = self._velocity | self._velocity[:, None]
-            self._n_exact = len(ell) if self._velocity.any() else 0
+            self._exact_pairs = velocity | velocity[:, None]
+            self._n_exact = len(ell) if velocity.any() else 0
         else:
             self._exact_pairs = np.ones((len(tracers), len(tracers)), bool)
             self._n_exact = int(np.sum(ell < physics.l_limber))
-        self.needs_linear = bool(self._n_exact or self._velocity.any())
+        self.needs_linear = bool(self._n_exact or velocity.any())
         self._bessel = Bessel(self._grid, ell[: self._n_exact])
-        self._cached_tables = lru_cache(CACHED_COSMOLOGIES)(self._make_tables)
+        self._limber_grid = lru_cache(CACHED_COSMOLOGIES)(self._make_limber_grid)
+        # The redshifts to which each tracer needs the distances, and the power spectra.
+        self._reach = {
+            tracer.name: (
+                (tracer.distribution.span(3e-4)[1], tracer.distribution.span(1e-2)[1])
+                if tracer.distribution
+                else (Z_CMB, 3.0)
+            )
+            for tracer in tracers
+        }
 
-    def _make_tables(self, universe: Universe) -> _LimberTables:
-        power_z_max = min(universe.linear.z[-1], universe.nonlinear.z[-1])
-        for tracer in self.tracers:
-            for table, z_end, tail, for_cmb in (
-                ("distances", universe.expansion.z[-1], 3e-4, Z_CMB),
-                ("power spectra", power_z_max, 1e-2, 3.0),
+    def _make_limber_grid(self, universe: Universe) -> LimberGrid:
+        ends = universe.expansion.z[-1], min(universe.linear.z[-1], universe.nonlinear.z[-1])
+        for name, reach in self._reach.items():
+            for table, z_end, needed in zip(
+                ("distances", "power spectra"), ends, reach, strict=True
             ):
-                needed = tracer.distribution.span(tail)[1] if tracer.distribution else for_cmb
                 if z_end < needed * (1 - 1e-6):
                     raise CatclError(
-                        f"the {table} end at z = {z_end:.4g}, but {tracer.name} needs them to "
+                        f"the {table} end at z = {z_end:.4g}, but {name} needs them to "
                         f"z = {needed:.4g}; raise the zmax of the module that computes them"
                     )
-        return _LimberTables(universe, self._grid, self.multipoles.nodes)
+        return LimberGrid(LineOfSight(universe, self._grid.cut(ends[0])), self.multipoles.nodes)
 
-    def __call__(self, universe: Universe, nuisance: Nuisance) -> FloatArray:
-        """Spectra of shape (n_nodes, n_tracers, n_tracers)."""
-        tables = self._cached_tables(universe)
-        kernels = np.zeros((len(Term), len(self.tracers), len(tables.line.z)))
-        for field, tracer in enumerate(self.tracers):
-            for term, kernel in tracer.kernels(tables.line, nuisance, self._physics).items():
-                kernels[term, field] = kernel
-        if not np.isfinite(kernels).all():
-            raise SampleError("a radial kernel is not finite")
-        transfers = tables.nonlinear.transfers(kernels)
-        if self._velocity.any():
-            transfers[:, self._velocity] = tables.linear.transfers(kernels[:, self._velocity])
-        spectra = contract(transfers)
+    def __call__(
+        self,
+        universe: Universe,
+        models: ChosenModels,
+        distributions: Mapping[str, Distribution] | None = None,
+    ) -> Spectra:
+        """The spectra of one sample. `distributions` replace the n(z) of the tracers they name."""
+        grid = self._limber_grid(universe)
+        fields = [
+            models.field(tracer, grid.line, (distributions or {}).get(tracer.name))
+            for tracer in self.tracers
+        ]
+        matter = models.matter_power(grid)
+
+        def power(first: str, second: str) -> FloatArray | None:
+            if first not in LINEAR_OPERATORS or second not in LINEAR_OPERATORS:
+                return models.operator_power(first, second, grid, matter)
+            if VELOCITY not in (first, second):
+                return matter
+            return grid.linear if first == second else np.sqrt(np.abs(matter) * grid.linear)
+
+        def linear_power(first: str, second: str) -> FloatArray | None:
+            return grid.linear if {first, second} <= set(LINEAR_OPERATORS) else None
+
+        e_modes = limber_spectra(grid, fields, power)
+        if not np.isfinite(e_modes).all():
+            raise SampleError("an angular power spectrum is not finite")
         if self._n_exact:
             # Only the linear part is projected exactly (Fang, Krause, Eifler & MacCrann 2020).
-            exact = contract(self._bessel.transfers(tables.line, kernels))
-            limber = contract(tables.linear.transfers(kernels)[: self._n_exact])
-            low = spectra[: self._n_exact]
+            exact = self._bessel.spectra(grid.line, fields)
+            limber = limber_spectra(grid, fields, linear_power)[: self._n_exact]
+            low = e_modes[: self._n_exact]
             low[:] = np.where(self._exact_pairs, (low - limber) + exact, low)
-        return spectra
+        if not models.has_b_modes:
+            return Spectra(e_modes, None)
+        b_power = partial(models.b_mode_power, grid=grid)
+        return Spectra(e_modes, limber_spectra(grid, fields, b_power))
 
     def at_every_ell(self, spectra: FloatArray, lmax: int) -> FloatArray:
         """Interpolate `spectra` from the nodes, to shape (n_tracers, n_tracers, lmax + 1)."""
@@ -123,6 +154,8 @@ def angular_spectra(
     """E-mode and scalar spectra of shape (n_tracers, n_tracers, lmax + 1)."""
     from .cosmology import tabulate
 
-    projector = Projector(tracers, lmax, physics or Physics())
-    spectra = projector(tabulate(cosmology, projector.z_max), nuisance or {})
-    return projector.at_every_ell(spectra, lmax)
+    physics = physics or Physics()
+    projector = Projector(tracers, lmax, physics)
+    models = ModelCatalog(tracers, physics).choose(nuisance or {})
+    spectra = projector(tabulate(cosmology, projector.z_max), models)
+    return projector.at_every_ell(spectra.e, lmax)

@@ -6,14 +6,14 @@ distribution of sources. For lensing, in a flat universe,
 
     W = 3/2 omega_m (H0 / c)^2 (1 + z) chi * integral beyond chi of dchi' p(chi') (1 - chi / chi')
 
-"Fields" in docs/theory.md has every kernel. To add a model, write its kernel function and enter it
-in `MODELS`.
+"Fields" in docs/theory.md has every kernel. These are the kernels before any nuisance parameter:
+the files of `models/` then rescale them and add to them.
 """
 
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -28,8 +28,6 @@ from .universe import HUBBLE_DISTANCE, Universe
 Nuisance = Mapping[str, Mapping[str, float]]
 
 Z_CMB = 1100.0
-#: C_1 rho_crit of the alignment model, with C_1 = 5e-14 Mpc^3 / (h^2 M_sun).
-C1_RHO_CRIT = 5e-14 * 2.77536627e11
 HYDROGEN_FRACTION = 0.75
 _MPC = 1e6 * constants.parsec
 #: Dispersion measure per Mpc, in pc / cm^3, of fully ionised baryons with omega_b h^2 = 1.
@@ -52,7 +50,30 @@ class Term(IntEnum):
     DISTORTION = 4  # j_l''(x)
 
 
-Kernels = dict[Term, FloatArray]
+#: A component's operator is the three-dimensional field that it projects. These three are linear in
+#: the density contrast: the matter itself, the tidal field that aligns galaxies, and the linear
+#: velocity. A model may name further operators, and then supplies their power spectra.
+MATTER, TIDAL, VELOCITY = "matter", "tidal", "velocity"
+LINEAR_OPERATORS = MATTER, TIDAL, VELOCITY
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One term of a field: a radial kernel, and what that kernel projects.
+
+    Attributes:
+        kernel: W(chi) per Mpc, at the nodes of the line of sight.
+        k_factor: A function of k in 1 / Mpc that multiplies the operator. Components that share one
+            function object are projected together.
+    """
+
+    term: Term
+    kernel: FloatArray
+    operator: str = MATTER
+    k_factor: Callable[[FloatArray], FloatArray] | None = None
+
+    def times(self, factor: float) -> "Component":
+        return replace(self, kernel=factor * self.kernel)
 
 
 @dataclass(frozen=True)
@@ -109,118 +130,85 @@ class Tracer:
     index: int
     distribution: Distribution | None
 
+
+@dataclass(eq=False)
+class Field:
+    """One tracer in one sample of the parameters. Each model changes it in turn.
+
+    Attributes:
+        fractions: n(z) dz at the nodes of `line`, after photo-z errors.
+        components: The terms whose sum is the field.
+        bias: The linear bias of its sources, once a model has applied it.
+    """
+
+    tracer: Tracer
+    line: LineOfSight
+    fractions: FloatArray
+    components: list[Component]
+    bias: float = 1.0
+
     @property
-    def parameters(self) -> dict[str, tuple[str, str]]:
-        """The section and name of each of its nuisance parameters, by its short name."""
-        named = MODELS[self.kind].parameters.items()
-        return {
-            short_name: (section, name.format(self.index)) for short_name, (section, name) in named
-        }
+    def density(self) -> FloatArray:
+        """p(chi), the fraction of the sources per Mpc."""
+        return self.fractions / self.line.dchi
 
-    def kernels(self, line: LineOfSight, nuisance: Nuisance, physics: Physics) -> Kernels:
-        """Its radial kernels. A missing bias is a CatclError."""
-        values = {}
-        for short_name, (section, name) in self.parameters.items():
-            if name in nuisance.get(section, ()):
-                values[short_name] = float(nuisance[section][name])
-            elif short_name == "bias":
-                raise CatclError(f"{self.name} needs its bias: set {name} in [{section}]")
-        fractions: FloatArray = np.zeros(0)
-        if self.distribution is not None:
-            photo_z = values.get("shift", 0), values.get("width", 1)
-            fractions = self.distribution.fractions(line.grid.edges, *photo_z)
-        return MODELS[self.kind].kernels(line, fractions, values, physics)
+    def rescale(self, term: Term, factor: float) -> None:
+        """Multiply every component with this `term` by `factor`."""
+        self.components = [c.times(factor) if c.term == term else c for c in self.components]
 
 
-#: The values of one field's nuisance parameters, under the short names that its `Model` uses.
-TracerParameters = Mapping[str, float]
+def _shear(line: LineOfSight, fractions: FloatArray, physics: Physics) -> list[Component]:
+    return [Component(Term.SHEAR, line.lensing(fractions))]
 
 
-def _shear(
-    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
-) -> Kernels:
-    kernel = line.lensing(fractions)
-    if values.get("a"):
-        evolution = ((1 + line.z) / (1 + values.get("z0", 0))) ** values.get("alpha", 0)
-        response = values["a"] * C1_RHO_CRIT * line.universe.omega_m * evolution / line.growth
-        kernel -= response * fractions / line.dchi
-    return {Term.SHEAR: (1 + values.get("m", 0)) * kernel}
-
-
-def _clustering(
-    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
-) -> Kernels:
-    kernels = {Term.DENSITY: values["bias"] * fractions / line.dchi}
-    if "alpha" in values:
-        kernels[Term.CONVERGENCE] = 2 * (values["alpha"] - 1) * line.lensing(fractions)
+def _clustering(line: LineOfSight, fractions: FloatArray, physics: Physics) -> list[Component]:
+    components = [Component(Term.DENSITY, fractions / line.dchi)]
     if physics.rsd:
-        kernels[Term.DISTORTION] = -line.growth_rate * fractions / line.dchi
-    return kernels
+        components.append(Component(Term.DISTORTION, -line.growth_rate * fractions / line.dchi))
+    return components
 
 
-def _dispersion(
-    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
-) -> Kernels:
+def _dispersion(line: LineOfSight, fractions: FloatArray, physics: Physics) -> list[Component]:
     """The dispersion-measure kernel, in pc / cm^3 (Wolz, Alonso & Nicola 2024, section 4.3)."""
     electrons = DISPERSION_PER_MPC * line.universe.omega_b * line.universe.h**2
-    return {Term.DENSITY: values["bias"] * electrons * (1 + line.z) * fraction_beyond(fractions)}
+    return [Component(Term.DENSITY, electrons * (1 + line.z) * fraction_beyond(fractions))]
 
 
-def _proper_motion(
-    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
-) -> Kernels:
+def _proper_motion(line: LineOfSight, fractions: FloatArray, physics: Physics) -> list[Component]:
     """The kernel in mas / yr. Velocity is the gradient of a H f delta / k^2: infall has E > 0."""
     a = 1 / (1 + line.z)
     kernel = C_PER_MPC * a * line.hubble * line.growth_rate * fractions / line.dchi
-    return {Term.GRADIENT: kernel * a if physics.proper_motion_distance == "luminosity" else kernel}
+    if physics.proper_motion_distance == "luminosity":
+        kernel *= a
+    return [Component(Term.GRADIENT, kernel, VELOCITY)]
 
 
-def _cmb_lensing(
-    line: LineOfSight, fractions: FloatArray, values: TracerParameters, physics: Physics
-) -> Kernels:
-    return {Term.CONVERGENCE: line.plane_lensing(Z_CMB)}
+def _cmb_lensing(line: LineOfSight, fractions: FloatArray, physics: Physics) -> list[Component]:
+    return [Component(Term.CONVERGENCE, line.plane_lensing(Z_CMB))]
 
 
 @dataclass(frozen=True)
-class Model:
-    """The theory model of one kind of field.
+class TracerKind:
+    """How one kind of field traces the matter.
 
     Attributes:
-        kernels: Computes the radial kernels from n(z) dz and the nuisance parameters.
-        parameters: Maps each nuisance parameter's short name to its section and name in a values
-            file, in which ``{}`` stands for the field's index.
+        components: Computes its components from n(z) dz, for a bias of 1.
         tolerance: How well the grid must integrate n(z)^2; None for a kind with no n(z).
         velocity: Whether it traces the linear velocity, not the non-linear density. Such a kernel
             is too steep in k for Limber's approximation.
     """
 
-    kernels: Callable[[LineOfSight, FloatArray, TracerParameters, Physics], Kernels]
-    parameters: Mapping[str, tuple[str, str]]
+    components: Callable[[LineOfSight, FloatArray, Physics], list[Component]]
     tolerance: float | None
     velocity: bool = False
 
 
-def _photo_z(section: str) -> dict[str, tuple[str, str]]:
-    return {"shift": (section, "bias_{}"), "width": (section, "width_{}")}
-
-
-MODELS = {
-    "shear": Model(
-        _shear,
-        _photo_z("wl_photoz_errors")
-        | {"m": ("shear_calibration_parameters", "m{}")}
-        | {name: ("intrinsic_alignment_parameters", name) for name in ("a", "alpha", "z0")},
-        1e-3,
-    ),
-    "clustering": Model(
-        _clustering,
-        _photo_z("lens_photoz_errors")
-        | {"bias": ("bin_bias", "b{}"), "alpha": ("mag_alpha_lens", "alpha_{}")},
-        2e-4,
-    ),
-    "dispersion_measure": Model(_dispersion, {"bias": ("electron_bias", "b{}")}, 1e-3),
-    "proper_motion": Model(_proper_motion, {}, 2e-4, velocity=True),
-    "cmb_convergence": Model(_cmb_lensing, {}, None),
+TRACER_KINDS = {
+    "shear": TracerKind(_shear, 1e-3),
+    "clustering": TracerKind(_clustering, 2e-4),
+    "dispersion_measure": TracerKind(_dispersion, 1e-3),
+    "proper_motion": TracerKind(_proper_motion, 2e-4, velocity=True),
+    "cmb_convergence": TracerKind(_cmb_lensing, None),
 }
 
 
@@ -251,15 +239,9 @@ def number_tracers(
     numbers = bin_numbers({name: kind for name, kind, _ in fields})
     tracers = []
     for name, kind, table in fields:
-        if kind in MODELS and MODELS[kind].tolerance is None:
+        if kind in TRACER_KINDS and TRACER_KINDS[kind].tolerance is None:
             tracers.append(Tracer(name, kind, numbers[name], None))
-        elif kind in MODELS and table is not None:
+        elif kind in TRACER_KINDS and table is not None:
             with error_context(name):
                 tracers.append(Tracer(name, kind, numbers[name], Distribution(*table)))
     return tracers
-
-
-def unused_parameters(keys: Iterable[tuple[str, str]], tracers: Iterable[Tracer]) -> list[str]:
-    """The (section, name) keys that no tracer uses, each written as ``section--name``."""
-    known = {key for tracer in tracers for key in tracer.parameters.values()}
-    return ["--".join(key) for key in keys if key not in known]

@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline, NdBSpline, RectBivariateSpline
 
 from ..arrays import FloatArray
 from ..errors import CatclError
+from .splines import Spline, evaluate_rows, second_derivatives
 
 #: c / (100 km/s/Mpc), in Mpc.
 HUBBLE_DISTANCE = 2997.92458
@@ -56,6 +57,20 @@ class Power:
         log_p[beyond] += self._spline(points[beyond], nu=(0, 1)) * (log_k - inside_k)[beyond]
         return np.exp(log_p)
 
+    def rows(self, log_k: FloatArray, z: FloatArray) -> FloatArray:
+        """The same P(k, z) several times faster, where row i of `log_k` is all at redshift z[i]."""
+        if len(self.z) < 4:
+            return self(np.exp(log_k), z[:, None])
+        _require_positive("matter power spectrum", self.values)
+        knots, log_p = np.log(self.k), np.log(self.values)
+        log_z, table_z = np.log1p(z), np.log1p(self.z)
+        inside_z = np.minimum(log_z, table_z[-1])
+        weights = Spline(table_z, np.eye(len(table_z)))(inside_z)
+        curvature = second_derivatives(knots, log_p.T).T
+        values = evaluate_rows(knots, weights @ log_p, weights @ curvature, log_k)
+        values -= 2 * (log_z - inside_z)[:, None]
+        return np.exp(values, out=values)
+
 
 @dataclass(frozen=True, eq=False)
 class Growth:
@@ -75,10 +90,10 @@ class Growth:
     def __call__(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
         """D, which is 1 today, and f. Past the table, D falls as in the matter era."""
         _require_positive("growth factor", self.factor)
-        spline = CubicSpline(np.log1p(self.z), [np.log(self.factor), self.rate], axis=1)
+        spline = Spline(np.log1p(self.z), np.column_stack([np.log(self.factor), self.rate]))
         inside = np.log1p(np.minimum(z, self.z[-1]))
-        log_factor, rate = spline(inside)
-        return np.exp(log_factor - spline(0)[0] - (np.log1p(z) - inside)), rate
+        log_factor, rate = spline(np.append(0, inside)).T
+        return np.exp(log_factor[1:] - log_factor[0] - (np.log1p(z) - inside)), rate[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +106,9 @@ class Expansion:
     def __call__(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The radial comoving distance, and H / c."""
         _require_positive("expansion rate", self.hubble)
-        slope = CubicSpline(np.log1p(self.z), (1 + self.z) / self.hubble)
-        distance, log_z = slope.antiderivative(), np.log1p(z)
-        return distance(log_z) - distance(0), (1 + z) / slope(log_z)
+        slope, log_z = Spline(np.log1p(self.z), (1 + self.z) / self.hubble), np.log1p(z)
+        distance = slope.integral(np.append(0, log_z))
+        return (distance[1:] - distance[0]).reshape(np.shape(z)), (1 + z) / slope(log_z)
 
 
 @dataclass(frozen=True, eq=False)

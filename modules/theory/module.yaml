@@ -145,23 +145,70 @@ inputs:
     width_i:
       meaning: Stretch of bin i about its mean; 1 leaves it alone
       type: real
+  intrinsic_alignment_parameters:
+    a:
+      meaning: 'NLA and NLA-M: the amplitude'
+      type: real
+    alpha:
+      meaning: 'NLA and NLA-M: its power of (1 + z) / (1 + z0)'
+      type: real
+    z0:
+      meaning: 'NLA and NLA-M: the pivot redshift; 0 if absent'
+      type: real
+    beta:
+      meaning: 'NLA-M: the power of the halo mass'
+      type: real
+    log10_m_piv:
+      meaning: 'NLA-M: log10 of the pivot mass; 13.5 if absent'
+      type: real
+    log10_m_mean_i:
+      meaning: 'NLA-M: log10 of bin i''s halo mass'
+      type: real
+    f_r_i:
+      meaning: 'NLA-M: bin i''s fraction of red galaxies'
+      type: real
+    a1:
+      meaning: 'TATT: the amplitude of tidal alignment; 0 if absent'
+      type: real
+    a2:
+      meaning: 'TATT: the amplitude of tidal torquing; 0 if absent'
+      type: real
+    alpha1:
+      meaning: 'TATT: a1''s power of (1 + z) / (1 + z_piv)'
+      type: real
+    alpha2:
+      meaning: 'TATT: a2''s power of (1 + z) / (1 + z_piv)'
+      type: real
+    bias_ta:
+      meaning: 'TATT: the sources'' density weighting; 0 if absent'
+      type: real
+    z_piv:
+      meaning: 'TATT: the pivot redshift; 0 if absent'
+      type: real
   shear_calibration_parameters:
     mi:
       meaning: Multiplicative bias of shear bin i
       type: real
-  intrinsic_alignment_parameters:
-    a:
-      meaning: Amplitude of the non-linear alignment model
-      type: real
-    alpha:
-      meaning: Its power of (1 + z) / (1 + z0)
-      type: real
-    z0:
-      meaning: Its pivot redshift; 0 if absent
-      type: real
   bin_bias:
     bi:
       meaning: Linear bias of clustering bin i
+      type: real
+  bias_lens:
+    bi:
+      meaning: The same, in place of bin_bias
+      type: real
+  nonlinear_bias:
+    b2_i:
+      meaning: Quadratic bias of clustering bin i; 0 if absent
+      type: real
+    bs_i:
+      meaning: Tidal bias; -4/7 (b1 - 1) if absent
+      type: real
+    b3nl_i:
+      meaning: Third-order non-local bias; b1 - 1 if absent
+      type: real
+    bk2_i:
+      meaning: Adds bk2 k^2 P to P_gm, in (Mpc/h)^2; 0 if absent
       type: real
   mag_alpha_lens:
     alpha_i:
@@ -170,6 +217,10 @@ inputs:
   electron_bias:
     bi:
       meaning: Electron bias of dispersion-measure field i
+      type: real
+  amod_parameter:
+    a_mod:
+      meaning: P = P_lin + a_mod (P_nl - P_lin)
       type: real
 outputs:
   data_vector:

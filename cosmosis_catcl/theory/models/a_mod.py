@@ -1,0 +1,21 @@
+"""A_mod (Amon & Efstathiou 2022): one number scales the non-linear part of the power spectrum.
+
+P = P_lin + A_mod (P_nl - P_lin)
+"""
+
+from ...arrays import FloatArray
+from ..limber import LimberGrid
+from ..tracers import TRACER_KINDS
+from .base import Model, Parameter, Values
+
+A_MOD = "amod_parameter", "a_mod"
+
+
+class AMod(Model):
+    name = "A_mod"
+    kinds = tuple(TRACER_KINDS)
+    needs_linear = True
+    parameters = (Parameter(*A_MOD, "P = P_lin + a_mod (P_nl - P_lin)", 1),)
+
+    def matter_power(self, power: FloatArray, grid: LimberGrid, values: Values) -> FloatArray:
+        return grid.linear + values["a_mod"] * (power - grid.linear)

@@ -1,0 +1,108 @@
+"""The interface of a model of astrophysics or of systematic errors.
+
+A model declares its parameters, and overrides those of the methods below that it needs. In each
+sample they are called in the order in which they stand here. "A model" in docs/architecture.md
+shows how to add one.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ...arrays import FloatArray
+from ..limber import LimberGrid
+from ..radial import Redshifts
+from ..tracers import Field, Physics, Tracer
+
+#: A section, and a name in it.
+Key = tuple[str, str]
+#: The values of a model's parameters, under their names as declared: ``values["b{}"]`` is the bias
+#: of the field at hand. A parameter that is absent and has no default is left out.
+Values = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A key of the values file.
+
+    Attributes:
+        name: In lower case. ``{}`` stands for a field's number among those of its kind, from 1.
+        default: Its value if the model is chosen without it.
+        required: Whether choosing the model without it is an error.
+    """
+
+    section: str
+    name: str
+    meaning: str
+    default: float | None = None
+    required: bool = False
+
+    def matches(self, key: Key) -> bool:
+        """Whether `key` is this parameter, for a field of any number."""
+        pattern = "[0-9]+".join(map(re.escape, self.name.split("{}")))
+        return key[0] == self.section and re.fullmatch(pattern, key[1]) is not None
+
+
+class Model:
+    """A model is chosen by any of its parameters being present. By default it changes nothing.
+
+    Attributes:
+        name: What messages call it.
+        kinds: The kinds of field that it acts on.
+        parameters: All that it reads. `__init__` may replace them, if an option names them.
+        role: Models with one role are rivals, of which only one may be named.
+        mandatory: Whether it is chosen, and its parameters demanded, when no rival is named.
+        owns_section: Whether an unknown key in its section is an error, as the name of a model
+            that we lack.
+        needs_linear: Whether it reads the linear P(k).
+        has_b_modes: Whether it overrides `b_mode_power`.
+    """
+
+    name: str
+    kinds: tuple[str, ...]
+    parameters: tuple[Parameter, ...]
+    role: str | None = None
+    mandatory = False
+    owns_section = False
+    needs_linear = False
+    has_b_modes = False
+
+    def __init__(self, tracers: Sequence[Tracer], physics: Physics) -> None:
+        """Runs once, in setup, with all the tracers of the file."""
+
+    def keys(self, tracer: Tracer) -> dict[str, Key]:
+        """Where the values file holds each parameter of `tracer`, by its name in `Values`."""
+        return {p.name: (p.section, p.name.format(tracer.index)) for p in self.parameters}
+
+    def note(self, absent: Sequence[str]) -> str | None:
+        """What to tell the user once, given the names of the parameters left at their defaults."""
+        return None
+
+    def redshifts(self, tracer: Tracer, redshifts: Redshifts, values: Values) -> Redshifts:
+        """Change the n(z) of a field."""
+        return redshifts
+
+    def change_field(self, field: Field, values: Values) -> None:
+        """Rescale or replace the components of `field`, or add some."""
+
+    def matter_power(self, power: FloatArray, grid: LimberGrid, values: Values) -> FloatArray:
+        """Change the non-linear P(k, z), which is tabulated on `grid`. Do not write to `power`."""
+        return power
+
+    def operator_power(
+        self, first: str, second: str, grid: LimberGrid, matter: FloatArray
+    ) -> FloatArray | None:
+        """The cross power spectrum of an operator of this model with another, or None if zero.
+
+        It is tabulated on `grid` in Mpc^3, as is the non-linear spectrum `matter`. A model needs to
+        know each pair in only one order.
+        """
+        return None
+
+    def b_mode_power(self, first: str, second: str, grid: LimberGrid) -> FloatArray | None:
+        """The same for the B modes of two operators."""
+        return None
+
+    def after_windows(self, bandpowers: FloatArray, values: Values) -> FloatArray:
+        """Change the predicted points, after the windows."""
+        return bandpowers

@@ -1,0 +1,232 @@
+"""Chooses the models by the parameters that are present, and applies them to one sample."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import FloatArray
+from ...errors import CatclError
+from ..limber import LimberGrid
+from ..radial import Distribution, Redshifts
+from ..tracers import TRACER_KINDS, Field, LineOfSight, Nuisance, Physics, Tracer
+from .base import Key, Model, Values
+from .registry import MODELS
+
+#: Other programs' sections for models that we lack, and what to use instead.
+FOREIGN_SECTIONS = {
+    "galaxy_bias": "[bin_bias] for linear bias and [nonlinear_bias] for one-loop bias",
+    "ia_parameters": "[intrinsic_alignment_parameters]",
+}
+
+
+def _declares(model: Model, key: Key) -> bool:
+    return any(parameter.matches(key) for parameter in model.parameters)
+
+
+def _names_in(model: Model, section: str) -> list[str]:
+    return [p.name.format(*"ij") for p in model.parameters if p.section == section]
+
+
+def _written(keys: Iterable[Key]) -> str:
+    return ", ".join(f"[{section}] {name}" for section, name in keys)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The models that a set of keys chooses. It serves every sample that has those keys.
+
+    Attributes:
+        keys: For each model and the name of each tracer that it acts on, the keys that are present.
+        notes: What the models tell the user about their defaults and conventions.
+    """
+
+    physics: Physics
+    keys: Mapping[Model, Mapping[str, Mapping[str, Key]]]
+    notes: Sequence[str]
+
+    @cached_property
+    def keys_read(self) -> list[Key]:
+        found = (
+            k for model in self.keys.values() for keys in model.values() for k in keys.values()
+        )
+        return list(dict.fromkeys(found))
+
+    def with_values(self, numbers: Mapping[Key, float]) -> "ChosenModels":
+        """The models of a sample in which `keys_read` have these values."""
+        values = {}
+        for model, by_tracer in self.keys.items():
+            defaults = {p.name: p.default for p in model.parameters if p.default is not None}
+            values[model] = {
+                tracer: defaults | {name: numbers[key] for name, key in keys.items()}
+                for tracer, keys in by_tracer.items()
+            }
+        return ChosenModels(self.physics, values)
+
+
+class ModelCatalog:
+    """Every model, set up for the `tracers` of one file."""
+
+    def __init__(self, tracers: Sequence[Tracer], physics: Physics) -> None:
+        self._tracers, self._physics = tracers, physics
+        self.models = [model(tracers, physics) for model in MODELS]
+        ours = {p.section for model in self.models for p in model.parameters}
+        #: The sections that can choose a model.
+        self.sections = sorted(ours | FOREIGN_SECTIONS.keys())
+        #: The kinds of field whose parameters are numbered.
+        self.binned_kinds = {
+            kind
+            for model in self.models
+            for kind in model.kinds
+            if any("{}" in p.name for p in model.parameters)
+        }
+
+    def unused(self, keys: Iterable[Key]) -> list[str]:
+        """The keys that belong to no field of the file, each written as ``section--name``."""
+        known = {
+            key
+            for model in self.models
+            for tracer in self._tracers
+            if tracer.kind in model.kinds
+            for key in model.keys(tracer).values()
+        }
+        return ["--".join(key) for key in keys if key not in known]
+
+    def choose(self, nuisance: Nuisance, used: Sequence[Tracer] | None = None) -> "ChosenModels":
+        """The models that `nuisance` names, with its values."""
+        numbers = {(s, name): float(nuisance[s][name]) for s in nuisance for name in nuisance[s]}
+        return self.select(numbers, self._tracers if used is None else used).with_values(numbers)
+
+    def select(self, present: Collection[Key], used: Sequence[Tracer]) -> Selection:
+        """The models that the keys `present` name for the tracers `used`.
+
+        Rival models, a model that we lack, and a missing required parameter are each a CatclError.
+        """
+        kinds = {tracer.kind for tracer in used}
+        models = [model for model in self.models if kinds.intersection(model.kinds)]
+        self._refuse_unknown(models, present, kinds)
+        keys, notes = {}, []
+        for model in models:
+            rivals = [m for m in models if m is model or (m.role and m.role == model.role)]
+            if _named_rival(rivals, present) is not model:
+                continue
+            keys[model] = {
+                tracer.name: _keys_present(model, tracer, present)
+                for tracer in used
+                if tracer.kind in model.kinds
+            }
+            absent = [
+                p.name
+                for p in model.parameters
+                if any(p.name not in k for k in keys[model].values())
+            ]
+            if note := model.note(absent):
+                notes.append(note)
+        return Selection(self._physics, keys, notes)
+
+    def _refuse_unknown(
+        self, models: Sequence[Model], present: Collection[Key], kinds: Collection[str]
+    ) -> None:
+        owned = {p.section for model in models if model.owns_section for p in model.parameters}
+        for key in present:
+            if key[0] in owned and not any(_declares(model, key) for model in self.models):
+                known = "; ".join(
+                    f"{model.name} takes {', '.join(names)}"
+                    for model in self.models
+                    if (names := _names_in(model, key[0]))
+                )
+                raise CatclError(
+                    f"{_written([key])} belongs to no model of ours, and would have no effect. "
+                    f"{known}. For any other model, use block_spectra = T"
+                )
+            if key[0] in FOREIGN_SECTIONS and {"shear", "clustering"}.intersection(kinds):
+                raise CatclError(
+                    f"{_written([key])} belongs to no model of ours, and would have no effect; use "
+                    f"{FOREIGN_SECTIONS[key[0]]}, or block_spectra = T"
+                )
+
+
+def _named_rival(rivals: Sequence[Model], present: Collection[Key]) -> Model | None:
+    """The first of `rivals` that has every one of their parameters that is `present`."""
+    named = [key for key in present if any(_declares(model, key) for model in rivals)]
+    if not named:
+        return next((model for model in rivals if model.mandatory), None)
+    for model in rivals:
+        if all(_declares(model, key) for key in named):
+            return model
+    owners: dict[str, list[Key]] = {}
+    for key in named:
+        owners.setdefault(next(m.name for m in rivals if _declares(m, key)), []).append(key)
+    listed = " and ".join(f"{name} ({_written(keys)})" for name, keys in owners.items())
+    raise CatclError(f"the parameters name rival models of {rivals[0].role}: {listed}; keep one")
+
+
+def _keys_present(model: Model, tracer: Tracer, present: Collection[Key]) -> dict[str, Key]:
+    keys = model.keys(tracer)
+    for parameter in model.parameters:
+        if parameter.required and keys[parameter.name] not in present:
+            section, name = keys[parameter.name]
+            needs = "its bias" if model.mandatory else f"{name} for {model.name}"
+            raise CatclError(f"{tracer.name} needs {needs}: set {name} in [{section}]")
+    return {name: key for name, key in keys.items() if key in present}
+
+
+class ChosenModels:
+    """The models of one sample, with the values of their parameters for each tracer's name."""
+
+    def __init__(self, physics: Physics, values: Mapping[Model, Mapping[str, Values]]) -> None:
+        self._physics, self._values = physics, values
+        self.needs_linear = any(model.needs_linear for model in values)
+        self.has_b_modes = any(model.has_b_modes for model in values)
+
+    def field(
+        self, tracer: Tracer, line: LineOfSight, distribution: Distribution | None = None
+    ) -> Field:
+        """The components of `tracer` after every model. A `distribution` replaces its own."""
+        acting = [(m, v[tracer.name]) for m, v in self._values.items() if tracer.name in v]
+        fractions: FloatArray = np.zeros(0)
+        if (distribution := distribution or tracer.distribution) is not None:
+            redshifts = Redshifts(distribution)
+            for model, values in acting:
+                redshifts = model.redshifts(tracer, redshifts, values)
+            fractions = redshifts.fractions(line.grid.edges)
+        components = TRACER_KINDS[tracer.kind].components(line, fractions, self._physics)
+        field = Field(tracer, line, fractions, components)
+        for model, values in acting:
+            model.change_field(field, values)
+        return field
+
+    def _shared_values(self) -> Iterable[tuple[Model, Values]]:
+        """Each model with the values of its first tracer, for parameters that all tracers share."""
+        return ((model, next(iter(values.values()))) for model, values in self._values.items())
+
+    def matter_power(self, grid: LimberGrid) -> FloatArray:
+        power = grid.nonlinear
+        for model, values in self._shared_values():
+            power = model.matter_power(power, grid, values)
+        return power
+
+    def _first_known(
+        self, first: str, second: str, ask: Callable[[Model, str, str], FloatArray | None]
+    ) -> FloatArray | None:
+        for model in self._values:
+            for pair in ((first, second), (second, first)):
+                if (power := ask(model, *pair)) is not None:
+                    return power
+        return None
+
+    def operator_power(
+        self, first: str, second: str, grid: LimberGrid, matter: FloatArray
+    ) -> FloatArray | None:
+        return self._first_known(
+            first, second, lambda m, a, b: m.operator_power(a, b, grid, matter)
+        )
+
+    def b_mode_power(self, first: str, second: str, grid: LimberGrid) -> FloatArray | None:
+        return self._first_known(first, second, lambda m, a, b: m.b_mode_power(a, b, grid))
+
+    def after_windows(self, bandpowers: FloatArray) -> FloatArray:
+        for model, values in self._shared_values():
+            bandpowers = model.after_windows(bandpowers, values)
+        return bandpowers

@@ -1,0 +1,74 @@
+"""Eulerian galaxy bias at one loop (McDonald & Roy 2009; Saito et al. 2014).
+
+The galaxy overdensity gains b2 delta^2 / 2 + bs s^2 / 2, a non-local term of third order and a term
+in k^2. Its cross-spectrum with the matter, and so with lensing and magnification, becomes
+
+    P_gm = b1 P_nl + (b2 P_d1d2 + bs P_d1s2 + b3nl sigma_3^2 P) / 2 + bk2 (k / h)^2 P_nl
+
+As in pyccl and the standard library, P_gg has products of the two second-order terms, without
+subtraction of their constant at low k, and only b1 multiplies intrinsic alignments.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import FloatArray
+from ..limber import LimberGrid
+from ..loops import K_MAX, bias_integrals, on_limber_grid
+from ..tracers import MATTER, Component, Field, Term
+from .base import Model, Parameter, Values
+
+SECTION = "nonlinear_bias"
+DELTA2, S2, NONLOCAL, K2 = "delta^2", "s^2", "third-order non-local term", "k^2 delta"
+
+
+def _loop_spectra(grid: LimberGrid) -> dict[tuple[str, str], FloatArray]:
+    loops = on_limber_grid(bias_integrals, grid)
+    return {
+        (MATTER, DELTA2): loops["d1d2"],
+        (MATTER, S2): loops["d1s2"],
+        (MATTER, NONLOCAL): loops["sigma3"],
+        (DELTA2, DELTA2): loops["d2d2"],
+        (DELTA2, S2): loops["d2s2"],
+        (S2, S2): loops["s2s2"],
+    }
+
+
+class OneLoopBias(Model):
+    name = "one-loop bias"
+    kinds = ("clustering",)
+    owns_section = True
+    needs_linear = True
+    parameters = (
+        Parameter(SECTION, "b2_{}", "Quadratic bias of clustering bin i; 0 if absent", 0),
+        Parameter(SECTION, "bs_{}", "Tidal bias; -4/7 (b1 - 1) if absent"),
+        Parameter(SECTION, "b3nl_{}", "Third-order non-local bias; b1 - 1 if absent"),
+        Parameter(SECTION, "bk2_{}", "Adds bk2 k^2 P to P_gm, in (Mpc/h)^2; 0 if absent", 0),
+    )
+
+    def note(self, absent: Sequence[str]) -> str | None:
+        defaults = {"b2_{}": "b2 = 0", "bs_{}": "bs = -4/7 (b1 - 1)", "b3nl_{}": "b3nl = b1 - 1"}
+        if taken := [text for name, text in defaults.items() if name in absent]:
+            return f"Where [{SECTION}] does not give them, {' and '.join(taken)}."
+        return None
+
+    def change_field(self, field: Field, values: Values) -> None:
+        lagrangian, density = field.bias - 1, field.density
+        biases = {
+            DELTA2: values["b2_{}"] / 2,
+            S2: values.get("bs_{}", -4 / 7 * lagrangian) / 2,
+            NONLOCAL: values.get("b3nl_{}", lagrangian) / 2,
+            K2: values["bk2_{}"] / field.line.universe.h**2,
+        }
+        field.components += [Component(Term.DENSITY, b * density, op) for op, b in biases.items()]
+
+    def operator_power(
+        self, first: str, second: str, grid: LimberGrid, matter: FloatArray
+    ) -> FloatArray | None:
+        if (first, second) == (MATTER, K2):
+            # Without a limit, sources at z = 0 would make the Limber integral diverge.
+            return np.minimum(grid.k, K_MAX) ** 2 * matter
+        if second not in (DELTA2, S2, NONLOCAL):
+            return None
+        return grid.tables(_loop_spectra).get((first, second))
