@@ -1,4 +1,4 @@
-"""Reads and writes CosmoSIS's standard sections for distances, growth and power spectra."""
+"""Reads CosmoSIS's standard sections for distances, growth and power spectra."""
 
 from collections.abc import Iterable
 
@@ -12,22 +12,6 @@ from ..theory.spectra import CACHED_COSMOLOGIES
 from ..theory.tracers import Nuisance
 from ..theory.universe import Expansion, Growth, Power, Universe
 from .samples import read_number
-
-
-def write_universe(block: DataBlock, universe: Universe) -> None:
-    """Write the distances, the growth and both power spectra, in CosmoSIS's standard units."""
-    z, h, growth = universe.expansion.z, universe.h, universe.growth
-    d_m = universe.transverse_distances
-    with np.errstate(divide="ignore", invalid="ignore"):
-        modulus = 5 * np.log10(d_m * (1 + z)) + 25
-    distances = {"z": z, "a": 1 / (1 + z), "h": universe.expansion.hubble, "nz": len(z)}
-    distances |= {"d_m": d_m, "d_a": d_m / (1 + z), "d_l": d_m * (1 + z), "mu": modulus}
-    for name, value in distances.items():
-        block[DISTANCES, name] = value
-    for name, value in (("z", growth.z), ("d_z", growth.factor), ("f_z", growth.rate)):
-        block[GROWTH, name] = value
-    for section, power in ((LINEAR, universe.linear), (NONLINEAR, universe.nonlinear)):
-        block.put_grid(section, "z", power.z, "k_h", power.k / h, "p_k", power.values * h**3)
 
 
 def _require(block: DataBlock, section: str, *names: str) -> None:

@@ -1,111 +1,128 @@
 """catcl_cosmology: from cosmological parameters to distances, growth and power spectra."""
 
-from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from functools import lru_cache, partial
 from importlib.util import find_spec
 
 from cosmosis.datablock import DataBlock
 
 from ..config.block_layout import COSMOLOGY, HALO_MODEL
-from ..config.cosmology_options import COSMOLOGY_MODULE, FEEDBACK, CosmologyOptions
-from ..errors import CatclError
-from ..theory.cosmology import PARAMETERS, derived_parameters, make_cosmology, tabulate
+from ..config.cosmology_options import CosmologyOptions
+from ..errors import CatclError, error_context
+from ..theory.parameters import (
+    COSMOLOGY_NAMES,
+    HALO_NAMES,
+    NEUTRINOS,
+    CosmologicalParameters,
+    Method,
+    MissingParameterError,
+    canonical,
+)
+from ..theory.solution import Solution, solve
 from ..theory.spectra import CACHED_COSMOLOGIES
-from ..theory.universe import Universe
-from .block import write_universe
+from ..theory.universe import SampleError
 from .compat import ini_of_setup, plain_messages, times_first_sample
+from .cosmology_output import CosmologyOutput
 from .samples import execute_function, read_number
+from .values import TypedParameter, extremes, other_modules, typed_parameters
 
-#: Other programs' names for optional parameters. They are refused, not silently ignored.
-OTHER_NAMES = {
-    "w": ("w0", "w_0"),
-    "wa": ("w_a",),
-    "mnu": ("m_nu", "omnuh2", "omega_nu"),
-    "omega_k": ("omk", "omegak"),
-    "nnu": ("neff", "n_eff"),
-}
-#: The standard library's parameters that would change P(k), and that pyccl does not have.
-UNMODELLED = ("n_run", "nrun", "nrunrun", "meffsterile")
-
-
-NamedValues = tuple[tuple[str, float], ...]
+#: The (section, name) of every parameter that this module reads.
+KEYS = (*((COSMOLOGY, n) for n in COSMOLOGY_NAMES), *((HALO_MODEL, n) for n in HALO_NAMES))
+#: The standard library's module that fills in the parameters which the values file leaves out.
+CONSISTENCY = "consistency_interface.py"
 
 
 class CosmologyStep:
-    """Computes a cosmology, and caches the last few by their parameters."""
+    """Computes a cosmology with `solver`, and caches the last few by their parameters."""
 
-    def __init__(self, options: CosmologyOptions, skip_first_cache: bool) -> None:
-        self._options = options
+    def __init__(
+        self,
+        method: Method,
+        solver: Callable[[CosmologicalParameters], Solution],
+        typed: Collection[str] = (),
+        *,
+        skip_first_cache: bool = False,
+    ) -> None:
+        self.method, self.solver, self._typed = method, solver, frozenset(typed)
         self._cached = lru_cache(CACHED_COSMOLOGIES)(self._compute)
         self._skip_cache = skip_first_cache
 
-    def __call__(
-        self, parameters: NamedValues, halo: NamedValues
-    ) -> tuple[Universe, Mapping[str, float]]:
+    def __call__(self, raw: Mapping[str, float]) -> CosmologyOutput:
         compute = self._compute if self._skip_cache else self._cached
         self._skip_cache = False
-        return compute(parameters, halo)
+        return compute(tuple(raw.items()))
 
-    def _compute(
-        self, parameters: NamedValues, halo: NamedValues
-    ) -> tuple[Universe, Mapping[str, float]]:
-        options = self._options
-        cosmology = make_cosmology(
-            dict(parameters),
-            options.transfer_function,
-            options.matter_power_spectrum,
-            mass_split=options.mass_split,
-            camb_options={"kmax": options.camb_k_max, **self._feedback(dict(halo))},
+    def _compute(self, raw: tuple[tuple[str, float], ...]) -> CosmologyOutput:
+        parameters = canonical(dict(raw), self.method, self._typed)
+        return CosmologyOutput(parameters, self.solver(parameters))
+
+
+def typed_cosmology() -> dict[str, TypedParameter]:
+    """The values file's parameters that this module reads, by the names that `canonical` takes."""
+    return {key[1]: item for key, item in typed_parameters().items() if key in KEYS}
+
+
+def read_cosmology(block: DataBlock) -> dict[str, float]:
+    """The block's parameters that this module reads, by the names that `canonical` takes."""
+    sections = [section for section in (COSMOLOGY, HALO_MODEL) if block.has_section(section)]
+    present = {key for section in sections for key in block.keys(section)}
+    return {key[1]: read_number(block, *key) for key in KEYS if key in present}
+
+
+def _check_options(method: Method) -> None:
+    by_camb = method.transfer_function == "boltzmann_camb"
+    if method.matter_power_spectrum == "camb" and not by_camb:
+        raise CatclError("matter_power_spectrum: camb needs transfer_function = boltzmann_camb")
+    if method.halofit_version and not (by_camb and method.matter_power_spectrum in (None, "camb")):
+        raise CatclError(
+            "halofit_version: it needs transfer_function = boltzmann_camb and "
+            "matter_power_spectrum = camb"
         )
-        return tabulate(cosmology), derived_parameters(cosmology)
+    if method.transfer_function == "boltzmann_class" and not find_spec("classy"):
+        raise CatclError("transfer_function: boltzmann_class needs pip install classy")
 
-    def _feedback(self, halo: Mapping[str, float]) -> dict[str, float | str]:
-        default = "mead2020_feedback" if "logt_agn" in halo else "mead2020"
-        version = self._options.halofit_version or default
-        by_camb = self._options.matter_power_spectrum == "camb"
-        names = FEEDBACK.get(version, {}) if by_camb else {}
-        for name in halo.keys() - names.keys():
-            versions = " or ".join(known for known in FEEDBACK if name in FEEDBACK[known])
-            raise CatclError(
-                f"[{HALO_MODEL}] {name} would have no effect; it needs "
-                f"matter_power_spectrum = camb and halofit_version = {versions}"
-            )
-        return {"halofit_version": version} | {names[name]: halo[name] for name in halo}
+
+def _check_values(typed: Mapping[str, TypedParameter], method: Method) -> None:
+    """Refuse a values file that is incomplete, or contradicts itself anywhere in its ranges.
+
+    If an unknown module comes first it may set any parameter, and the first sample must show that.
+    """
+    earlier = set(other_modules(earlier_only=True))
+    if not typed or earlier - {CONSISTENCY}:
+        return
+    if earlier:
+        # It derives the curvature and the neutrinos' density, if absent, from what is left over.
+        spare = [] if "omega_k" in typed else ["omega_lambda", "omlamh2"]
+        spare += [] if typed.keys() & NEUTRINOS else ["omega_c", "omch2"]
+        typed = {name: item for name, item in typed.items() if name not in spare}
+    for values in extremes(typed):
+        with suppress(SampleError, *([MissingParameterError] if earlier else [])):
+            canonical(values, method)
+
+
+def _describe(typed: Mapping[str, TypedParameter], method: Method) -> None:
+    """Say what HMcode's parameters have chosen."""
+    halo = [name for name in HALO_NAMES if name in typed]
+    if halo and not method.matter_power_spectrum:
+        print(f"[{HALO_MODEL}] {halo[0]} is given, so the non-linear spectrum is CAMB's HMcode.")
+    if halo == ["a"]:
+        print(f"[{HALO_MODEL}] eta is 0.98 - 0.12 a, unless an earlier module sets it.")
 
 
 @plain_messages()
 def setup(block: DataBlock) -> CosmologyStep:
     ini, section = ini_of_setup(block)
-    options = section.parse(CosmologyOptions)
-    where = f"[{section.name}]"
-    if options.matter_power_spectrum == "camb" and options.transfer_function != "boltzmann_camb":
-        raise CatclError(
-            f"{where} matter_power_spectrum: camb needs transfer_function = boltzmann_camb"
-        )
-    if options.halofit_version and options.matter_power_spectrum != "camb":
-        raise CatclError(f"{where} halofit_version: it needs matter_power_spectrum = camb")
-    if options.transfer_function == "boltzmann_class" and not find_spec("classy"):
-        raise CatclError(f"{where} transfer_function: boltzmann_class needs pip install classy")
-    return CosmologyStep(options, times_first_sample(ini))
-
-
-def _read_present(block: DataBlock, section: str, names: Iterable[str]) -> NamedValues:
-    return tuple((n, read_number(block, section, n)) for n in names if block.has_value(section, n))
+    method, typed = section.parse(CosmologyOptions).method, typed_cosmology()
+    with error_context(f"[{section.name}]"):
+        _check_options(method)
+    with error_context("the values file"):
+        _check_values(typed, method)
+    _describe(typed, method)
+    solver = partial(solve, method=method)
+    return CosmologyStep(method, solver, typed, skip_first_cache=times_first_sample(ini))
 
 
 @execute_function("catcl_cosmology")
 def execute(block: DataBlock, step: CosmologyStep) -> None:
-    for name, others in OTHER_NAMES.items():
-        if not block.has_value(COSMOLOGY, name):
-            for other, value in _read_present(block, COSMOLOGY, others):
-                if value:
-                    raise CatclError(f"[{COSMOLOGY}] {other} would have no effect; give {name}")
-    for name, value in _read_present(block, COSMOLOGY, UNMODELLED):
-        if value:
-            raise CatclError(f"[{COSMOLOGY}] {name} would have no effect; use another module")
-    halo = _read_present(block, HALO_MODEL, COSMOLOGY_MODULE.inputs[HALO_MODEL])
-    universe, derived = step(_read_present(block, COSMOLOGY, PARAMETERS), halo)
-    write_universe(block, universe)
-    for name, value in derived.items():
-        if not block.has_value(COSMOLOGY, name):
-            block[COSMOLOGY, name] = value
+    step(read_cosmology(block)).write(block)

@@ -17,9 +17,9 @@ from theory_support import (
     write_foreign,
 )
 
-import cosmosis_catcl.plugin.cosmology as module
 from cosmosis_catcl.errors import CatclError
 from cosmosis_catcl.plugin.block import UniverseReader
+from cosmosis_catcl.theory import solution
 
 SECTION = "cosmological_parameters"
 
@@ -136,19 +136,18 @@ def test_the_default_is_camb_with_halofit_also_after_camb_has_failed(capsys):
         ({"sigma_8": None}, None, "lack sigma_8 or s_8 or a_s"),
         ({"a_s": 2e-9}, None, "only one of"),
         ({"sigma_8": None, "a_s": 2e-9}, None, "eisenstein_hu needs sigma_8"),
-        ({"omega_c": 0.3}, None, "omega_c is 0.3, but omega_m makes it 0.25"),
+        ({"omega_c": 0.3}, None, "omega_c is 0.3, but h0, omega_b, omega_m make it 0.25"),
         ({"s_8": 0.9}, None, "sigma_8 is 0.8, but s_8 makes it 0.9"),
-        ({"w0": -0.9}, None, "w0 would have no effect; give w"),
+        ({"w": -1, "w0": -0.8}, None, "w is -1, but w0 makes it -0.8"),
         ({"h0": 70}, None, "h0 is 70; give H0 / "),
         ({"nrun": 0.01}, None, "nrun would have no effect"),
-        ({"omega_lambda": 0.6}, None, "omega_lambda is 0.6, but 1 - omega_m - omega_k makes it"),
+        ({"omega_lambda": 0.6}, None, "omega_lambda is 0.6, but .*omega_k make it 0.7"),
         ({}, {"logt_agn": 8}, "logt_agn would have no effect"),
     ],
 )
 def test_wrong_parameter_names_stop_the_run(changes, halo, message):
-    chain = alone(changes, halo)
     with pytest.raises(SystemExit, match=message):
-        chain.posterior(chain.start_vector())
+        alone(changes, halo)
 
 
 @pytest.mark.parametrize(
@@ -192,8 +191,8 @@ def good(tmp_path_factory):
 
 
 def test_a_cosmology_is_computed_once_however_samples_alternate(good, monkeypatch):
-    chain, calls, tabulate = good[0], [], module.tabulate
-    monkeypatch.setattr(module, "tabulate", lambda c: calls.append(c["sigma8"]) or tabulate(c))
+    chain, calls, tabulate = good[0], [], solution.tabulate
+    monkeypatch.setattr(solution, "tabulate", lambda c: calls.append(c["sigma8"]) or tabulate(c))
     samples = [(0.71, 1.0), (0.72, 1.0), (0.71, 2.0), (0.72, 1.0)]
     values = [
         prediction(chain, {(SECTION, "sigma_8"): s, ("bin_bias", "b2"): b}) for s, b in samples

@@ -244,8 +244,8 @@ def test_fast_slow_metropolis_splits_after_the_cosmology_and_mixes_nothing_up(
 
 
 def test_our_cache_does_not_hide_the_slow_module_from_cosmosis(data, tmp_path, monkeypatch):
-    calls, tabulate = [], cosmology.tabulate
-    monkeypatch.setattr(cosmology, "tabulate", lambda c: calls.append(c) or tabulate(c))
+    calls, solve = [], cosmology.solve
+    monkeypatch.setattr(cosmology, "solve", lambda p, method: calls.append(p) or solve(p, method))
     ini = sampler_ini(tmp_path, data[0], "grid", {}, pipeline={"fast_slow": "T"})
     LikelihoodPipeline(str(ini)).setup_fast_subspaces()
     assert len(calls) == 2  # it warms up with one sample, and times a repeat

@@ -1,0 +1,59 @@
+"""What a module can know, in its setup, of the values file and of the modules around it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from cosmosis import LikelihoodPipeline
+
+from ..config.modules import MODULES
+
+Key = TypeVar("Key")
+
+
+@dataclass(frozen=True)
+class TypedParameter:
+    """One line of the values file."""
+
+    start: float
+    low: float
+    high: float
+
+    @property
+    def varied(self) -> bool:
+        return self.low != self.high
+
+
+def pipeline_in_setup() -> LikelihoodPipeline | None:
+    """The pipeline whose modules are being set up. A module driven by hand has none."""
+    return next(reversed(LikelihoodPipeline.pipeline_being_set_up), None)
+
+
+def typed_parameters() -> dict[tuple[str, str], TypedParameter]:
+    """The values file with any overrides, by (section, name) in lower case, as the block has it."""
+    pipeline = pipeline_in_setup()
+    return {
+        (item.section.lower(), item.name.lower()): TypedParameter(item.start, *item.limits)
+        for item in (pipeline.parameters if pipeline else ())
+    }
+
+
+def extremes(typed: Mapping[Key, TypedParameter]) -> Iterator[dict[Key, float]]:
+    """The start point, and then each varied parameter at each end of its range in turn."""
+    start = {key: item.start for key, item in typed.items()}
+    yield start
+    for key, item in typed.items():
+        if item.varied:
+            yield start | {key: item.low}
+            yield start | {key: item.high}
+
+
+def other_modules(*, earlier_only: bool = False) -> list[str]:
+    """The file names of the pipeline's modules that are not ours: all, or those before this one."""
+    pipeline, files = pipeline_in_setup(), []
+    for module in pipeline.modules if pipeline else ():
+        if earlier_only and module.name == LikelihoodPipeline.module_being_set_up[-1]:
+            break
+        files.append(Path(getattr(module, "filename", module.name)).name)
+    return [name for name in files if name not in MODULES]
