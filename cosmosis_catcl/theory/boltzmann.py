@@ -80,18 +80,31 @@ def _spectrum(results: camb.CAMBdata, *, nonlinear: bool) -> pyccl.Pk2D:
     return pyccl.Pk2D(a_arr=a, lk_arr=np.log(k_h * h), pk_arr=log_power)
 
 
-def run_camb(cosmology: pyccl.Cosmology, yhe: float | None) -> CambOutput:
-    """Run CAMB with the options in the cosmology's `extra_parameters`."""
-    options = dict(cosmology["extra_parameters"]["camb"])
-    del options["dark_energy_model"]
-    z = np.abs(1 / np.sort(cosmology.get_pk_spline_a()) - 1)
-    by_sigma_8 = np.isfinite(cosmology["sigma8"])
+def camb_transfers(
+    cosmology: pyccl.Cosmology, yhe: float | None, z: FloatArray | None = None
+) -> camb.CAMBdata:
+    """CAMB's transfer functions, which take most of its time, at ascending `z` or else pyccl's.
+
+    They serve every cosmology that differs only in its amplitude, n_s and HMcode's parameters.
+    """
+    falling = np.abs(1 / np.sort(cosmology.get_pk_spline_a()) - 1) if z is None else z[::-1]
     settings = _background_settings(cosmology, yhe)
     settings.set_for_lmax(5000, lens_potential_accuracy=0)
+    k_max = cosmology["extra_parameters"]["camb"]["kmax"]
+    settings.set_matter_power(redshifts=list(falling), kmax=k_max, silent=True)
+    return camb.get_transfer_functions(settings)
+
+
+def run_camb(
+    cosmology: pyccl.Cosmology, yhe: float | None, transfers: camb.CAMBdata | None = None
+) -> CambOutput:
+    """Run CAMB with the options in the cosmology's `extra_parameters`, or only finish its run."""
+    options = dict(cosmology["extra_parameters"]["camb"])
+    del options["dark_energy_model"], options["kmax"]
+    by_sigma_8 = np.isfinite(cosmology["sigma8"])
+    results = camb_transfers(cosmology, yhe) if transfers is None else transfers
     a_s = 2.1e-9 if by_sigma_8 else cosmology["A_s"]
-    settings.InitPower.set_params(As=a_s, ns=cosmology["n_s"])
-    settings.set_matter_power(redshifts=list(z), kmax=options.pop("kmax"), silent=True)
-    results = camb.get_transfer_functions(settings)
+    results.Params.InitPower.set_params(As=a_s, ns=cosmology["n_s"])
     if by_sigma_8:
         results.calc_power_spectra()
         found = pyccl.sigma8(cosmology, p_of_k_a=_spectrum(results, nonlinear=False))
@@ -105,7 +118,7 @@ def run_camb(cosmology: pyccl.Cosmology, yhe: float | None) -> CambOutput:
         _spectrum(results, nonlinear=False),
         _spectrum(results, nonlinear=True) if own_model else None,
         results.Params.InitPower.As,
-        z[::-1],
+        np.array(results.transfer_redshifts)[::-1],
         (results.get_fsigma8() / results.get_sigma8())[::-1],
         _thermal(results),
     )

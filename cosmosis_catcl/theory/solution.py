@@ -8,6 +8,7 @@ velocity and density. Otherwise it is d sigma_8 / d ln a.
 
 from dataclasses import dataclass
 
+import camb
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
@@ -35,14 +36,19 @@ class Solution:
     scalars: dict[str, float]
 
 
-def solve(parameters: CosmologicalParameters, method: Method) -> Solution:
-    """The exact solution. It raises SampleError if there is none."""
+def solve(
+    parameters: CosmologicalParameters, method: Method, transfers: camb.CAMBdata | None = None
+) -> Solution:
+    """The exact solution. It raises SampleError if there is none.
+
+    `transfers` are those of `camb_transfers`, if CAMB has computed them already.
+    """
     cosmology = ccl_cosmology(parameters, method)
     by_camb = None
     with as_sample_error():
         if method.transfer_function == "boltzmann_camb":
             cosmology.compute_growth()  # It fails cleanly where there is no big bang.
-            by_camb = run_camb(cosmology, parameters.yhe)
+            by_camb = run_camb(cosmology, parameters.yhe, transfers)
             universe = tabulate(cosmology, spectra=(by_camb.linear, by_camb.nonlinear))
             scalars = by_camb.thermal | {"a_s": by_camb.a_s}
         else:
