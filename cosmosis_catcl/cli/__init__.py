@@ -1,6 +1,7 @@
 """The `catcl` command. Each subcommand imports what it needs when it runs."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from . import examples, mock_arguments
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # Many clusters have no file locks.
     try:
         if arguments[:1] == ["run"]:  # every argument after it is CosmoSIS's
             from .run import run

@@ -37,7 +37,6 @@ def run_job(job: Job, inputs: Inputs, scratch: Path, comm: Communicator, display
 def ensure_measured(job: Job, comm: Communicator, *, inputs_may_be_gone: bool) -> None:
     """Reuse `sacc_file` if it is up to date, or else run the job while holding its lock."""
     path, display = job.options.sacc_file, Display(quiet=comm.rank > 0)
-    scratch = scratch_folder(path, job.options.scratch_dir)
     digests: dict[FileState, str] = {}
 
     def decide() -> ReuseDecision:
@@ -46,12 +45,13 @@ def ensure_measured(job: Job, comm: Communicator, *, inputs_may_be_gone: bool) -
         if decision.reason is None:
             remove_stale(path, scratch)
             return decision
-        waiting = f"Waiting for another process, which is measuring {path}"
+        waiting = f"Waiting for another process, which is measuring {path}. "
         with error_context(f"[{job.section}] sacc_file"):
-            lock.enter_context(locked(path, scratch, lambda: display.message(waiting)))
+            lock.enter_context(locked(path, scratch, lambda who: display.message(waiting + who)))
         return decide_reuse(job, digests, inputs_may_be_gone=inputs_may_be_gone)
 
     with ExitStack() as lock, failing_together(comm):
+        scratch = on_first_rank(comm, lambda: scratch_folder(path, job.options.scratch_dir))
         decision = on_first_rank(comm, decide)
         if decision.reason is None:
             _announce_reuse(job, decision, display)

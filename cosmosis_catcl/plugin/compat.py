@@ -1,6 +1,8 @@
 """Every workaround for CosmoSIS. Each names the versions that need it, of those we support."""
 
 import configparser
+import errno
+import fcntl
 import inspect
 import multiprocessing
 import os
@@ -21,6 +23,7 @@ import cosmosis.main
 import numpy as np
 from cosmosis import Inifile, LikelihoodPipeline
 from cosmosis.datablock import DataBlock, option_section
+from cosmosis.output.output_base import OutputBase
 from cosmosis.runtime import module, process_pool
 from cosmosis.runtime.mpi_pool import MPIPool
 from threadpoolctl import threadpool_limits
@@ -252,6 +255,15 @@ class _ProcessPool(process_pool.Pool):
         return data
 
 
+def _lock_if_possible(file: Any) -> None:
+    """CosmoSIS 3.26 refuses to write a chain on a file system that has no locks."""
+    try:
+        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EAGAIN):  # Another process holds it.
+            raise
+
+
 def parse_cosmosis_arguments(arguments: list[str]) -> Namespace:
     """CosmoSIS's own command line. Version 3.26 gives a traceback for a malformed -p or -v."""
     try:
@@ -275,6 +287,7 @@ def run_cosmosis_command(
             patch.object(sys, "argv", ["catcl run", *arguments]),
             patch.object(cosmosis.main, "LikelihoodPipeline", _CountingPipeline),
             patch.object(process_pool, "Pool", _ProcessPool),
+            patch.object(OutputBase, "lock_file", staticmethod(_lock_if_possible)),
         ):
             return cosmosis.main.main()
     except (configparser.Error, module.SetupError) as error:

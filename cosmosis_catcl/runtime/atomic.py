@@ -2,14 +2,13 @@
 
 import glob
 import os
-import secrets
-import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import CatclError
+from .owner import has_ended, owner_name
 
 #: Seconds after which a partial file from another machine is taken to have lost its writer.
 ABANDONED_AFTER = 24 * 3600
@@ -23,8 +22,7 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
     """
     target = Path(os.path.realpath(path))
     prefix = f".{target.name[:100]}.partial."
-    owner = f"{socket.gethostname()}.{os.getpid()}.{secrets.token_hex(4)}"
-    partial = target.with_name(prefix + owner)
+    partial = target.with_name(prefix + owner_name())
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not an ordinary file")
@@ -58,10 +56,4 @@ def _flush(path: Path) -> None:
 
 def _abandoned(partial: Path, owner: str) -> bool:
     """Whether the process that was writing `partial` is gone."""
-    host, process, _ = owner.rsplit(".", 2)
-    if host == socket.gethostname():
-        try:
-            os.kill(int(process), 0)  # Signal 0 only asks whether the process exists.
-        except ProcessLookupError:
-            return True
-    return time.time() - partial.stat().st_mtime > ABANDONED_AFTER
+    return has_ended(owner) or time.time() - partial.stat().st_mtime > ABANDONED_AFTER

@@ -1,4 +1,9 @@
-"""Locks an output file, so that only one process makes it, and manages its scratch folder."""
+"""Locks an output file, so that only one process makes it, and manages its scratch folder.
+
+Cluster file systems often lack ``flock``, or keep it to one node. So the lock is a file that names
+its holder, who renews it while running. A lock only saves work: if two jobs should ever run at
+once, each has its own scratch folder, and each replaces the output in one step.
+"""
 
 import os
 import shutil
@@ -7,24 +12,27 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import SoftFileLease, Timeout
 
 from ..errors import CatclError
 from .fingerprint import fingerprint
+from .owner import has_ended, owner_name
+
+#: A lock that has not been renewed for this long is free, on whichever node it was held.
+LEASE_SECONDS = 120.0
 
 
-def _lock(output: Path) -> FileLock:
-    # The kernel releases it however its holder ends, so the file of a killed run blocks nobody.
+def _lock(output: Path) -> SoftFileLease:
     output = output.resolve()
-    return FileLock(output.with_name(f".{output.name}.lock"))
+    return SoftFileLease(output.with_name(f".{output.name}.lock"), lease_duration=LEASE_SECONDS)
 
 
 def scratch_folder(output: Path, parent: Path | None) -> Path:
-    """Where the holder of the lock on `output` keeps its scratch: in `parent`, or beside it."""
+    """A new name for the scratch folder of a job that makes `output`: in `parent`, or beside it."""
     output = output.resolve()
     if parent is None:
-        return output.with_name(f".{output.name}.scratch")
-    return parent.absolute() / f"catcl-scratch-{fingerprint(str(output))[:16]}"
+        return output.with_name(f".{output.name}.scratch") / owner_name()
+    return parent.absolute() / f"catcl-scratch-{fingerprint(str(output))[:16]}" / owner_name()
 
 
 def require_writable(output: Path) -> None:
@@ -41,40 +49,55 @@ def require_writable(output: Path) -> None:
 
 
 @contextmanager
-def locked(output: Path, scratch: Path, on_wait: Callable[[], None]) -> Iterator[None]:
-    """Hold the lock on `output`, calling `on_wait` first if another process has it.
+def locked(output: Path, scratch: Path, on_wait: Callable[[str], None]) -> Iterator[None]:
+    """Hold the lock on `output`, and delete `scratch`, from `scratch_folder`, on exit.
 
-    The folder `scratch` is deleted on entry, in case a killed run left it, and again on exit.
+    If another process has the lock, `on_wait` is first told who that is and how to free it.
     """
     require_writable(output)
     lock = _lock(output)
     try:
         Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
         try:
-            lock.acquire(blocking=False)
+            lock.acquire(timeout=0.2)  # The first try only clears the lock of a killed run.
         except Timeout:
-            on_wait()
-            lock.acquire()
+            on_wait(_advice(lock))
+            lock.acquire(poll_interval=0.2)
     except OSError as error:
         raise CatclError(f"cannot write {output}: {error.strerror}: {error.filename}") from None
     try:
-        shutil.rmtree(scratch, ignore_errors=True)
+        _remove_scratch(scratch)
         yield
     finally:
-        _release(lock, scratch)
+        _remove_scratch(scratch)
+        lock.release()
 
 
 def remove_stale(output: Path, scratch: Path) -> None:
     """Remove the scratch and the lock file of a killed run, but not those of a live one."""
+    _remove_scratch(scratch)
     lock = _lock(output)
     if os.path.exists(lock.lock_file):
         with suppress(OSError):
-            lock.acquire(blocking=False)
-            _release(lock, scratch)
+            lock.acquire(timeout=0.1)
+            lock.release()
 
 
-def _release(lock: FileLock, scratch: Path) -> None:
-    shutil.rmtree(scratch, ignore_errors=True)
-    with suppress(OSError):  # filelock makes a waiter start again if its file has gone
-        os.unlink(lock.lock_file)
-    lock.release()
+def _advice(lock: SoftFileLease) -> str:
+    holder = "Another process"
+    with suppress(OSError):
+        if owner := lock.owner:
+            holder = f"Process {owner.pid} on {owner.hostname.partition('?')[0]}"
+    return (
+        f"{holder} holds the lock. If that job has ended, the lock frees itself within "
+        f"{LEASE_SECONDS:.0f} s; to free it now, delete {lock.lock_file}"
+    )
+
+
+def _remove_scratch(scratch: Path) -> None:
+    """Remove this job's scratch folder, and those beside it whose jobs are known to have ended."""
+    with suppress(OSError):
+        for folder in scratch.parent.iterdir():
+            if folder == scratch or has_ended(folder.name):
+                shutil.rmtree(folder, ignore_errors=True)
+        scratch.parent.rmdir()

@@ -37,7 +37,7 @@ from cosmosis_catcl.errors import CatclError, CatclWarning
 from cosmosis_catcl.estimator import catalog_sums
 from cosmosis_catcl.job import estimate, plan
 from cosmosis_catcl.runtime import fingerprint
-from cosmosis_catcl.runtime.lock import locked
+from cosmosis_catcl.runtime.lock import locked, scratch_folder
 
 OUTPUT = Path(MEASURE["sacc_file"])
 #: Measures with its sources on disk, and stops for good in the function that argv names.
@@ -243,7 +243,7 @@ def test_a_killed_run_leaves_the_old_file_and_blocks_nothing(data):
 
 def test_three_racing_processes_measure_once(data):
     write_ini(a=SHEAR)
-    with locked(OUTPUT, Path("none"), print):  # hold all three at the line
+    with locked(OUTPUT, scratch_folder(OUTPUT, None), print):  # hold all three at the line
         racers = [start(*COMMAND) for _ in range(3)]
         for racer in racers:
             assert racer.stdout.readline().startswith("Waiting for another process")

@@ -1,0 +1,95 @@
+import errno
+import fcntl
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from cli_support import catcl_fixture  # noqa: F401
+from job_support import MEASURE, SHEAR, run
+
+from cosmosis_catcl.runtime import lock
+
+OUTPUT = Path(MEASURE["sacc_file"])
+#: Holds the lock, and a scratch file, as a job on another node would.
+HOLDER = """
+import socket, sys, time
+socket.gethostname = lambda: "node17"
+from pathlib import Path
+from cosmosis_catcl.runtime import lock
+lock.LEASE_SECONDS = 0.6
+output = Path(sys.argv[1])
+scratch = lock.scratch_folder(output, None)
+with lock.locked(output, scratch, print):
+    scratch.mkdir(parents=True)
+    (scratch / "sources").write_text("in use")
+    print(scratch / "sources", flush=True)
+    time.sleep(300)
+"""
+
+
+@pytest.fixture
+def without_file_locks(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(fcntl, "lockf", refuse)
+
+
+@pytest.fixture
+def holder(data, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 0.6)
+    command = [sys.executable, "-c", HOLDER, str(OUTPUT)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        yield process, Path(process.stdout.readline().strip())
+        process.kill()
+
+
+def test_a_measurement_needs_no_file_locks(data, without_file_locks):
+    assert len(run(a=SHEAR).data_vector)
+    assert os.listdir(OUTPUT.parent) == [OUTPUT.name]
+
+
+def test_a_chain_needs_no_file_locks(catcl, without_file_locks):
+    Path("flat.py").write_text("def execute(b):\n b['likelihoods', 'a_like'] = 0.0\n return 0\n")
+    Path("values.ini").write_text("[a]\nx = 0.0 0.5 1.0\n")
+    Path("x.ini").write_text(
+        "[runtime]\nsampler = grid\n[grid]\nnsample_dimension = 3\n[output]\nfilename = chain.txt\n"
+        "[pipeline]\nmodules = flat\nvalues = values.ini\n[flat]\nfile = flat.py\n"
+    )
+    catcl("run x.ini")
+    assert "#successes=3" in Path("chain.txt").read_text()
+
+
+def test_a_waiter_is_told_who_holds_the_lock_and_how_to_free_it(holder):
+    process, in_use = holder
+    told = []
+
+    def follow_the_advice(advice):
+        told.append(advice)
+        Path(advice.rpartition("delete ")[2].rstrip(".")).unlink()
+
+    scratch = lock.scratch_folder(OUTPUT, None)
+    with lock.locked(OUTPUT, scratch, follow_the_advice):
+        scratch.mkdir()
+    assert f"process {process.pid} on node17" in told[0].lower()
+    assert socket.gethostname() != "node17"
+    assert in_use.read_text() == "in use" and not scratch.exists()
+
+
+def test_the_lock_of_a_job_that_died_on_another_node_frees_itself(holder):
+    process, in_use = holder
+    process.kill()
+    assert len(run(a=SHEAR).data_vector)
+    assert in_use.exists(), "nothing shows that a job on another node has ended"
+
+
+def test_an_empty_lock_file_of_version_0_1_blocks_nobody(data):
+    OUTPUT.parent.mkdir()
+    leftover = OUTPUT.with_name(f".{OUTPUT.name}.lock")
+    leftover.touch()
+    os.utime(leftover, (0, 0))
+    assert len(run(a=SHEAR).data_vector) and not leftover.exists()
