@@ -1,0 +1,33 @@
+# An environment from conda-forge in which `pip install .` compiles nothing:
+#
+#     micromamba create -f environment.yml && micromamba activate catcl && pip install .
+name: catcl
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - pip
+  - astropy-base
+  - camb
+  - cosmosis
+  - ducc0
+  - emcee
+  - fast-pt
+  - filelock
+  - fitsio
+  - getdist
+  - h5py
+  - healpy
+  - healsparse
+  - matplotlib-base
+  - nautilus-sampler
+  - numpy>=2
+  - pyarrow>=17
+  - pyccl
+  - pyyaml
+  - python-xxhash
+  - sacc>=2.4
+  - scipy
+  - threadpoolctl
+  - tqdm
