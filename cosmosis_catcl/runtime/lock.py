@@ -8,6 +8,7 @@ once, each has its own scratch folder, and each replaces the output in one step.
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -58,9 +59,7 @@ def locked(output: Path, scratch: Path, on_wait: Callable[[str], None]) -> Itera
     lock = _lock(output)
     try:
         Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=0.2)  # The first try only clears the lock of a killed run.
-        except Timeout:
+        if not _acquire_if_free(lock):
             on_wait(_advice(lock))
             lock.acquire(poll_interval=0.2)
     except OSError as error:
@@ -79,8 +78,21 @@ def remove_stale(output: Path, scratch: Path) -> None:
     lock = _lock(output)
     if os.path.exists(lock.lock_file):
         with suppress(OSError):
-            lock.acquire(timeout=0.1)
-            lock.release()
+            if _acquire_if_free(lock):
+                lock.release()
+
+
+def _acquire_if_free(lock: SoftFileLease) -> bool:
+    """Take the lock unless a job that may be running holds it."""
+    with suppress(Timeout):
+        return bool(lock.acquire(timeout=0.2))  # The first try clears the lock of a killed run.
+    if lock.owner is None:
+        time.sleep(1)  # A holder writes its name just after it makes the file.
+        if lock.owner is None:  # Version 0.1, or a full disk, left it. It would never expire.
+            lock.force_break()
+            with suppress(Timeout):
+                return bool(lock.acquire(timeout=0.2))
+    return False
 
 
 def _advice(lock: SoftFileLease) -> str:
