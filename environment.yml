@@ -27,7 +27,6 @@ dependencies:
   - pyccl
   - pyyaml
   - python-xxhash
-  - sacc>=2.4
   - scipy
   - threadpoolctl
   - tqdm

@@ -7,21 +7,25 @@ The measurement's own windows are not public, so the binning operator stands in 
 import os
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import sacc
 
 from ..arrays import FloatArray
 from ..catalogs.nz import read_nz
 from ..errors import CatclError, error_context
 from ..runtime.atomic import atomic_write
 from ..sacc_io.files import save
+from ..sacc_io.published import shear_sacc
+
+if TYPE_CHECKING:
+    from sacc import Sacc
 
 VARIABLE = "KIDS1000_DIR"
 SACC_FILE, SHIFT_COVARIANCE = "kids1000.sacc", "kids1000_shift_covariance.txt"
 N_BINS, N_BANDPOWERS, N_MULTIPOLES = 5, 12, 3001
 #: The order of the spectra in the tables.
-PAIRS = [(i, j) for i in range(N_BINS) for j in range(i + 1)]
+PAIRS = [(j, i) for i in range(N_BINS) for j in range(i + 1)]
 
 
 def write_data(folder: Path) -> None:
@@ -44,20 +48,13 @@ def write_data(folder: Path) -> None:
     print(f"Wrote {folder / SACC_FILE}, with {len(contents)} bandpowers")
 
 
-def _as_sacc(tables: Path) -> sacc.Sacc:
+def _as_sacc(tables: Path) -> "Sacc":
     pcl, size = tables / "kids1000_pcl", len(PAIRS) * N_BANDPOWERS
     ell, *spectra = _matrix(pcl / "Cl_EE_shear_KiDS1000_gal.txt", N_BANDPOWERS, 1 + len(PAIRS)).T
     binning = _matrix(pcl / "bin_operator_log_n_bin_12_ell_51-2952.txt", N_BANDPOWERS, N_MULTIPOLES)
-    window = sacc.BandpowerWindow(np.arange(N_MULTIPOLES), binning.T)
-    contents = sacc.Sacc()
-    for i in range(N_BINS):
-        nz = read_nz(tables / f"kids1000_TOMO{i + 1}_Nz.asc", nz_z="left")
-        contents.add_tracer("NZ", f"source_{i}", nz.z, nz.n, quantity="galaxy_shear")
-    for (i, j), spectrum in zip(PAIRS, spectra, strict=True):
-        names = f"source_{j}", f"source_{i}"
-        contents.add_ell_cl("galaxy_shear_cl_ee", *names, ell, spectrum, window=window)
-    contents.add_covariance(_matrix(pcl / "covariance_total_SSC_mask_EEEE.txt", size, size))
-    return contents
+    covariance = _matrix(pcl / "covariance_total_SSC_mask_EEEE.txt", size, size)
+    samples = [read_nz(tables / f"kids1000_TOMO{i + 1}_Nz.asc", nz_z="left") for i in range(N_BINS)]
+    return shear_sacc(samples, dict(zip(PAIRS, spectra, strict=True)), ell, binning, covariance)
 
 
 def _matrix(path: Path, rows: int, columns: int) -> FloatArray:
