@@ -1,6 +1,6 @@
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test bench validate docs install
+.PHONY: demo test test-floors bench validate docs install
 
 demo: install
 	@test -f output/demo/demo.ini || { rm -rf output/demo/mock && "$(BIN)/catcl" init output/demo; }
@@ -8,6 +8,9 @@ demo: install
 
 test: install
 	"$(BIN)/python" -m pytest $(ARGS)
+
+test-floors:
+	sh scripts/test-floors.sh $(ARGS)
 
 bench: install
 	"$(BIN)/python" benchmarks/run.py $(ARGS)

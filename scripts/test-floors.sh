@@ -1,0 +1,12 @@
+#!/bin/sh
+# Runs the tests in .venv-floors, where each dependency is at its floor in setup.cfg.
+set -eu
+cd "$(dirname "$0")/.."
+
+export PYTHON="${PYTHON:-python3}"
+sh scripts/system-packages.sh
+[ -x .venv-floors/bin/pip ] || "$PYTHON" -m venv --clear .venv-floors
+export PATH="$PWD/.venv-floors/bin:$PATH"
+sed -n '/^install_requires/,/^$/s/>=/==/p' setup.cfg >.venv-floors/floors.txt
+python -m pip install --constraint .venv-floors/floors.txt -e '.[test]'
+python -m pytest "$@"
