@@ -9,13 +9,14 @@ As in pyccl and the standard library, P_gg has products of the two second-order 
 subtraction of their constant at low k, and only b1 multiplies intrinsic alignments.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ...arrays import FloatArray
 from ..limber import LimberGrid
-from ..loops import K_MAX, bias_integrals, on_limber_grid
+from ..loops import K_MAX, LoopSpectra, Triangles
 from ..tracers import MATTER, Component, Field, Term
 from .base import Model, Parameter, Values
 
@@ -23,16 +24,20 @@ SECTION = "nonlinear_bias"
 DELTA2, S2, NONLOCAL, K2 = "delta^2", "s^2", "third-order non-local term", "k^2 delta"
 
 
-def _loop_spectra(grid: LimberGrid) -> dict[tuple[str, str], FloatArray]:
-    loops = on_limber_grid(bias_integrals, grid)
-    return {
-        (MATTER, DELTA2): loops["d1d2"],
-        (MATTER, S2): loops["d1s2"],
-        (MATTER, NONLOCAL): loops["sigma3"],
-        (DELTA2, DELTA2): loops["d2d2"],
-        (DELTA2, S2): loops["d2s2"],
-        (S2, S2): loops["s2s2"],
-    }
+def _kernels_22(t: Triangles) -> dict[Hashable, FloatArray]:
+    kernel = {MATTER: t.f2, DELTA2: np.ones_like(t.cosine), S2: t.cosine**2 - 1 / 3}
+    pairs = (pair for pair in combinations_with_replacement(kernel, 2) if pair[1] != MATTER)
+    return {(a, b): 2 * kernel[a] * kernel[b] for a, b in pairs}
+
+
+def _kernels_13(t: Triangles) -> dict[Hashable, FloatArray]:
+    """That of sigma_3^2 as in FAST-PT, which is 64/315 of that of Saito et al."""
+    tidal, velocity = t.cosine**2 - 1 / 3, 2 / 7 * (t.q_x**2 - 1)
+    return {(MATTER, NONLOCAL): 4 / 3 * (tidal * velocity + 8 / 63)}
+
+
+#: The spectra of pairs of operators.
+LOOPS = LoopSpectra(_kernels_22, _kernels_13)
 
 
 class OneLoopBias(Model):
@@ -71,4 +76,4 @@ class OneLoopBias(Model):
             return np.minimum(grid.k, K_MAX) ** 2 * matter
         if second not in (DELTA2, S2, NONLOCAL):
             return None
-        return grid.tables(_loop_spectra).get((first, second))
+        return grid.tables(LOOPS).get((first, second))

@@ -9,30 +9,49 @@ C_2 = 5 a2 ((1 + z) / (1 + z_piv))^alpha2 * C1_RHO_CRIT * omega_m / D^2. The fir
 non-linear P(k). The other two have one-loop spectra, and B modes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 from ...arrays import FloatArray
 from ..limber import LimberGrid
-from ..loops import alignment_integrals, on_limber_grid
+from ..loops import LoopSpectra, Triangles
 from ..tracers import MATTER, TIDAL, Component, Field, Term
 from .base import Model, Parameter, Values
 from .nla import SECTION, Nla, alignment_kernel
 
 WEIGHTED, TORQUE = "density-weighted tidal field", "tidal torque"
+PAIRS = (WEIGHTED, WEIGHTED), (WEIGHTED, TORQUE), (TORQUE, TORQUE)
 
 
-def _loop_spectra(grid: LimberGrid) -> dict[tuple[str, str, str], FloatArray]:
-    """The spectra of pairs of operators, for E and B modes."""
-    loops = on_limber_grid(alignment_integrals, grid)
-    spectra = {}
-    for linear in (MATTER, TIDAL):
-        spectra[linear, WEIGHTED, "E"] = loops["0|0E"]
-        spectra[linear, TORQUE, "E"] = loops["0|E2"]
-    for mode in "EB":
-        spectra[WEIGHTED, WEIGHTED, mode] = loops[f"0{mode}|0{mode}"]
-        spectra[WEIGHTED, TORQUE, mode] = loops[f"0{mode}|{mode}2"]
-        spectra[TORQUE, TORQUE, mode] = loops[f"{mode}2|{mode}2"]
-    return spectra
+def _second_order(t: Triangles) -> dict[tuple[str, str], FloatArray]:
+    """The kernels of both operators. With k along x, E is a tensor's xx - yy, and B its 2 xy."""
+    weighted_e = (t.q_x**2 - t.q_y**2 + t.p_x**2 - t.p_y**2) / 2
+    weighted_b = t.q_x * t.q_y + t.p_x * t.p_y
+    return {
+        (WEIGHTED, "E"): weighted_e,
+        (WEIGHTED, "B"): weighted_b,
+        (TORQUE, "E"): t.cosine * (t.q_x * t.p_x - t.q_y * t.p_y) - 2 / 3 * weighted_e,
+        (TORQUE, "B"): t.cosine * (t.q_x * t.p_y + t.q_y * t.p_x) - 2 / 3 * weighted_b,
+    }
+
+
+def _kernels_22(t: Triangles) -> dict[Hashable, FloatArray]:
+    kernel = _second_order(t) | {(MATTER, "E"): t.f2}
+    pairs = [(MATTER, operator, "E") for operator in (WEIGHTED, TORQUE)]
+    pairs += [(*pair, mode) for pair in PAIRS for mode in "EB"]
+    return {(a, b, mode): 2 * kernel[a, mode] * kernel[b, mode] for a, b, mode in pairs}
+
+
+def _kernels_13(t: Triangles) -> dict[Hashable, FloatArray]:
+    """Their limits at large q only renormalise C_1, and are subtracted."""
+    kernel = _second_order(t)
+    return {
+        (MATTER, operator, "E"): 4 * (kernel[operator, "E"] * t.f2_of_k - limit)
+        for operator, limit in ((WEIGHTED, 29 / 210), (TORQUE, 29 / 630))
+    }
+
+
+#: The spectra of pairs of operators, under (first, second, mode).
+LOOPS = LoopSpectra(_kernels_22, _kernels_13)
 
 
 class Tatt(Model):
@@ -73,9 +92,9 @@ class Tatt(Model):
     ) -> FloatArray | None:
         if second not in (WEIGHTED, TORQUE):
             return None
-        return grid.tables(_loop_spectra).get((first, second, "E"))
+        return grid.tables(LOOPS).get((MATTER if first == TIDAL else first, second, "E"))
 
     def b_mode_power(self, first: str, second: str, grid: LimberGrid) -> FloatArray | None:
         if second not in (WEIGHTED, TORQUE):
             return None
-        return grid.tables(_loop_spectra).get((first, second, "B"))
+        return grid.tables(LOOPS).get((first, second, "B"))
