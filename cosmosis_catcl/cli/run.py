@@ -9,6 +9,7 @@ from cosmosis.samplers import Sampler
 from ..config.ini import Ini
 from ..errors import CatclError
 from ..plugin.chains.record import record_if_no_module_did
+from ..plugin.checks.moves import check_before_sampling
 from ..plugin.compat import (
     finish_cosmosis_command,
     make_output_folders,
@@ -29,7 +30,8 @@ def run(arguments: list[str]) -> int:
     given = parse_cosmosis_arguments(arguments)
     ini = Ini.read(given.inifile, given.params)
     samplers = _prepare(ini, bool(given.mpi or given.smp))
-    status = run_cosmosis_command(arguments, record_if_no_module_did, mpi=given.mpi)
+    checks = [] if given.graph else [check_before_sampling]
+    status = run_cosmosis_command(arguments, record_if_no_module_did, *checks, mpi=given.mpi)
     if status or given.graph:
         return status
     comm = finish_cosmosis_command(mpi=given.mpi)

@@ -4,6 +4,7 @@ import configparser
 import errno
 import fcntl
 import inspect
+import mmap
 import multiprocessing
 import os
 import signal
@@ -160,6 +161,67 @@ def times_first_sample(ini: Ini) -> bool:
     slow module that remembered it would pass for a fast one.
     """
     return ini.parser.getboolean("pipeline", "fast_slow", fallback=False)
+
+
+def after_first_sample(
+    pipeline: LikelihoodPipeline, check: Callable[[DataBlock, bool], None]
+) -> None:
+    """Call `check(block, True)` after the first sample that every module accepts.
+
+    If a module raises an exception before that, call `check(block, False)`, once. CosmoSIS 3.26
+    shows a module nothing of what later ones do, so this wraps the pipeline's `run` until then.
+    """
+    run = pipeline.run
+    # Shared with forked workers, since --smp forks new ones for every step of a sampler.
+    called = mmap.mmap(-1, 2)
+
+    def call_once(block: DataBlock, succeeded: bool) -> None:
+        if not called[succeeded]:
+            called[succeeded] = 1
+            check(block, succeeded)
+
+    def run_and_check(block: DataBlock) -> Any:
+        try:
+            status = run(block)
+        except (Exception, SystemExit):
+            call_once(block, False)
+            raise
+        if status:
+            del pipeline.run
+            call_once(block, True)
+        return status
+
+    pipeline.run = run_and_check
+
+
+def before_sampler(pipeline: LikelihoodPipeline, step: Callable[[], None]) -> None:
+    """Call `step`, which runs samples, on the first rank alone.
+
+    It waits until CosmoSIS 3.26 has timed the modules for any fast-slow split, as samples that
+    filled their caches would spoil that.
+    """
+    if communicator_of_chain().rank:
+        return
+    if not pipeline.do_fast_slow:
+        step()
+        return
+    split = pipeline.setup_fast_subspaces
+
+    def split_then_step() -> None:
+        del pipeline.setup_fast_subspaces
+        split()
+        step()
+
+    pipeline.setup_fast_subspaces = split_then_step
+
+
+@contextmanager
+def trial_samples(pipeline: LikelihoodPipeline) -> Iterator[None]:
+    """Keep the samples that are run inside out of the pipeline's counts and its `shortcut`."""
+    names = "run_count", "run_count_ok", "n_iterations", "has_run", "shortcut_data"
+    before = {name: getattr(pipeline, name) for name in names}
+    yield
+    vars(pipeline).update(before)
 
 
 def stop_run(message: str) -> NoReturn:

@@ -11,7 +11,6 @@ from ..config.block_layout import COSMOLOGY, HALO_MODEL
 from ..config.cosmology_options import CosmologyOptions
 from ..errors import CatclError, error_context
 from ..theory.parameters import (
-    COSMOLOGY_NAMES,
     HALO_NAMES,
     NEUTRINOS,
     CosmologicalParameters,
@@ -25,12 +24,7 @@ from ..theory.universe import SampleError
 from .compat import ini_of_setup, plain_messages, times_first_sample
 from .cosmology_output import CosmologyOutput
 from .samples import execute_function, read_number
-from .values import TypedParameter, extremes, other_modules, typed_parameters
-
-#: The (section, name) of every parameter that this module reads.
-KEYS = (*((COSMOLOGY, n) for n in COSMOLOGY_NAMES), *((HALO_MODEL, n) for n in HALO_NAMES))
-#: The standard library's module that fills in the parameters which the values file leaves out.
-CONSISTENCY = "consistency_interface.py"
+from .values import CONSISTENCY, KEYS, TypedParameter, extremes, other_modules, typed_cosmology
 
 
 class CosmologyStep:
@@ -47,20 +41,19 @@ class CosmologyStep:
         self.method, self.solver, self._typed = method, solver, frozenset(typed)
         self._cached = lru_cache(CACHED_COSMOLOGIES)(self._compute)
         self._skip_cache = skip_first_cache
+        #: The cosmology of the last sample.
+        self.latest: CosmologicalParameters | None = None
 
     def __call__(self, raw: Mapping[str, float]) -> CosmologyOutput:
         compute = self._compute if self._skip_cache else self._cached
         self._skip_cache = False
-        return compute(tuple(raw.items()))
+        output = compute(tuple(raw.items()))
+        self.latest = output.parameters
+        return output
 
     def _compute(self, raw: tuple[tuple[str, float], ...]) -> CosmologyOutput:
         parameters = canonical(dict(raw), self.method, self._typed)
         return CosmologyOutput(parameters, self.solver(parameters))
-
-
-def typed_cosmology() -> dict[str, TypedParameter]:
-    """The values file's parameters that this module reads, by the names that `canonical` takes."""
-    return {key[1]: item for key, item in typed_parameters().items() if key in KEYS}
 
 
 def read_cosmology(block: DataBlock) -> dict[str, float]:

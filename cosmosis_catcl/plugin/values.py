@@ -7,9 +7,16 @@ from typing import TypeVar
 
 from cosmosis import LikelihoodPipeline
 
+from ..config.block_layout import COSMOLOGY, HALO_MODEL
 from ..config.modules import MODULES
+from ..theory.parameters import COSMOLOGY_NAMES, HALO_NAMES
 
 Key = TypeVar("Key")
+
+#: The (section, name) of every parameter that catcl_cosmology reads.
+KEYS = (*((COSMOLOGY, n) for n in COSMOLOGY_NAMES), *((HALO_MODEL, n) for n in HALO_NAMES))
+#: The standard library's module that fills in the parameters which the values file leaves out.
+CONSISTENCY = "consistency_interface.py"
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,11 @@ def typed_parameters() -> dict[tuple[str, str], TypedParameter]:
         (item.section.lower(), item.name.lower()): TypedParameter(item.start, *item.limits)
         for item in (pipeline.parameters if pipeline else ())
     }
+
+
+def typed_cosmology() -> dict[str, TypedParameter]:
+    """The values file's parameters of catcl_cosmology, by the names that `canonical` takes."""
+    return {key[1]: item for key, item in typed_parameters().items() if key in KEYS}
 
 
 def extremes(typed: Mapping[Key, TypedParameter]) -> Iterator[dict[Key, float]]:

@@ -41,7 +41,8 @@ class Likelihood:
             require_enough_mocks(n_mocks, len(data))
         if correction == "hartlap":
             self._hartlap = (n_mocks - len(data) - 2) / (n_mocks - 1)
-        self._scale = np.diag(covariance) ** -0.5
+        self.errors = np.sqrt(np.diag(covariance))
+        self._scale = 1 / self.errors
         self._cholesky = cholesky(covariance * self._scale * self._scale[:, None], lower=True)
 
     def chi2(self, theory: FloatArray) -> float:

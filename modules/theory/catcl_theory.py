@@ -1,8 +1,9 @@
 """CosmoSIS module: the predicted bandpowers of a SACC file."""
 
 from cosmosis_catcl.plugin.chains.record import recording
+from cosmosis_catcl.plugin.checks.startup import checking
 from cosmosis_catcl.plugin.theory import cleanup, execute, setup
 
-setup = recording(setup)
+setup = recording(checking(setup))
 
 __all__ = ["cleanup", "execute", "setup"]
