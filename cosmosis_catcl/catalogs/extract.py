@@ -20,6 +20,10 @@ from .subsets import Membership, Subset
 SENTINELS = [99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768]
 SENTINELS += [2**31 - 1, 2**31, 1e10, 1e20, 1e30, -UNSEEN, float(np.finfo(np.float32).max), 1e99]
 _IF_BLANK = "if that stands for no value, add it to `missing`"
+_BEYOND_POLE = (
+    "is a declination beyond 90 degrees; check that `ra` and `dec` are the right columns, and set "
+    f"`angle_unit` if they are in another unit, such as arcsec; {_IF_BLANK}"
+)
 MAX_REDSHIFT = 20
 BLANK = "no value in "
 
@@ -119,15 +123,26 @@ class _SelectedRows:
 
 
 def extract(
-    plan: Plan, number: int, cells: Cells, members: Mapping[Subset, Membership]
+    plan: Plan,
+    number: int,
+    cells: Cells,
+    members: Mapping[Subset, Membership],
+    repeated: BoolArray | None = None,
 ) -> tuple[Sources, RowCounts]:
-    """Return the selected sources in a block of table `number`, and the counts of its rows."""
+    """Return the selected sources in a block of table `number`, and the counts of its rows.
+
+    `repeated` marks the rows whose id an earlier selected row has.
+    """
     rows = _SelectedRows(plan, cells, members[plan.subset](cells.rows) if plan.subset else None)
     rows.require(plan.measured)
+    if repeated is not None:
+        rows.keep(~repeated[rows.index], "later row of the same id")
     row_counts = rows.row_counts
     for name, average in plan.averages.items():
         others = _SelectedRows(plan, cells, members[average.subset](cells.rows))
         others.require([plan.ra, plan.dec, average.weight, average.value])
+        if repeated is not None:
+            others.keep(~repeated[others.index], "")
         _add_mean(row_counts, name, others.weight(average.weight), others.real(average.value))
     if not rows.count:
         return plan.empty(), row_counts
@@ -136,7 +151,7 @@ def extract(
     ra, dec = rows.degrees(plan.ra, ra_scale), rows.degrees(plan.dec, dec_scale)
     if dec_scale != 1:  # a pole in radians, in single precision, lands just beyond 90 degrees
         dec = np.where(np.abs(dec) < 90 + 1e-5, np.clip(dec, -90, 90), dec)
-    rows.refuse(plan.dec, np.abs(dec) > 90, dec, f"is a declination beyond 90 degrees; {_IF_BLANK}")
+    rows.refuse(plan.dec, np.abs(dec) > 90, dec, _BEYOND_POLE)
     row_counts.ranges |= {"ra": (ra.min(), ra.max()), "dec": (dec.min(), dec.max())}
     weight = rows.weight(plan.weight)
     row_counts.sums["weight"] = float(weight.sum())

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..estimator.sources import Sources
 from ..tables.expressions.parser import Expression, Reference
+from ..tables.join.joined import Join
 from ..tables.table import Table
 from .presets import Calibration
 from .spec import SourceSpec
@@ -45,6 +46,7 @@ class Plan:
         cuts: Conditions that a row must meet, in the order of their use.
         averaged, averages: The means that the calibration needs, over the field's own rows and
             over other selections.
+        join: The files that add columns to the tables.
         notes, warnings: Messages that tell the user which choices were made.
     """
 
@@ -64,6 +66,7 @@ class Plan:
     calibration: Calibration | None
     averaged: Mapping[str, Term]
     averages: Mapping[str, SelectionMean]
+    join: Join | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

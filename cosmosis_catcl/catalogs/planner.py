@@ -1,6 +1,5 @@
 """Turns a field's catalog options into a `Plan`, checking them against the files' headers."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,16 +10,17 @@ from ..tables.cells import check_reference
 from ..tables.expressions.parser import Expression, Reference, parse
 from ..tables.files import expand, format_of
 from ..tables.formats import open_table
-from ..tables.names import choose, shorten
-from ..tables.table import Table
+from ..tables.join.by_id import IdRule
+from ..tables.join.joined import Join
+from ..tables.join.series import Ids
+from ..tables.names import shorten
+from ..tables.table import Table, TableOptions
 from .plan import Plan, SelectionMean, Term
+from .positions import standard_position, with_sign
 from .presets import Calibration, Preset, Sample, get_preset
 from .spec import SourceSpec
 from .subsets import Subset
-
-#: Degrees in each unit. Hours apply only to right ascension.
-ANGLE_UNITS = {"deg": 1.0, "rad": 180 / math.pi, "hour": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
-_UNIT_NAMES = {"degree": "deg", "radian": "rad", "hourangle": "hour", "hr": "hour", "h": "hour"}
+from .units import position_scales, unit_warnings
 
 
 @dataclass
@@ -29,34 +29,59 @@ class _OpenTables:
 
     opened: dict[tuple[object, ...], Table] = field(default_factory=dict)
     numbers: dict[tuple[Path, str], int] = field(default_factory=dict)
+    joins: dict[tuple[object, ...], Join] = field(default_factory=dict)
 
     def open(self, path: Path, spec: SourceSpec, preset: Preset) -> tuple[int, Table]:
         options, real, form = spec.table, path.resolve(), format_of(path)
         if preset.group and not (options.group or options.hdu) and form == "hdf5":
             options = replace(options, group=preset.group)
-        dialect = options if form == "text" else None
-        table = self.opened.get((real, "", dialect)) if dialect else None
+        words = frozenset(_words(spec, preset))
+        table = self.opened.get((real, options, words))
         try:
-            table = table or open_table(path, options, _words(spec, preset))
+            table = table or open_table(path, options, words)
         except CatclError:
             if not spec.table_is_inherited:
                 raise
-            table = open_table(path, None, _words(spec, preset))
-        table = self.opened.setdefault((real, table.part, dialect), table)
+            table = open_table(path, None, words)
+        table = self.opened.setdefault((real, table.part, table.dialect), table)
+        self.opened[real, options, words] = table
         return self.numbers.setdefault((real, table.part), len(self.numbers)), table
+
+    def join(self, tables: Sequence[Table], spec: SourceSpec, preset: Preset) -> Join:
+        paths, missing = expand(spec.join), spec.missing or preset.missing
+        key = (*tables, paths, spec.id and (spec.id, spec.join_id, spec.unique, missing))
+        if key not in self.joins:
+            rule = None
+            if spec.id:
+                ours, theirs = Ids(spec.id, missing), Ids(spec.join_id or spec.id, missing)
+                rule = IdRule(ours, theirs, spec.unique)
+            # The catalog's options for text also serve files with the same ending.
+            alike = paths[0].suffix == tables[0].path.suffix
+            options = replace(spec.table, hdu=None, group=None) if alike else TableOptions()
+            self.joins[key] = Join(tables, paths, rule, options, _words(spec, preset))
+        return self.joins[key]
 
 
 def _words(spec: SourceSpec, preset: Preset) -> set[str]:
     """The words of the expressions that may be column names. They pick one of a file's tables."""
     texts = [spec.ra or preset.ra, spec.dec or preset.dec, spec.values or preset.values]
     texts += [spec.weight or preset.weight, spec.select, spec.id, spec.nz_column, *spec.templates]
+    texts += [spec.join_id]
     return {word for text in texts if text for word in (text, *re.findall(r"[\w.]+", text))}
 
 
 def plan_sources(specs: Sequence[SourceSpec]) -> list[Plan]:
     """A plan for each spec. Table numbers agree only among the plans of one call."""
     open_tables = _OpenTables()
-    return [_Planner(spec, open_tables).plan() for spec in specs]
+    plans = [_Planner(spec, open_tables).plan() for spec in specs]
+    return [replace(plan, warnings=(*plan.warnings, *_unused_files(plan))) for plan in plans]
+
+
+def _unused_files(plan: Plan) -> list[str]:
+    """A preset may take more than columns from a joined file, such as a list of rows."""
+    if plan.join is None or plan.spec.preset or not (unused := plan.join.unused):
+        return []
+    return [f"{plan.spec.where('join')}: no column in use comes from {unused[0]}"]
 
 
 class _Planner:
@@ -69,6 +94,11 @@ class _Planner:
         with error_context(spec.where("catalog")):
             paths = expand(spec.catalog)
             self.tables = dict(open_tables.open(path, spec, self.preset) for path in paths)
+        self.join = None
+        if spec.join:
+            with error_context(spec.where("join")):
+                self.join = open_tables.join(list(self.tables.values()), spec, self.preset)
+            self.tables = dict(zip(self.tables, self.join.tables, strict=True))
         for table in self.tables.values():
             if table.alternatives:
                 first, *others = table.alternatives
@@ -96,6 +126,8 @@ class _Planner:
     def term(self, option: str, expression: Expression, form: str) -> Term:
         if expression.column and expression.column.form == "number":
             expression = Expression(leaf=replace(expression.column, form=form))
+        if option == "dec":
+            expression = with_sign(next(iter(self.tables.values())), expression)
         references, tested = expression.references, expression.tested
         if not references and option in ("ra", "dec", "id", "nz_column"):
             raise CatclError("this must use a column; by number, they are col1, col2 and so on")
@@ -116,14 +148,20 @@ class _Planner:
             self.note(f"{self.spec.where(option).rpartition(' ')[2]} = {default}")
         return default if text is None else text
 
+    def position(self, option: str, form: str) -> Term:
+        text = self.typed_or_preset(option, getattr(self.preset, option)) or ""
+        first = next(iter(self.tables.values()))
+        if text == option and (standard := standard_position(first, option)):
+            self.notes.append(f"{option} = {(text := standard)}")
+        return self.terms(option, text, form=form)[0]
+
     def note(self, text: str) -> None:
         self.notes.append(f"preset {self.spec.preset}: {text}")
 
     def plan(self) -> Plan:
         spec, preset = self.spec, self.preset
         sample = self.sample()
-        (ra,) = self.terms("ra", self.typed_or_preset("ra", preset.ra) or "", form="hms")
-        (dec,) = self.terms("dec", self.typed_or_preset("dec", preset.dec) or "", form="dms")
+        ra, dec = self.position("ra", "hms"), self.position("dec", "dms")
         values, calibration = self.values()
         default = preset.random_weight if spec.randoms else preset.weight
         (weight,) = self.terms("weight", self.typed_or_preset("weight", default) or "1")
@@ -135,10 +173,7 @@ class _Planner:
         plan = Plan(
             spec,
             self.tables,
-            {
-                n: (self.scale(table, ra), self.scale(table, dec))
-                for n, table in self.tables.items()
-            },
+            position_scales(spec, self.tables, ra, dec, self.notes, self.warnings),
             ra,
             dec,
             weight,
@@ -152,10 +187,18 @@ class _Planner:
             calibration,
             {name: self.terms("preset", text)[0] for name, text in averaged.items()},
             self.averages(sample, weight) if calibration else {},
+            self.join,
         )
+        self.warnings += unit_warnings(plan)
+        for table in (*self.tables.values(), *(self.join.parts_in_use if self.join else ())):
+            self.warnings += [f"{spec.where('catalog')}: {text}" for text in table.warnings]
         if preset.missing and not spec.missing:
             self.note(f"missing = {' '.join(preset.missing)}")
-        return replace(plan, notes=tuple(dict.fromkeys(self.notes)), warnings=tuple(self.warnings))
+        return replace(
+            plan,
+            notes=tuple(dict.fromkeys(self.notes)),
+            warnings=tuple(dict.fromkeys(self.warnings)),
+        )
 
     def sample(self) -> Sample:
         spec, preset = self.spec, self.preset
@@ -224,20 +267,3 @@ class _Planner:
         if averages and (self.spec.select or self.spec.weight):
             self.note("R_s takes your `select` and `weight` not to respond to shear")
         return averages
-
-    def scale(self, table: Table, term: Term) -> float:
-        """Degrees in a unit of `ra` or `dec`: as typed, or else as the file says."""
-        column = term.expression.column
-        if self.spec.angle_unit is not None:
-            with error_context(self.spec.where("angle_unit")):
-                unit = choose(_unit(self.spec.angle_unit), ANGLE_UNITS, "angle unit")
-        else:
-            unit = _unit(table.columns[table.find(column.name)].unit) if column else ""
-            if unit in ANGLE_UNITS and unit != "deg":
-                self.notes.append(f"{term.option} is in {unit}, as the file says")
-        return 1.0 if (unit, term.option) == ("hour", "dec") else ANGLE_UNITS.get(unit, 1.0)
-
-
-def _unit(text: str) -> str:
-    word = text.strip().lower().removesuffix("s")
-    return _UNIT_NAMES.get(word, word)

@@ -12,6 +12,8 @@ class SourceSpec:
     Attributes:
         section: The field's name, for messages.
         catalog: Files or globs.
+        join, join_id: Files with more columns for the same rows, and their ids if not `id`.
+        unique: Keep only the first selected row of each id.
         components: How many expressions `values` must hold.
         east_north: `values` and `templates` are (east, north), to be turned into (theta, phi).
         missing: Values that stand for no value.
@@ -36,6 +38,9 @@ class SourceSpec:
     weight: str | None = None
     select: str | None = None
     id: str | None = None
+    unique: bool = False
+    join: tuple[str, ...] = ()
+    join_id: str | None = None
     missing: tuple[str, ...] = ()
     templates: tuple[str, ...] = ()
     nz_column: str | None = None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..errors import error_context
 from ..estimator.sources import Sources
@@ -11,6 +12,7 @@ from ..tables.table import Block, RowShare, Table
 from .extract import extract
 from .plan import Plan
 from .planner import plan_sources
+from .repeats import RepeatedRows, finding_repeats
 from .row_counts import RowCounts
 from .spec import SourceSpec
 from .subsets import Membership, Subset
@@ -30,9 +32,34 @@ class Chunk:
 
 
 def read_sources(
-    plans: Sequence[Plan], *, rank: int = 0, size: int = 1, chunk_rows: int = _BLOCK_ROWS
+    plans: Sequence[Plan],
+    *,
+    rank: int = 0,
+    size: int = 1,
+    chunk_rows: int = _BLOCK_ROWS,
+    scratch: Path | None = None,
 ) -> Iterator[Chunk]:
-    """This rank's share of the sources of every plan. The shares of all ranks make the whole."""
+    """This rank's share of the sources of every plan. The shares of all ranks make the whole.
+
+    Every rank matches all the ids of a join, and finds all the repeated ones, in `scratch`.
+    """
+    chunk_rows = max(1, min(chunk_rows, _BLOCK_ROWS))
+    with ExitStack() as stack:
+        for join, plan in {plan.join: plan for plan in reversed(plans) if plan.join}.items():
+            with error_context(plan.spec.where("join")):
+                stack.enter_context(join.reading(chunk_rows, scratch))
+        repeats = {}
+        for index, plan in enumerate(plans):
+            if plan.spec.unique:
+                with finding_repeats(plan, chunk_rows, scratch) as repeats[index]:
+                    for chunk in _read_plans([plan], {}, 0, 1, chunk_rows):
+                        repeats[index].add(chunk.sources)
+        yield from _read_plans(plans, repeats, rank, size, chunk_rows)
+
+
+def _read_plans(
+    plans: Sequence[Plan], repeats: dict[int, RepeatedRows], rank: int, size: int, chunk_rows: int
+) -> Iterator[Chunk]:
     users: dict[tuple[int, Table], dict[int, Plan]] = {}
     for index, plan in enumerate(plans):
         for numbered in plan.numbered.items():
@@ -40,11 +67,16 @@ def read_sources(
     for (number, table), readers in users.items():
         # Small text files are not divided, so the rank that takes the first share rotates.
         share = RowShare((rank + number) % size if table.is_text else rank, size)
-        yield from _read_table(number, table, readers, share, max(1, min(chunk_rows, _BLOCK_ROWS)))
+        yield from _read_table(number, table, readers, repeats, share, chunk_rows)
 
 
 def _read_table(
-    number: int, table: Table, plans: dict[int, Plan], share: RowShare, chunk_rows: int
+    number: int,
+    table: Table,
+    plans: dict[int, Plan],
+    repeats: dict[int, RepeatedRows],
+    share: RowShare,
+    chunk_rows: int,
 ) -> Iterator[Chunk]:
     names = {r.name for plan in plans.values() for term in plan.terms for r in term.references}
     positions = {name: table.find(name) for name in names}
@@ -69,7 +101,8 @@ def _read_table(
         for block in blocks():
             cells = Cells(table, block, positions)
             for index, plan in plans.items():
-                yield Chunk(index, *extract(plan, number, cells, members[index]))
+                repeated = repeats[index].holds(number, block.rows) if index in repeats else None
+                yield Chunk(index, *extract(plan, number, cells, members[index], repeated))
 
 
 def load_sources(spec: SourceSpec) -> tuple[Sources, Summary]:

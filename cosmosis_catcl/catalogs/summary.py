@@ -58,7 +58,8 @@ def summarize(plan: Plan, row_counts: RowCounts) -> Summary:
             f"{spec.where('weight')}: the weights of the {row_counts.kept} sources in {files} "
             f"sum to {'zero' if row_counts.sums['weight'] == 0 else 'infinity'}"
         )
-    warnings = (*plan.warnings, *_warnings(plan, row_counts, files))
+    joining = [f"{spec.where('join')}: {text}" for text in plan.join.warnings] if plan.join else []
+    warnings = (*plan.warnings, *joining, *_warnings(plan, row_counts, files))
     summary = Summary(
         row_counts.kept, row_counts.read, dropped, (), warnings, _histogram(plan, row_counts)
     )

@@ -68,8 +68,21 @@ class FieldOptions:
         "A [survey's](presets.md) columns, signs and calibration. Any option given overrides it.",
     )
     bin: int | None = option(COUNT, None, "The preset's tomographic bin, from 1.")
-    catalog: tuple[Path, ...] | None = option(PATHS, None, "One or more files or globs.")
-    hdu: str | None = option(TEXT, None, "Name or number of the FITS extension.")
+    catalog: tuple[Path, ...] | None = option(
+        PATHS, None, "One or more files, globs or folders of Parquet files."
+    )
+    join: tuple[Path, ...] | None = option(
+        PATHS,
+        None,
+        "[Further files](catalogs.md#joining-files) with more columns for the same rows: matched "
+        "on `id` if it is given, else row by row.",
+    )
+    join_id: str | None = option(TEXT, None, "`id` of the joined files.", shown="`id`")
+    hdu: str | None = option(
+        TEXT,
+        None,
+        "Name or number of the FITS extension, or of a VOTable's or VizieR file's table.",
+    )
     group: str | None = option(TEXT, None, "Path of the HDF5 table or group.")
     delimiter: str | None = option(
         TEXT,
@@ -87,7 +100,10 @@ class FieldOptions:
     ra: str | None = option(TEXT, None, "Right ascension, or longitude.", shown="`ra`")
     dec: str | None = option(TEXT, None, "Declination, or latitude.", shown="`dec`")
     angle_unit: str | None = option(
-        TEXT, None, "`deg`, `rad`, `hour`, `arcmin` or `arcsec`.", shown="`deg`"
+        TEXT,
+        None,
+        "`deg`, `rad`, `hour`, `arcmin`, `arcsec` or `mas`.",
+        shown="the file's, else `deg`",
     )
     frame: str | None = option(
         FRAME,
@@ -104,6 +120,7 @@ class FieldOptions:
     weight: str | None = option(TEXT, None, "An expression.", shown="`1`")
     select: str | None = option(TEXT, None, "A Boolean expression.", shown="all rows")
     id: str | None = option(TEXT, None, "A column that identifies a source across files.")
+    unique: bool = option(BOOLEAN, False, "Keep only the first selected row of each `id`.")
     missing: tuple[str, ...] = option(
         NAMES, (), "Values that stand for no value, as in `-9999`. Rows with them are dropped."
     )
@@ -178,6 +195,7 @@ APPLIES_TO = {
     for names, kinds in [
         ("preset catalog hdu group delimiter decimal encoding header_line", CATALOG_KINDS),
         ("ra dec angle_unit weight select id missing nz_column", CATALOG_KINDS),
+        ("join unique", CATALOG_KINDS),
         ("values", KINDS_WITH_VALUES),
         ("subtract_mean", (*KINDS_WITH_VALUES, "map")),
         ("randoms completeness", DENSITY_KINDS),
@@ -190,6 +208,8 @@ APPLIES_TO = {
 NEEDS = {
     "bin": "preset",
     "completeness_column": "completeness",
+    "join_id": "join",
+    "unique": "id",
     "map_columns": "map",
     "mask_column": "mask",
     "nz_bin": "nz",

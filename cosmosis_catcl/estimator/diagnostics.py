@@ -28,10 +28,11 @@ def repeated_positions(field_set: FieldSet) -> Iterator[str]:
                 point_set.catalog.size,
             )
             if repeats > min(0.01 * size, max(0.001 * size, 4)):
+                advice = " (in an ini, with `id` and `unique = T`)" * (what == "catalog")
                 yield (
                     f"[{name}] {what}: {repeats} of {size} rows are at the same position as "
                     "another. If they are duplicates of one source they bring the noise bias "
-                    "back: keep one row for each source, with select."
+                    f"back: keep one row for each source{advice}."
                 )
 
 

@@ -80,7 +80,7 @@ def read_fields(
     source_buffer = SourceBuffer(
         len(checked.plans), plan.memory.source_buffer, plan.scratch / f"sources-{comm.rank}"
     )
-    summaries = _read(checked, plan.memory.read_rows, source_buffer, map_in_frame, comm, display)
+    summaries = _read(checked, plan, source_buffer, map_in_frame, comm, display)
     segments = comm.gather(source_buffer.segments)
     del segments[comm.rank]
     catalogs = {}
@@ -108,7 +108,7 @@ def read_fields(
 
 def _read(
     checked: CheckedJob,
-    chunk_rows: int,
+    plan: JobPlan,
     source_buffer: SourceBuffer,
     map_in_frame: MapLookup,
     comm: Communicator,
@@ -120,7 +120,10 @@ def _read(
     all_row_counts = [RowCounts() for _ in plans]
     blank: Counter[tuple[int, Path]] = Counter()
     with display.progress_bar("Reading catalogs", checked.rows // comm.size) as advance:
-        for chunk in read_sources(plans, rank=comm.rank, size=comm.size, chunk_rows=chunk_rows):
+        rows = plan.memory.read_rows
+        for chunk in read_sources(
+            plans, rank=comm.rank, size=comm.size, chunk_rows=rows, scratch=plan.scratch
+        ):
             sources, missed = _with_maps(chunk.sources, requests[chunk.index], map_in_frame)
             blank.update({(chunk.index, path): count for path, count in missed.items()})
             all_row_counts[chunk.index] += chunk.row_counts
@@ -181,6 +184,7 @@ def _content(request: CatalogRequest | MapRequest | None, inputs: Inputs) -> Any
         how = request.components, request.columns, request.ordering, request.frame
         return [inputs.digest(request.path), how]
     spec = asdict(request.content) | {"catalog": list(map(inputs.digest, request.spec.catalog))}
+    spec["join"] = list(map(inputs.digest, request.spec.join))
     return [spec, [_content(sky, inputs) for sky in request.templates], request.frame, request.spin]
 
 

@@ -79,6 +79,9 @@ class FieldRequest:
             weight=o.weight,
             select=o.select,
             id=o.id,
+            unique=o.unique,
+            join=tuple(map(str, o.join or ())),
+            join_id=o.join_id,
             templates=columns,
             nz_column=o.nz_column,
             nz_step=o.nz_step,
@@ -232,6 +235,8 @@ def _check(field: FieldRequest) -> None:
     if field.kind in DENSITY_KINDS and (options.randoms is None) == (options.completeness is None):
         given = "neither" if options.randoms is None else "both"
         raise CatclError(f"kind = {field.kind} needs one of randoms and completeness, not {given}")
+    if options.join_id and not options.id:
+        raise CatclError("join_id: has no effect without id, which names the catalog's own ids")
     if options.nz and options.nz_column:
         raise CatclError("give one of nz and nz_column, not both")
     on_pixels = field.kind == "map" or (field.kind == "clustering" and options.completeness)

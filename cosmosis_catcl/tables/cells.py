@@ -88,6 +88,7 @@ class Cells:
 
         at = np.arange(len(self.rows))[rows][values.unreadable[rows].argmax()]
         cell = self.text(reference, at)
+        place = self.table.place(self.rows[at], self._positions[reference.name])
         advice = f"if it stands for no value, add it to `missing`; if {reference} is text, "
         advice += "compare it with text in quotes"
         if numbers.has_ambiguous_mark(cell):
@@ -100,7 +101,7 @@ class Cells:
             advice = f"if it is sexagesimal, write hms({reference}) or dms({reference})"
         raise CatclError(
             f"column {str(reference)!r} holds {shorten(cell)} in "
-            f"{self.table.place(self.rows[at])}, which is not a number; {advice}"
+            f"{place}, which is not a number; {advice}"
         )
 
     def _raw(self, reference: Reference) -> Any:
@@ -119,6 +120,8 @@ class Cells:
 
     def _convert(self, reference: Reference, missing: tuple[str, ...]) -> Values:
         raw, form = self._raw(reference), reference.form
+        column = self.table.columns[self._positions[reference.name]]
+        missing += column.nulls
         if form != "text" and isinstance(raw, np.ndarray) and raw.dtype.kind in "biuf":
             data, absent = _plain(raw, missing)
             if form == "id":
@@ -129,11 +132,10 @@ class Cells:
         strings = numbers.as_strings(raw)
         if form == "text":
             text = numbers.as_bytes(strings)
-            return Values(text, text == b"")
+            return Values(text, np.isin(text, [b"", *(null.encode() for null in column.nulls)]))
         if form == "id":
             return _text_ids(strings, missing)
-        decimal = self.table.columns[self._positions[reference.name]].decimal
-        parsed, unreadable = numbers.parse(strings, decimal, missing)
+        parsed, unreadable = numbers.parse(strings, column.decimal, missing)
         if form == "number" or unreadable is None or not unreadable.any():
             return Values(*_plain(parsed, missing), unreadable)
         degrees = numbers.sexagesimal(strings, hours=form == "hms")

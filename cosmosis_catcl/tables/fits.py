@@ -95,6 +95,7 @@ class FitsTable(Table):
         self.path = path
         self.hdu, others = _pick(path, hdu, wanted)
         self.part, header = str(self.hdu.number), self.hdu.header
+        self.label = self.hdu.name
         if others:
             self.alternatives = [unit.name for unit in (self.hdu, *others)]
         if header.get("ZTABLE"):
@@ -120,7 +121,9 @@ class FitsTable(Table):
                 }
             )
 
-    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
+    def stored_blocks(
+        self, columns: Sequence[int], share: RowShare, chunk_rows: int
+    ) -> Iterator[Block]:
         rows, width = share.of(self.rows), self._dtype.itemsize
         step = max(1, min(chunk_rows, _READ_BYTES // max(width, 1)))
         with open_bytes(self.path) as file:

@@ -32,3 +32,20 @@ def open_table(
     from .text.reader import TextTable
 
     return TextTable(path, options)
+
+
+def open_tables(path: Path, options: TableOptions, wanted: Collection[str]) -> list[Table]:
+    """Every table of a file. `options` are those for text."""
+    form = format_of(path)
+    if form == "fits":
+        from .fits import list_hdus
+
+        parts = [str(unit.number) for unit in list_hdus(path) if unit.is_table]
+    elif form == "hdf5":
+        from .hdf5 import list_tables, open_hdf5
+
+        with open_hdf5(path) as file:
+            parts = list(list_tables(file))
+    else:
+        return [open_table(path, options, wanted)]
+    return [open_table(path, TableOptions(hdu=part), wanted) for part in parts]

@@ -50,11 +50,28 @@ def _members(node: Any) -> dict[str, Any]:
     }
 
 
-def _search(file: h5py.File, wanted: Collection[str], path: Path) -> str:
-    """The one table with most of the wanted columns."""
+def has_dataset(path: Path, name: str) -> bool:
+    """Whether the file has a dataset at the path `name`, in any letter case."""
+    with open_hdf5(path) as file:
+        node = file
+        for step in filter(None, name.split("/")):
+            members = list(node) if isinstance(node, h5py.Group) else []
+            if not (found := positions(step, members)):
+                return False
+            node = node.get(members[found[0]])
+        return isinstance(node, h5py.Dataset)
+
+
+def list_tables(file: h5py.File) -> dict[str, list[str]]:
+    """The path of each table in a file, with the names of its columns."""
     nodes = ["/"]
     file.visit_links(nodes.append)
-    tables = {name: members for name in nodes if (members := list(_members(file.get(name))))}
+    return {name: members for name in nodes if (members := list(_members(file.get(name))))}
+
+
+def _search(file: h5py.File, wanted: Collection[str], path: Path) -> str:
+    """The one table with most of the wanted columns."""
+    tables = list_tables(file)
     if not tables:
         raise CatclError(f"{path} holds no compound dataset and no group of columns")
     best = max(count_wanted(members, wanted) for members in tables.values())
@@ -94,6 +111,9 @@ class Hdf5Table(Table):
         self.columns.append(Column(name, shape, unit if isinstance(unit, str) else ""))
         self._lengths.append(len(dataset))
 
+    def has(self, name: str) -> bool:
+        return super().has(name) or (name.startswith("/") and has_dataset(self.path, name))
+
     def find(self, name: str) -> int:
         if name.startswith("/") and not self.matches(name):
             with open_hdf5(self.path) as file:
@@ -109,11 +129,11 @@ class Hdf5Table(Table):
             )
         return index
 
-    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
+    def stored_blocks(
+        self, columns: Sequence[int], share: RowShare, chunk_rows: int
+    ) -> Iterator[Block]:
         rows, names = share.of(self.rows), self.names
-        # Astropy keeps the blanks of column x in a column x.mask.
-        masks = {i: f"{names[i]}.mask" for i in columns if f"{names[i]}.mask" in names}
-        needed = [*(names[i] for i in columns), *masks.values()]
+        needed = [names[i] for i in columns]
         with open_hdf5(self.path) as file:
             node = find_member(file, self._group, self.path)
             members = _members(node)
@@ -130,5 +150,4 @@ class Hdf5Table(Table):
                     records = node.fields(list(dict.fromkeys(inner)))[span]
                     read |= {name: records[name] for name in inner}
                 cells = {i: read[names[i]] for i in columns}
-                cells |= {i: np.ma.masked_array(cells[i], read[mask]) for i, mask in masks.items()}
                 yield Block(np.arange(span.start, span.stop), cells)

@@ -65,6 +65,11 @@ def as_strings(cells: Any) -> Any:
     return pc.utf8_trim_whitespace(cells)
 
 
+def blanked(strings: Any, blank: BoolArray) -> Any:
+    """Arrow strings that are empty where `blank` is true."""
+    return pc.if_else(pa.array(blank), "", strings)
+
+
 def as_bytes(strings: Any) -> Any:
     """Arrow strings as a NumPy array of UTF-8 bytes."""
     return np.array(strings.cast(pa.binary()).to_pylist(), dtype="S")

@@ -48,7 +48,9 @@ class ParquetTable(Table):
                 return int(length)
         return 0
 
-    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
+    def stored_blocks(
+        self, columns: Sequence[int], share: RowShare, chunk_rows: int
+    ) -> Iterator[Block]:
         rows, names = share.of(self.rows), [self.columns[i].name for i in columns]
         with self._open() as file:
             stop = 0

@@ -2,10 +2,13 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..arrays import IntArray
 from ..errors import CatclError
@@ -20,12 +23,14 @@ class Column:
         shape: The shape of one cell, which is () unless this is a vector column.
         unit: Empty where the file gives none.
         decimal: What is known of the decimal mark of numbers held as text; see `numbers.parse`.
+        nulls: What the file says stands for no value in this column.
     """
 
     name: str
     shape: tuple[int, ...] = ()
     unit: str = ""
     decimal: str = ""
+    nulls: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +58,30 @@ class RowShare:
         return range(rows * self.rank // self.size, rows * (self.rank + 1) // self.size)
 
 
+@dataclass(frozen=True)
+class RowRange(RowShare):
+    """The rows from `start` on, of a table that is not text."""
+
+    start: int = 0
+
+    def of(self, rows: int) -> range:
+        return range(self.start, rows)
+
+
 class Table(ABC):
     """One table of one file. Opening it reads only its header, and keeps no file open.
 
     Attributes:
         part: Which of the file's tables this is; empty for formats that hold one.
+        label: The name that the file gives this table, if any.
         rows: How many rows it has; an estimate unless `exact`.
         alternatives: Names of the file's tables, this one first, if others would have served.
         is_text: Rows are lines, and small files are not divided among readers.
         guessed_encoding: It is text in a code page that nobody has named.
+        dialect: Whatever tells apart two ways of reading one table of a text file.
+        joined: The files that add columns to it.
+        warnings: Doubts about the columns that have been found so far.
+        memory: The bytes that it takes to read, if its format cannot be streamed.
     """
 
     path: Path
@@ -72,10 +92,30 @@ class Table(ABC):
     alternatives: Sequence[str] = ()
     is_text = False
     guessed_encoding = False
+    label = ""
+    joined: tuple[Path, ...] = ()
+    dialect: Hashable = None
+    memory = 0
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return []
 
     @abstractmethod
+    def stored_blocks(
+        self, columns: Sequence[int], share: RowShare, chunk_rows: int
+    ) -> Iterator[Block]:
+        """As `blocks`, without the masks that other columns hold."""
+
     def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
         """The share's rows, in order, at most `chunk_rows` at a time."""
+        # In any format, astropy may keep the blanks of column x in a column x.mask.
+        where = {name: i for i, name in enumerate(self.names)}
+        masks = {i: where[n] for i in columns if (n := f"{self.columns[i].name}.mask") in where}
+        for block in self.stored_blocks(sorted({*columns, *masks.values()}), share, chunk_rows):
+            for i, mask in masks.items():
+                block.columns[i] = _masked(block.columns[i], block.columns[mask])
+            yield block
 
     @property
     def names(self) -> list[str]:
@@ -89,6 +129,10 @@ class Table(ABC):
     def matches(self, name: str) -> list[int]:
         """The columns that go by `name`."""
         return positions(name, self.names)
+
+    def has(self, name: str) -> bool:
+        """Whether any column goes by `name`."""
+        return bool(self.matches(name))
 
     def find(self, name: str) -> int:
         """Position of the column with this name, or with this number from 1, as in ``col3``."""
@@ -108,9 +152,21 @@ class Table(ABC):
         """What to tell a user who asks for a column that is not there."""
         return suggest(name, self.names)
 
-    def place(self, row: int) -> str:
-        """Name a row for a message, counting from 1 as the user would."""
+    def place(self, row: int, column: int | None = None) -> str:
+        """Name a row, or one cell of it, for a message, counting from 1 as the user would."""
         return f"{'line' if self.is_text else 'row'} {row + 1} of {self.path}"
+
+
+def _masked(cells: Any, mask: Any) -> Any:
+    """Cells that are also blank where `mask` is true."""
+    if isinstance(cells, np.ndarray) and isinstance(mask, np.ndarray) and mask.dtype.kind in "biu":
+        return np.ma.masked_array(cells, np.ma.filled(mask, 0) != 0)
+    from . import numbers
+
+    blank = np.ma.filled(numbers.parse(numbers.as_strings(mask), "", ())[0], 0) != 0
+    if isinstance(cells, np.ndarray):
+        return np.ma.masked_array(cells, blank)
+    return numbers.blanked(cells, blank)
 
 
 def count_wanted(names: Collection[str], wanted: Collection[str]) -> int:

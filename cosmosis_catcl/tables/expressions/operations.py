@@ -126,6 +126,14 @@ def _degrees(factor: float, first: Any, minutes: Any, seconds: Any) -> Any:
     return factor * np.copysign(size, first)
 
 
+def _signed_degrees(sign: Any, *parts: Any) -> Any:
+    """An angle in parts, after a column of text that holds its sign."""
+    minus = np.isin(sign, (b"-", "\u2212".encode(), b"-1"))
+    if (odd := sign[~minus & ~np.isin(sign, (b"+", b"", b"1", b"+1"))]).size:
+        raise CatclError(f"{odd[0].decode(errors='replace')!r} is not a sign, + or -")
+    return np.where(minus, -np.abs(angle := _degrees(1, *parts)), angle)
+
+
 def _in_double(function: Callable[..., Any], *operands: Any) -> Any:
     return function(*map(_real, operands))
 
@@ -162,6 +170,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "&": partial(_join, operator.and_),
     "|": partial(_join, operator.or_),
     "or": lambda a, b: truth(a) | truth(b),
+    "signed dms": _signed_degrees,
     "negative": partial(_signed, operator.neg),
     **dict.fromkeys(("and", "chain"), lambda a, b: truth(a) & truth(b)),
     **dict.fromkeys(("not", "~"), lambda a: ~truth(a)),

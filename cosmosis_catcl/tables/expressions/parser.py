@@ -100,7 +100,8 @@ class Expression:
     @property
     def tested(self) -> set[Reference]:
         """The columns that the expression tests for blanks. A blank in them drops no row."""
-        return {
+        signs = [node.operands[0] for node in self.walk() if node.operation == "signed dms"]
+        return {sign.column for sign in signs if sign.column} | {
             operand.column
             for node in self.walk()
             if node.operation in ("isfinite", "isnan")
@@ -301,6 +302,8 @@ class _Parser:
         arguments = self.listed(")")
         if name in ("hms", "dms") and len(arguments) == 1:
             return _in_form(arguments[0], name)
+        if name == "dms" and len(arguments) == 4:
+            return _combine("signed dms", _in_form(arguments[0], "text"), *arguments[1:])
         count = FUNCTIONS[name][0]
         if len(arguments) != count and not (name == "isin" and len(arguments) > count):
             raise CatclError(f"{name} takes {count} argument(s), not {len(arguments)}")

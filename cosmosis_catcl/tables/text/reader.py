@@ -58,6 +58,7 @@ class TextTable(Table):
         lines = [line.decode() for line in raw]
         with error_context(str(path)):
             self.layout = layout = find_layout(lines, options)
+        self.dialect = (options, layout.delimiter)
         # A row of units repeats itself, and a title has blanks: the names are the most varied.
         names = max(
             layout.headers or layout.commented,
@@ -120,7 +121,9 @@ class TextTable(Table):
             "or set `delimiter` or `header_line`"
         )
 
-    def blocks(self, columns: Sequence[int], share: RowShare, chunk_rows: int) -> Iterator[Block]:
+    def stored_blocks(
+        self, columns: Sequence[int], share: RowShare, chunk_rows: int
+    ) -> Iterator[Block]:
         stop = 0
         for turn, data in enumerate(pieces(self.path, self._encoding, PIECE_BYTES)):
             start, stop = stop, stop + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
