@@ -7,7 +7,7 @@ from pathlib import Path
 from ..estimator.results import Pair
 from ..theory.cuts import Range
 from ..theory.models import declared_parameters
-from ..theory.tracers import MOTION_DISTANCES
+from ..theory.tracers import MOTION_DISTANCES, PHOTOZ_SECTION
 from .block_layout import COSMOLOGY, DISTANCES, THEORY, UNIVERSE_SECTIONS
 from .options import (
     BOOLEAN,
@@ -65,8 +65,33 @@ class TheoryOptions:
     )
     proper_motion_distance: str = option(
         choice(*MOTION_DISTANCES),
-        "luminosity",
-        "What divides a transverse velocity: (1 + z) χ, as in Wolz, Alonso & Nicola, or χ.",
+        "comoving",
+        "What divides a transverse velocity: χ, or (1 + z) χ as in Wolz, Alonso & Nicola.",
+    )
+    block_nz: bool = option(
+        BOOLEAN,
+        False,
+        "Take each sample's n(z) from the sections `nz_source` and `nz_lens`, where the standard "
+        "library's [photo-z modules](nuisance.md) put them.",
+    )
+    photoz_section: str = option(
+        TEXT, PHOTOZ_SECTION, "The section of the values file that holds the sources' shifts."
+    )
+    photoz_covariance: Path | None = option(
+        PATH,
+        None,
+        "A text matrix C, the covariance of the sources' shifts. The section then holds "
+        "`uncorr_bias_i`, and the shifts are chol(C) times those.",
+    )
+    source_nz_modes: Path | None = option(
+        PATH, None, "An npz file with `U[mode, bin, z]`, for the amplitudes in `source_photoz_u`."
+    )
+    lens_nz_modes: Path | None = option(PATH, None, "The same, for those in `lens_photoz_u`.")
+    psf_fields: tuple[str, ...] = option(
+        NAMES,
+        (),
+        "Fields of PSF shapes and residuals in the same file. Their measured spectra enter the "
+        "shear model, each with the amplitude that has its name in `psf_parameters`.",
     )
     block_spectra: bool = option(
         BOOLEAN,

@@ -15,7 +15,7 @@ from ..estimator.results import Pair
 from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
 from ..theory.models.linear_bias import BIAS_SECTIONS
 from ..theory.spectra import angular_spectra
-from ..theory.tracers import number_tracers
+from ..theory.tracers import Physics, number_tracers
 from .sky import consistent_spectra
 from .survey import MockField
 
@@ -25,7 +25,10 @@ METHODS = ("transfer_function", "matter_power_spectrum")
 
 
 def true_spectra(
-    fields: Sequence[MockField], changes: Mapping[str, Any], lmax: int
+    fields: Sequence[MockField],
+    changes: Mapping[str, Any],
+    lmax: int,
+    physics: Physics | None = None,
 ) -> tuple[Mapping[Pair, FloatArray], dict[str, dict[str, float]]]:
     """Spectra in the fiducial cosmology with `changes`, and the parameters, by section.
 
@@ -54,7 +57,8 @@ def true_spectra(
     if not tracers:
         return spectra, {}
     methods = {key: changes[key] for key in METHODS if key in changes}
-    modelled = angular_spectra(make_cosmology(parameters, **methods), tracers, lmax, values)
+    cosmology = make_cosmology(parameters, **methods)
+    modelled = angular_spectra(cosmology, tracers, lmax, values, physics)
     modelled[..., 0] = 0
     modelled = consistent_spectra([tracer.name for tracer in tracers], modelled.T).T
     for i, j in zip(*np.triu_indices(len(tracers)), strict=True):

@@ -1,14 +1,16 @@
 """Reads the nuisance parameters of each sample from the data block, and chooses the models."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from cosmosis.datablock import DataBlock
 
 from ..config.block_layout import NONLINEAR
+from ..runtime.display import plain_warnings
 from ..theory.models import ChosenModels, Key, ModelCatalog
 from ..theory.models.a_mod import A_MOD
 from ..theory.models.choice import Selection
 from ..theory.tracers import Tracer
+from .block_nz import applied_to_nz
 from .samples import read_number
 
 
@@ -27,10 +29,15 @@ def _applied_a_mod(block: DataBlock) -> str | None:
 
 
 class ModelReader:
-    """Gives the models of a sample, for the tracers `used` among those of the `catalog`."""
+    """Gives the models of a sample, for the tracers `used` among those of the `catalog`.
 
-    def __init__(self, catalog: ModelCatalog, used: Sequence[Tracer]) -> None:
-        self.catalog, self._used = catalog, used
+    `nz_sections` has the section of each kind of field whose n(z) comes from the block.
+    """
+
+    def __init__(
+        self, catalog: ModelCatalog, used: Sequence[Tracer], nz_sections: Mapping[str, str]
+    ) -> None:
+        self.catalog, self._used, self._nz_sections = catalog, used, nz_sections
         self._selections: dict[tuple[Key, ...], Selection] = {}
 
     def _present(self, block: DataBlock) -> tuple[Key, ...]:
@@ -38,13 +45,27 @@ class ModelReader:
         return tuple(key for section in sections for key in block.keys(section))
 
     def unused(self, block: DataBlock) -> list[str]:
-        return self.catalog.unused(self._present(block))
+        applied = self._applied_to_nz(block)
+        return self.catalog.unused(key for key in self._present(block) if key not in applied)
+
+    def _applied_to_nz(self, block: DataBlock) -> list[Key]:
+        """The parameters of the n(z) that earlier modules have put into the block's n(z)."""
+        applied: list[Key] = []
+        for kind, nz_section in self._nz_sections.items():
+            models = [m for m in self.catalog.models if m.changes_nz and kind in m.kinds]
+            sections = {p.section for model in models for p in model.parameters}
+            applied += [key for key in applied_to_nz(block, nz_section) if key[0] in sections]
+        return applied
 
     def _select(self, block: DataBlock, present: Sequence[Key]) -> Selection:
         if A_MOD in present and (module := _applied_a_mod(block)):
             print(f"The module {module} has applied a_mod to P(k), so catcl_theory does not.")
             present = [key for key in present if key != A_MOD]
-        selection = self.catalog.select(present, self._used)
+        if applied := self._applied_to_nz(block):
+            listed = ", ".join(map("--".join, applied))
+            print(f"Earlier modules have applied {listed} to the n(z), so catcl_theory does not.")
+        with plain_warnings():
+            selection = self.catalog.select(present, self._used, applied)
         for note in selection.notes:
             print(note)
         return selection

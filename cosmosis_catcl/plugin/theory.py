@@ -21,10 +21,12 @@ from ..theory.cuts import Cuts, apply_cuts, describe
 from ..theory.models import ModelCatalog
 from ..theory.prediction import tracers_of
 from ..theory.spectra import Spectra
-from ..theory.tracers import TRACER_KINDS, Physics, bin_numbers
+from ..theory.tracers import TRACER_KINDS, bin_numbers
 from .block import UniverseReader
+from .block_nz import NzReader
 from .block_spectra import spectrum_locations
 from .compat import ini_of_setup, plain_messages
+from .model_options import read_physics
 from .model_reader import ModelReader
 from .samples import execute_function
 
@@ -53,16 +55,18 @@ class TheoryStep:
 
     def __init__(self, options: TheoryOptions, data: DataSet) -> None:
         self.options, self.data = options, data
-        self._kinds, self._tracers = tracers_of(data, options.cmb_lensing)
+        self._kinds, self._tracers = tracers_of(data, options.cmb_lensing, options.psf_fields)
+        self._read_nz = NzReader(self._kinds, self._tracers, from_block=options.block_nz)
         cuts = Cuts(
             options.data_types,
             options.pairs,
-            options.exclude,
+            (*options.exclude, *options.psf_fields),
             options.ell_range,
             options.ell_range_,
             options.k_max,
         )
         self.kept_points = apply_cuts(data.blocks, self._tracers, cuts)
+        self._tracers += self._read_nz.tracers_without_nz(self.kept_points, options.k_max)
         pairs = [part.stored.pair for part in self.kept_points if part.points.size]
         self._locations = spectrum_locations(options, pairs, self._kinds)
         require_models(
@@ -72,11 +76,12 @@ class TheoryStep:
             "leave it out with exclude = {0}, or give spectrum_{1}_{2} = SECTION, or, for a map "
             "of the CMB convergence, cmb_lensing = {0}",
         )
-        physics = Physics(options.rsd, options.l_limber, options.proper_motion_distance)
+        physics = read_physics(options, data, self._kinds, self._tracers, self.kept_points)
         self.predictor = Predictor(self.kept_points, self._tracers, physics, self._locations)
         projector = self.predictor.projector
         used = projector.tracers if projector else ()
-        self.read_models = ModelReader(ModelCatalog(self._tracers, physics), used)
+        catalog = ModelCatalog(self._tracers, physics)
+        self.read_models = ModelReader(catalog, used, self._read_nz.sections)
         self._read_universe = UniverseReader(
             needs_baryons=any(tracer.kind == "dispersion_measure" for tracer in used),
             needs_linear=projector is not None and projector.needs_linear,
@@ -116,7 +121,8 @@ class TheoryStep:
                 raise CatclError(
                     f"these models need the linear P(k), but the block has no {LINEAR}"
                 )
-            spectra = projector(self._read_universe(block), models)
+            distributions = self._read_nz(block, projector.tracers)
+            spectra = projector(self._read_universe(block), models, distributions)
         block_spectra = {pair: location.read(block) for pair, location in self._locations.items()}
         values = models.after_windows(self.predictor.convolve(spectra, block_spectra))
         return SamplePrediction(spectra, block_spectra, values)

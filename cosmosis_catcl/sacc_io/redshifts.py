@@ -50,6 +50,10 @@ def _checked(z: FloatArray, nz: FloatArray) -> Distribution:
         raise CatclError("z and n(z) must be finite, and z must increase")
     if np.trapezoid(nz, z) <= 0:
         raise CatclError("n(z) must have a positive integral")
+    return _from_zero(z, nz)
+
+
+def _from_zero(z: FloatArray, nz: FloatArray) -> Distribution:
     step = z[1] - z[0]
     if len(z) > 4 and step > COARSE_STEP and np.isclose(z[0], step / 2, rtol=0.05):
         # These are the centres of bins from zero: half of the first must not be lost.
@@ -62,6 +66,15 @@ def _interpolate(z: FloatArray, nz: FloatArray, at: FloatArray) -> FloatArray:
     from scipy.interpolate import Akima1DInterpolator
 
     return np.maximum(Akima1DInterpolator(z, nz)(at), min(0.0, nz.min()))
+
+
+def interpolate_change(z: FloatArray, change: FloatArray, at: FloatArray) -> FloatArray:
+    """Resample a change to an n(z) as the n(z) itself was. It is zero beyond its own redshifts."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    z, change = _from_zero(z, change)
+    nearest = np.clip(at, z[0], z[-1])
+    return Akima1DInterpolator(z, change)(nearest) * (np.abs(at - nearest) < 1e-6)
 
 
 def _subdivided(z: FloatArray, nz: FloatArray) -> Distribution:

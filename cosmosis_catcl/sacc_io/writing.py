@@ -65,6 +65,12 @@ def write_sacc(
         _add_tracers(contents, measurement, nz or {})
         _add_points(contents, measurement)
         record = _add_auxiliary_tracers(contents, measurement)
+        # Modes of an n(z) are tabulated on the redshifts that it had before it was resampled.
+        record["nz_grids"] = {
+            name: np.asarray(z, dtype=float)
+            for name, (z, _) in (nz or {}).items()
+            if not np.array_equal(z, contents.tracers[name].z)
+        }
         contents.metadata = FileRecord(False, dict(provenance or {}), record).metadata()
     save(path, contents)
 

@@ -1,6 +1,6 @@
 """The bandpowers that a cosmology predicts for a SACC file."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     import pyccl
 
 
-def tracers_of(data: DataSet, cmb_lensing: Collection[str]) -> tuple[dict[str, str], list[Tracer]]:
+def tracers_of(
+    data: DataSet, cmb_lensing: Collection[str], psf_fields: Sequence[str] = ()
+) -> tuple[dict[str, str], list[Tracer]]:
     """The kind of each field of a file, in the file's order, and a Tracer for each with a model."""
     order = map(str, [*data.record.get("fields", ()), *data.contents.tracers])
     kinds = {name: data.tracers[name].kind for name in order if name in data.tracers}
@@ -31,6 +33,13 @@ def tracers_of(data: DataSet, cmb_lensing: Collection[str]) -> tuple[dict[str, s
         ):
             raise CatclError(f"cmb_lensing: {data.path} has no scalar map called {name}")
         kinds[name] = "cmb_convergence"
+    for name in psf_fields:
+        if name not in data.tracers or data.tracers[name].spin != 2:
+            known = ", ".join(n for n, tracer in data.tracers.items() if tracer.spin == 2)
+            raise CatclError(f"psf_fields: {name} is none of the file's spin-2 fields: {known}")
+        if [other.lower() for other in psf_fields].count(name.lower()) > 1:
+            raise CatclError(f"psf_fields: {name} is listed twice")
+        kinds[name] = "psf"  # Stars that were measured as shear do not count among its bins.
     # A tracer without points counts among the bins, but its n(z) may well be a placeholder.
     nz = {name: data.tracers[name].nz for block in data.blocks for name in block.pair}
     with error_context(str(data.path)):
@@ -46,7 +55,7 @@ def predict(
     exclude: Collection[str] = (),
     rsd: bool = False,
     l_limber: int | None = None,
-    proper_motion_distance: str = "luminosity",
+    proper_motion_distance: str = "comoving",
 ) -> FloatArray:
     """Predict every bandpower of a SACC file for one cosmology, B modes included.
 
@@ -68,7 +77,7 @@ def predict(
         l_limber: Below this multipole, every spectrum is projected without Limber's
             approximation. By default only spectra with a proper motion are, at all multipoles.
         proper_motion_distance: The distance that turns a transverse velocity into a proper
-            motion: ``"luminosity"`` or ``"comoving"``.
+            motion: ``"comoving"``, or ``"luminosity"`` as in Wolz, Alonso & Nicola (2024).
 
     Returns:
         The bandpowers C_l, shape (n_points,), in the order of the file's data vector. Their unit

@@ -33,7 +33,7 @@ class Distribution:
         if np.any(np.diff(z) <= 0):
             raise CatclError("the redshifts of its n(z) must increase")
         integral = Akima1DInterpolator(z, n).antiderivative()
-        self._z, self._integral, self._total = z, integral, float(integral(z[-1]))
+        self.z, self.n, self._integral, self._total = z, n, integral, float(integral(z[-1]))
         if not self._total > 0:
             raise CatclError("its n(z) has no positive integral")
         fine = np.linspace(z[0], z[-1], 16 * len(z))
@@ -41,14 +41,14 @@ class Distribution:
 
     def cumulative(self, z: FloatArray) -> FloatArray:
         """The fraction of the sources below each redshift."""
-        return self._integral(np.clip(z, self._z[0], self._z[-1])) / self._total
+        return self._integral(np.clip(z, self.z[0], self.z[-1])) / self._total
 
     def span(self, tail: float) -> tuple[float, float]:
         """The range in z that leaves out at most a fraction `tail` of the sources at each end."""
-        below = self.cumulative(self._z)
+        below = self.cumulative(self.z)
         first = np.flatnonzero(np.abs(below) > tail)[0] - 1
         last = np.flatnonzero(np.abs(1 - below) > tail)[-1] + 1
-        return float(self._z[first]), float(self._z[last])
+        return float(self.z[first]), float(self.z[last])
 
     def fractions(self, edges: FloatArray, shift: float = 0, width: float = 1) -> FloatArray:
         """n(z) dz at the node of each cell, after a shift and a stretch about the mean.
@@ -126,6 +126,16 @@ class RadialGrid:
         points = np.interp(np.linspace(0, count[-1], 2 * cells + 1), count, z)
         nodes = points[1::2]
         return cls(nodes, count[-1] / cells / np.interp(nodes, z, density), points[::2])
+
+    def resolves(self, distribution: Distribution, tolerance: float) -> bool:
+        """Whether the nodes cover a distribution, and integrate n(z)^2 to about `tolerance`."""
+        low, high = distribution.span(1e-5)
+        if high > self.edges[-1]:
+            return False
+        edges, step = np.linspace(max(low - 0.01, Z_MIN), high + 0.01, 2 * MAX_NODES, retstep=True)
+        exact = np.sum(distribution.fractions(edges) ** 2) / step
+        found = np.sum(distribution.fractions(self.edges) ** 2 / self.dz)
+        return bool(abs(found / exact - 1) < 3 * tolerance)
 
     def cut(self, z_max: float) -> "RadialGrid":
         """The nodes up to `z_max`."""

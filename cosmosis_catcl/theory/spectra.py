@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING
+from weakref import WeakSet
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from .tracers import (
     TRACER_KINDS,
     VELOCITY,
     Z_CMB,
+    Field,
     LineOfSight,
     Nuisance,
     Physics,
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
 
 #: How many cosmologies are cached. A fast-slow sampler alternates between two or three.
 CACHED_COSMOLOGIES = 4
+#: When a field's n(z) outgrows the grid, the new grid still resolves this many earlier ones.
+KEPT_NZ = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +63,6 @@ class Projector:
         self.tracers, self._physics = tracers, physics
         self.multipoles = Multipoles(lmax, physics.l_limber)
         ell = self.multipoles.nodes
-        tolerances = [
-            (tracer.distribution, TRACER_KINDS[tracer.kind].tolerance or 0)
-            for tracer in tracers
-            if tracer.distribution is not None
-        ]
-        # The margin leaves room for photo-z shifts and stretches.
-        ends = [1.25 * distribution.span(1e-7)[1] + 0.2 for distribution, _ in tolerances]
-        self.z_max = max(ends) if len(tolerances) == len(tracers) else Z_CMB
-        self._grid = RadialGrid.resolving(tolerances, self.z_max)
         velocity = np.array([TRACER_KINDS[tracer.kind].velocity for tracer in tracers])
         if physics.l_limber is None:
             self._exact_pairs = velocity | velocity[:, None]
@@ -76,17 +71,44 @@ class Projector:
             self._exact_pairs = np.ones((len(tracers), len(tracers)), bool)
             self._n_exact = int(np.sum(ell < physics.l_limber))
         self.needs_linear = bool(self._n_exact or velocity.any())
-        self._bessel = Bessel(self._grid, ell[: self._n_exact])
+        self._resolved = {t: [t.distribution] for t in tracers if t.distribution is not None}
+        self._make_grid()
+
+    def _make_grid(self) -> None:
+        """Choose the nodes in redshift for every n(z) in `_resolved`."""
+        tolerances = [
+            (distribution, TRACER_KINDS[tracer.kind].tolerance or 0)
+            for tracer, distributions in self._resolved.items()
+            for distribution in distributions
+        ]
+        self._checked = WeakSet(distribution for distribution, _ in tolerances)
+        # The margin leaves room for photo-z shifts and stretches.
+        ends = [1.25 * distribution.span(1e-7)[1] + 0.2 for distribution, _ in tolerances]
+        self.z_max = max(ends) if len(self._resolved) == len(self.tracers) else Z_CMB
+        self._grid = RadialGrid.resolving(tolerances, self.z_max)
+        self._bessel = Bessel(self._grid, self.multipoles.nodes[: self._n_exact])
         self._limber_grid = lru_cache(CACHED_COSMOLOGIES)(self._make_limber_grid)
         # The redshifts to which each tracer needs the distances, and the power spectra.
-        self._reach = {
-            tracer.name: (
-                (tracer.distribution.span(3e-4)[1], tracer.distribution.span(1e-2)[1])
-                if tracer.distribution
-                else (Z_CMB, 3.0)
-            )
-            for tracer in tracers
+        self._reach = {tracer.name: (Z_CMB, 3.0) for tracer in self.tracers} | {
+            tracer.name: (distributions[-1].span(3e-4)[1], distributions[-1].span(1e-2)[1])
+            for tracer, distributions in self._resolved.items()
         }
+
+    def _refine_grid(self, fields: Sequence[Field]) -> bool:
+        """Remake the grid if a sample has an n(z) that it does not resolve, and say if it was."""
+        refine = False
+        for field in fields:
+            if field.distribution is None or field.distribution in self._checked:
+                continue
+            self._checked.add(field.distribution)
+            tolerance = TRACER_KINDS[field.tracer.kind].tolerance or 0
+            if not self._grid.resolves(field.distribution, tolerance):
+                first, *later = self._resolved[field.tracer]
+                self._resolved[field.tracer] = [first, *later[-KEPT_NZ:], field.distribution]
+                refine = True
+        if refine:
+            self._make_grid()
+        return refine
 
     def _make_limber_grid(self, universe: Universe) -> LimberGrid:
         ends = universe.expansion.z[-1], min(universe.linear.z[-1], universe.nonlinear.z[-1])
@@ -108,11 +130,15 @@ class Projector:
         distributions: Mapping[str, Distribution] | None = None,
     ) -> Spectra:
         """The spectra of one sample. `distributions` replace the n(z) of the tracers they name."""
+
+        def make_fields() -> list[Field]:
+            line, given = self._limber_grid(universe).line, distributions or {}
+            return [models.field(tracer, line, given.get(tracer.name)) for tracer in self.tracers]
+
+        fields = make_fields()
+        if self._refine_grid(fields):
+            fields = make_fields()
         grid = self._limber_grid(universe)
-        fields = [
-            models.field(tracer, grid.line, (distributions or {}).get(tracer.name))
-            for tracer in self.tracers
-        ]
         matter = models.matter_power(grid)
 
         def power(first: str, second: str) -> FloatArray | None:

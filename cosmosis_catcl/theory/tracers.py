@@ -13,7 +13,7 @@ the files of `models/` then rescale them and add to them.
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -21,6 +21,7 @@ from scipy import constants
 
 from ..arrays import FloatArray
 from ..errors import CatclError, error_context
+from .nz_basis import NzBasis
 from .radial import Distribution, RadialGrid
 from .universe import HUBBLE_DISTANCE, Universe
 
@@ -37,7 +38,8 @@ DISPERSION_PER_MPC = (
 )
 #: c / Mpc, in mas / yr.
 C_PER_MPC = constants.c / _MPC * constants.Julian_year / (1e-3 * constants.arcsec)
-MOTION_DISTANCES = ("luminosity", "comoving")
+MOTION_DISTANCES = ("comoving", "luminosity")
+PHOTOZ_SECTION = "wl_photoz_errors"
 
 
 class Term(IntEnum):
@@ -76,13 +78,24 @@ class Component:
         return replace(self, kernel=factor * self.kernel)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Physics:
-    """Choices of model. The ini options of the same names describe them."""
+    """Choices of model. The ini options of the same names describe most of them.
+
+    Attributes:
+        photoz_cholesky: The lower Cholesky factor of `photoz_covariance`.
+        nz_modes: The modes of the n(z) of each kind of field that has some.
+        psf_bandpowers: The spectra of `psf_fields`, shape (n_points, n_fields, n_fields).
+    """
 
     rsd: bool = False
     l_limber: int | None = None
-    proper_motion_distance: str = "luminosity"
+    proper_motion_distance: str = "comoving"
+    photoz_section: str = PHOTOZ_SECTION
+    photoz_cholesky: FloatArray | None = None
+    nz_modes: Mapping[str, NzBasis] = field(default_factory=dict)
+    psf_fields: tuple[str, ...] = ()
+    psf_bandpowers: FloatArray | None = None
 
     def __post_init__(self) -> None:
         if self.proper_motion_distance not in MOTION_DISTANCES:
@@ -138,6 +151,7 @@ class Field:
     Attributes:
         fractions: n(z) dz at the nodes of `line`, after photo-z errors.
         components: The terms whose sum is the field.
+        distribution: Its n(z) in this sample, before any shift or stretch.
         bias: The linear bias of its sources, once a model has applied it.
     """
 
@@ -145,6 +159,7 @@ class Field:
     line: LineOfSight
     fractions: FloatArray
     components: list[Component]
+    distribution: Distribution | None = None
     bias: float = 1.0
 
     @property

@@ -58,9 +58,36 @@ params:
     type: str
     default: null
   proper_motion_distance:
-    meaning: 'What divides a transverse velocity: (1 + z) χ, as in Wolz, Alonso & Nicola, or χ.'
+    meaning: 'What divides a transverse velocity: χ, or (1 + z) χ as in Wolz, Alonso & Nicola.'
     type: str
-    default: luminosity
+    default: comoving
+  block_nz:
+    meaning: Take each sample's n(z) from the sections `nz_source` and `nz_lens`, where the standard library's
+      [photo-z modules](nuisance.md) put them.
+    type: bool
+    default: false
+  photoz_section:
+    meaning: The section of the values file that holds the sources' shifts.
+    type: str
+    default: wl_photoz_errors
+  photoz_covariance:
+    meaning: A text matrix C, the covariance of the sources' shifts. The section then holds `uncorr_bias_i`,
+      and the shifts are chol(C) times those.
+    type: str
+    default: null
+  source_nz_modes:
+    meaning: An npz file with `U[mode, bin, z]`, for the amplitudes in `source_photoz_u`.
+    type: str
+    default: null
+  lens_nz_modes:
+    meaning: The same, for those in `lens_photoz_u`.
+    type: str
+    default: null
+  psf_fields:
+    meaning: Fields of PSF shapes and residuals in the same file. Their measured spectra enter the shear
+      model, each with the amplitude that has its name in `psf_parameters`.
+    type: str
+    default: null
   block_spectra:
     meaning: Take shear and clustering spectra from the sections `shear_cl`, `galaxy_cl` and `galaxy_shear_cl`,
       and any B modes from `shear_cl_bb`, as they are.
@@ -131,12 +158,23 @@ inputs:
     p_k:
       meaning: Matter power spectrum in (Mpc/h)^3
       type: real 2d
+  source_photoz_u:
+    u_i:
+      meaning: Amplitude of n(z) mode i, from 0, in all bins
+      type: real
+  lens_photoz_u:
+    u_i_j:
+      meaning: Amplitude in bin i of n(z) mode j, both from 0
+      type: real
   wl_photoz_errors:
     bias_i:
       meaning: 'Shift of bin i, counted from 1: n(z - bias)'
       type: real
     width_i:
       meaning: Stretch of bin i about its mean; 1 leaves it alone
+      type: real
+    uncorr_bias_i:
+      meaning: 'With photoz_covariance C: bias = chol(C) times these'
       type: real
   lens_photoz_errors:
     bias_i:
@@ -218,9 +256,23 @@ inputs:
     bi:
       meaning: Electron bias of dispersion-measure field i
       type: real
+    k_cut:
+      meaning: Gas is matter times exp(-k / k_cut); in 1/Mpc
+      type: real
+  frb_sources:
+    bi:
+      meaning: Linear bias of the sources of field i
+      type: real
+    dm_host:
+      meaning: Mean rest-frame DM of a host, in pc / cm^3
+      type: real
   amod_parameter:
     a_mod:
       meaning: P = P_lin + a_mod (P_nl - P_lin)
+      type: real
+  psf_parameters:
+    FIELD:
+      meaning: How much of this one of psf_fields is in the shear
       type: real
 outputs:
   data_vector:

@@ -97,7 +97,7 @@ def test_every_kind_and_model_option_reaches_the_prediction(tmp_path):
     measurement, path = random_measurement(kinds), tmp_path / "mixed.sacc"
     write_sacc(path, measurement, nz=nz)
     nuisance = {"bin_bias": {"b1": 1.4}, "electron_bias": {"b1": 0.8}}
-    theory = {"rsd": True, "l_limber": 20, "proper_motion_distance": "comoving"}
+    theory = {"rsd": True, "l_limber": 20, "proper_motion_distance": "luminosity"}
     tracers = number_tracers((name, kinds[name], nz[name]) for name in kinds)
     spectra = angular_spectra(ccl_cosmology(), tracers, 40, nuisance, Physics(**theory))
     values = iter(prediction(pipeline(path, nuisance, theory=theory)).reshape(6, -1))

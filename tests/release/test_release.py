@@ -12,6 +12,8 @@ import cosmosis_catcl as catcl
 
 ROOT = Path(__file__).resolve().parents[2]
 RELEASE = json.loads((ROOT / "tests" / "data" / "release_0.1.1.json").read_text())
+#: Defaults that gave a wrong result. The luminosity distance made proper motions (1 + z) too low.
+CORRECTED = {("predict", "proper_motion_distance"): "'comoving'"}
 
 
 @pytest.mark.filterwarnings("ignore::cosmosis_catcl.CatclWarning")
@@ -44,7 +46,7 @@ def test_released_functions_keep_their_arguments(name):
     for argument, _, default in released[len(positional) :]:
         if takes_any and argument not in defaults:
             continue
-        assert defaults[argument] == default, argument
+        assert defaults[argument] == CORRECTED.get((name, argument), default), argument
     required = {a for a, kind, default in present if default == "required" and "VAR" not in kind}
     assert required <= {argument for argument, _, _ in released}
 

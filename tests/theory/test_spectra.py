@@ -143,12 +143,12 @@ def test_proper_motion_equals_the_brute_force_integral(ell):
     weighted = rate * brute.density(nz["quasar"]) * velocity / brute.chi
     motion = brute.transfer(weighted / (1 + brute.z))
     galaxies = brute.transfer(1.4 * brute.density(nz["lens_0"]) * bessel)
-    actual = our_spectra(brute.cosmology, nz, BIASES, [ell])
+    actual = our_spectra(brute.cosmology, nz, BIASES, [ell], proper_motion_distance="luminosity")
     assert actual["quasar", "quasar"] / brute.spectrum(motion, motion) == pytest.approx(1, abs=5e-4)
     assert actual["quasar", "lens_0"] / brute.spectrum(motion, galaxies) == pytest.approx(
         1, abs=5e-4
     )
-    comoving = our_spectra(brute.cosmology, nz, BIASES, [ell], proper_motion_distance="comoving")
+    comoving = our_spectra(brute.cosmology, nz, BIASES, [ell])
     expected = brute.spectrum(brute.transfer(weighted), brute.transfer(weighted))
     assert comoving["quasar", "quasar"] / expected == pytest.approx(1, abs=5e-4)
 

@@ -11,6 +11,7 @@ from cosmosis_catcl.mocks.sky import draw_alms, sample_field, sky_model
 from cosmosis_catcl.mocks.survey import MockField
 from cosmosis_catcl.mocks.truth import true_spectra
 from cosmosis_catcl.sphere.skymap import SkyMap
+from cosmosis_catcl.theory.tracers import Physics
 
 from .trial import THREADS
 
@@ -24,7 +25,8 @@ def gaussian_nz(mean: float, width: float) -> FloatArray:
 def true_spectrum(kind: str, spin: int, nz: FloatArray, lmax: int, bias: float = 1) -> FloatArray:
     """The LCDM spectrum of sources with this n(z) at `REDSHIFTS`."""
     field = MockField("sky", kind, spin, bias=bias, nz=(REDSHIFTS, nz))
-    spectra, _ = true_spectra([field], {"transfer_function": "eisenstein_hu"}, lmax)
+    physics = Physics(proper_motion_distance="luminosity")  # the paper's formula
+    spectra, _ = true_spectra([field], {"transfer_function": "eisenstein_hu"}, lmax, physics)
     return spectra["sky", "sky"] * (np.arange(lmax + 1) >= spin)
 
 

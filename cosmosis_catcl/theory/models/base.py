@@ -6,7 +6,7 @@ shows how to add one.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from ...arrays import FloatArray
@@ -48,7 +48,7 @@ class Model:
 
     Attributes:
         name: What messages call it.
-        kinds: The kinds of field that it acts on.
+        kinds: The kinds of field that it acts on; none if it acts only after the windows.
         parameters: All that it reads. `__init__` may replace them, if an option names them.
         role: Models with one role are rivals, of which only one may be named.
         mandatory: Whether it is chosen, and its parameters demanded, when no rival is named.
@@ -56,6 +56,7 @@ class Model:
             that we lack.
         needs_linear: Whether it reads the linear P(k).
         has_b_modes: Whether it overrides `b_mode_power`.
+        changes_nz: Whether it overrides `redshifts`.
     """
 
     name: str
@@ -66,6 +67,7 @@ class Model:
     owns_section = False
     needs_linear = False
     has_b_modes = False
+    changes_nz = False
 
     def __init__(self, tracers: Sequence[Tracer], physics: Physics) -> None:
         """Runs once, in setup, with all the tracers of the file."""
@@ -73,6 +75,13 @@ class Model:
     def keys(self, tracer: Tracer) -> dict[str, Key]:
         """Where the values file holds each parameter of `tracer`, by its name in `Values`."""
         return {p.name: (p.section, p.name.format(tracer.index)) for p in self.parameters}
+
+    def declares(self, key: Key) -> bool:
+        """Whether `key` is one of its parameters, for a field of any number."""
+        return any(parameter.matches(key) for parameter in self.parameters)
+
+    def check(self, present: Collection[Key]) -> None:
+        """Refuse, or warn of, keys that do not fit its options. Runs even if it is not chosen."""
 
     def note(self, absent: Sequence[str]) -> str | None:
         """What to tell the user once, given the names of the parameters left at their defaults."""

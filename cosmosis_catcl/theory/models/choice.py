@@ -21,10 +21,6 @@ FOREIGN_SECTIONS = {
 }
 
 
-def _declares(model: Model, key: Key) -> bool:
-    return any(parameter.matches(key) for parameter in model.parameters)
-
-
 def _names_in(model: Model, section: str) -> list[str]:
     return [p.name.format(*"ij") for p in model.parameters if p.section == section]
 
@@ -71,7 +67,7 @@ class ModelCatalog:
     def __init__(self, tracers: Sequence[Tracer], physics: Physics) -> None:
         self._tracers, self._physics = tracers, physics
         self.models = [model(tracers, physics) for model in MODELS]
-        ours = {p.section for model in self.models for p in model.parameters}
+        ours = {p.section for model in (*MODELS, *self.models) for p in model.parameters}
         #: The sections that can choose a model.
         self.sections = sorted(ours | FOREIGN_SECTIONS.keys())
         #: The kinds of field whose parameters are numbered.
@@ -87,9 +83,8 @@ class ModelCatalog:
         known = {
             key
             for model in self.models
-            for tracer in self._tracers
-            if tracer.kind in model.kinds
-            for key in model.keys(tracer).values()
+            for keys in _keys_by_field(model, self._tracers).values()
+            for key in keys.values()
         }
         return ["--".join(key) for key in keys if key not in known]
 
@@ -98,23 +93,28 @@ class ModelCatalog:
         numbers = {(s, name): float(nuisance[s][name]) for s in nuisance for name in nuisance[s]}
         return self.select(numbers, self._tracers if used is None else used).with_values(numbers)
 
-    def select(self, present: Collection[Key], used: Sequence[Tracer]) -> Selection:
+    def select(
+        self, present: Collection[Key], used: Sequence[Tracer], applied: Collection[Key] = ()
+    ) -> Selection:
         """The models that the keys `present` name for the tracers `used`.
 
-        Rival models, a model that we lack, and a missing required parameter are each a CatclError.
+        Keys that another module has `applied` already are left out. Rival models, a model that we
+        lack, and a missing required parameter are each a CatclError.
         """
+        present = [key for key in present if key not in applied]
         kinds = {tracer.kind for tracer in used}
-        models = [model for model in self.models if kinds.intersection(model.kinds)]
+        models = [m for m in self.models if kinds.intersection(m.kinds) or not m.kinds]
         self._refuse_unknown(models, present, kinds)
         keys, notes = {}, []
         for model in models:
+            if not any(map(model.declares, applied)):
+                model.check(present)
             rivals = [m for m in models if m is model or (m.role and m.role == model.role)]
             if _named_rival(rivals, present) is not model:
                 continue
             keys[model] = {
-                tracer.name: _keys_present(model, tracer, present)
-                for tracer in used
-                if tracer.kind in model.kinds
+                name: _keys_present(model, name, own, present)
+                for name, own in _keys_by_field(model, used).items()
             }
             absent = [
                 p.name
@@ -130,7 +130,7 @@ class ModelCatalog:
     ) -> None:
         owned = {p.section for model in models if model.owns_section for p in model.parameters}
         for key in present:
-            if key[0] in owned and not any(_declares(model, key) for model in self.models):
+            if key[0] in owned and not any(model.declares(key) for model in self.models):
                 known = "; ".join(
                     f"{model.name} takes {', '.join(names)}"
                     for model in self.models
@@ -149,26 +149,36 @@ class ModelCatalog:
 
 def _named_rival(rivals: Sequence[Model], present: Collection[Key]) -> Model | None:
     """The first of `rivals` that has every one of their parameters that is `present`."""
-    named = [key for key in present if any(_declares(model, key) for model in rivals)]
+    named = [key for key in present if any(model.declares(key) for model in rivals)]
     if not named:
         return next((model for model in rivals if model.mandatory), None)
     for model in rivals:
-        if all(_declares(model, key) for key in named):
+        if all(model.declares(key) for key in named):
             return model
     owners: dict[str, list[Key]] = {}
     for key in named:
-        owners.setdefault(next(m.name for m in rivals if _declares(m, key)), []).append(key)
+        owners.setdefault(next(m.name for m in rivals if m.declares(key)), []).append(key)
     listed = " and ".join(f"{name} ({_written(keys)})" for name, keys in owners.items())
     raise CatclError(f"the parameters name rival models of {rivals[0].role}: {listed}; keep one")
 
 
-def _keys_present(model: Model, tracer: Tracer, present: Collection[Key]) -> dict[str, Key]:
-    keys = model.keys(tracer)
+def _keys_by_field(model: Model, tracers: Sequence[Tracer]) -> dict[str, dict[str, Key]]:
+    """The keys of a model for the name of each tracer that it acts on, or else for "" alone."""
+    if not model.kinds:
+        return {"": {p.name: (p.section, p.name) for p in model.parameters}}
+    return {tracer.name: model.keys(tracer) for tracer in tracers if tracer.kind in model.kinds}
+
+
+def _keys_present(
+    model: Model, field: str, keys: Mapping[str, Key], present: Collection[Key]
+) -> dict[str, Key]:
     for parameter in model.parameters:
         if parameter.required and keys[parameter.name] not in present:
             section, name = keys[parameter.name]
+            if not field:
+                raise CatclError(f"the {model.name} need {name}: set it in [{section}]")
             needs = "its bias" if model.mandatory else f"{name} for {model.name}"
-            raise CatclError(f"{tracer.name} needs {needs}: set {name} in [{section}]")
+            raise CatclError(f"{field} needs {needs}: set {name} in [{section}]")
     return {name: key for name, key in keys.items() if key in present}
 
 
@@ -190,9 +200,9 @@ class ChosenModels:
             redshifts = Redshifts(distribution)
             for model, values in acting:
                 redshifts = model.redshifts(tracer, redshifts, values)
-            fractions = redshifts.fractions(line.grid.edges)
+            fractions, distribution = redshifts.fractions(line.grid.edges), redshifts.distribution
         components = TRACER_KINDS[tracer.kind].components(line, fractions, self._physics)
-        field = Field(tracer, line, fractions, components)
+        field = Field(tracer, line, fractions, components, distribution)
         for model, values in acting:
             model.change_field(field, values)
         return field

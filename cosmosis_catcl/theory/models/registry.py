@@ -3,17 +3,24 @@
 from .a_mod import AMod
 from .base import Model, Parameter
 from .calibration import ShearCalibration
+from .frb_sources import FrbSources
+from .gas_cutoff import GasCutoff
 from .linear_bias import BiasLens, BinBias, ElectronBias
 from .magnification import Magnification
 from .nla import Nla
 from .nla_mass import NlaMass
+from .nz_modes import LensNzModes, SourceNzModes
 from .one_loop_bias import OneLoopBias
 from .photo_z import LensPhotoZ, SourcePhotoZ
+from .psf import Psf
 from .tatt import Tatt
 
-#: They act in this order: calibration also scales alignments, and one-loop bias needs the linear
-#: one. Among rivals, the first that has all the parameters given is chosen.
+#: They act in this order: calibration also scales alignments, one-loop bias needs the linear one,
+#: and the gas's bias and cut-off leave the term of the FRB sources alone.
+#: Among rivals, the first that has all the parameters given is chosen.
 MODELS: tuple[type[Model], ...] = (
+    SourceNzModes,
+    LensNzModes,
     SourcePhotoZ,
     LensPhotoZ,
     Nla,
@@ -25,7 +32,10 @@ MODELS: tuple[type[Model], ...] = (
     OneLoopBias,
     Magnification,
     ElectronBias,
+    GasCutoff,
+    FrbSources,
     AMod,
+    Psf,
 )
 
 
