@@ -25,9 +25,9 @@ from ..arrays import FloatArray
 from ..estimator.coupling import binned_wigner
 from ..estimator.field_set import self_pair_term
 from ..estimator.results import Pair
-from ..sphere.wigner import Quadrature, correlations, wigner_blocks
+from ..sphere.wigner import correlations, wigner_blocks
 from .bands import Bands
-from .local import LocalMaps
+from .local import LocalMaps, map_quadrature
 from .noise import sampled
 from .signal import Signal
 
@@ -71,7 +71,8 @@ class Analytic:
     ) -> None:
         self._signal, self._bands, self._maps, self._averaging = signal, bands, maps, averaging
         self._field_set = bands.field_set
-        self._nodes = Quadrature.exact_to(2 * bands.bins.lmax + maps.lmax)
+        self._degree = 2 * bands.bins.lmax + maps.lmax
+        self._nodes = map_quadrature(self._degree, bands.field_set.resources.cap)
         upper = np.triu_indices(len(maps.alm))
         self._row = np.zeros((len(maps.alm),) * 2, int)
         self._row[upper] = self._row.T[upper] = np.arange(len(upper[0]))
@@ -163,7 +164,7 @@ class Analytic:
         fields = self._field_set.all_spins
         pairs = [(a, c) for a in fields for c in fields if (fields[a], fields[c]) == spins]
         spectra = np.array([self._signal.of(pair) for pair in pairs])[
-            ..., : 2 * len(self._nodes.theta)
+            ..., : self._degree // 2 * 2 + 2
         ]
         ell = np.arange(spectra.shape[-1])
         signs = np.array([ell * 0 + 1, (-1) ** ell][: 2 if all(spins) else 1])

@@ -15,9 +15,9 @@ from ..arrays import ComplexArray, FloatArray
 from ..estimator.footprint import gaussian
 from ..estimator.results import Pair
 from ..sphere.alm import filtered
-from ..sphere.grid import Grid
 from ..sphere.wigner import Quadrature, correlations, legendre_spectra
 from .bands import Bands
+from .masks import product_grid
 from .signal import Signal
 
 #: Where this share of E leaks, the edges are as wide as the footprint and are not told from it.
@@ -73,7 +73,9 @@ def edge_powers(pairs: list[Pair], signal: Signal, bands: Bands) -> dict[Pair, F
     for target, pair in zip(spectra, pairs, strict=True):
         diagonal = np.diagonal(signal.of(pair)).T
         target[: len(diagonal)] = diagonal[:, : target.shape[1]]
-    nodes = Quadrature.exact_to(bands.bins.lmax + masks.shape[1] + spectra.shape[2])
+    nodes = Quadrature.exact_to(
+        bands.bins.lmax + masks.shape[1] + spectra.shape[2], bands.field_set.resources.cap.diameter
+    )
     xi = correlations(spectra.reshape(2 * len(pairs), -1), nodes.theta)
     xi *= correlations(masks, nodes.theta).repeat(2, axis=0)
     scalars = bands.bins.mean(legendre_spectra(xi, nodes, bands.bins.lmax)).reshape(
@@ -90,7 +92,8 @@ def edge_maps(scale: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, Com
     """The product of the masks' gradients at one scale, for spin pairs that share edges."""
     field_set, resources = bands.field_set, bands.field_set.resources
     lmax = min(lmax, int(4 * scale) + 1, len(next(iter(bands.coupled.values())).mask) - 1)
-    grid, ell = Grid(3 * lmax, resources.threads), np.arange(lmax + 1)
+    widest = max(1 / scale, *(2 * each.resolution for each in bands.footprints.values()))
+    grid, cap, ell = product_grid(lmax, widest, resources), resources.cap, np.arange(lmax + 1)
     slopes, spread, gradients = {}, {}, {}
     for name, field in field_set.fields.items():
         footprint = bands.footprints[name]
@@ -99,8 +102,8 @@ def edge_maps(scale: float, lmax: int, bands: Bands) -> Iterator[tuple[Pair, Com
         )
         slopes[name] = kernel * np.sqrt(ell * (ell + 1))
         alm = field.mask.alm(lmax, resources)
-        spread[name] = filtered(alm[0], np.sqrt(kernel)) / alm[0, 0].real / np.sqrt(kernel[0])
-        gradients[name] = grid.synthesize(filtered(alm, slopes[name]).astype(np.complex64), 1)
+        spread[name] = filtered(alm[0], np.sqrt(kernel), cap) / alm[0, 0].real / np.sqrt(kernel[0])
+        gradients[name] = grid.synthesize(filtered(alm, slopes[name], cap).astype(np.complex64), 1)
 
     def means(a: str, c: str) -> tuple[float, float]:
         """The mean of the product over the sphere: the edges' part, and the shot noise's."""

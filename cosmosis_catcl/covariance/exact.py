@@ -79,7 +79,7 @@ class _AllSources:
     """All the sources, with each field's place among the values: by component, then source."""
 
     def __init__(self, field_set: FieldSet) -> None:
-        self.field_set = field_set
+        self.field_set, self.span = field_set, field_set.resources.cap.diameter
         self.sources: dict[str, Sources] = {}
         self.place: dict[str, slice] = {}
         self.size = 0
@@ -90,7 +90,7 @@ class _AllSources:
         self.geometry, self.shared = {}, {}
         for pair in combinations_with_replacement(field_set.fields, 2):
             p, q = (self.sources[name] for name in pair)
-            self.geometry[pair] = PairGeometry(p.loc, q.loc, field_set.spins(pair))
+            self.geometry[pair] = PairGeometry(p.loc, q.loc, field_set.spins(pair), self.span)
             x, y = (field.data for field in field_set.of(pair))
             nothing = np.zeros((2, 0), int)
             same = (
@@ -109,7 +109,7 @@ class _AllSources:
         for pair, geometry in self.geometry.items():
             (a, b), (p, q) = field_set.of(pair), (self.sources[name] for name in pair)
             table = meridian_table(
-                signal.of(pair), field_set.spins(pair), field_set.resources.threads
+                signal.of(pair), field_set.spins(pair), field_set.resources.threads, self.span
             )
             block = geometry.kernel(table) * p.weight[:, None, None] * q.weight
             if pair in noise.levels:
@@ -173,9 +173,8 @@ def exact_covariance(
     tables, units = [], []
     for pair, spectra in _bandpower_kernels(request, couplings, field_set):
         norm = np.abs(spectra).max()
-        tables.append(
-            (pair, meridian_table(spectra / norm, field_set.spins(pair), resources.threads))
-        )
+        spins = field_set.spins(pair)
+        tables.append((pair, meridian_table(spectra / norm, spins, resources.threads, points.span)))
         units.append(norm * scale[pair[0]] * scale[pair[1]])
 
     size, count = points.size, len(tables)

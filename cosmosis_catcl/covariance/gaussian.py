@@ -18,6 +18,7 @@ from ..estimator.coupling import Coupling
 from ..estimator.field_set import FieldSet
 from ..estimator.request import Request
 from ..estimator.results import Pair
+from ..sphere.cap import Cap
 from .analytic import Analytic
 from .bands import Bands
 from .exact import AUTO_OPERATIONS, exact_covariance, operations
@@ -36,9 +37,15 @@ from .signal import Signal
 REDUNDANT_CONDITION, VARIANCE_FLOOR = 300, 1e-3
 
 
-def map_band_limit(bins: Bins) -> int:
-    """The lmax of the local power maps, which grows with the bins' lmax and their width."""
-    return min(2 * bins.lmax, max(1024, min(bins.lmax, 8 * int(bins.widths.max()), 2048)))
+def map_band_limit(bins: Bins, cap: Cap) -> int:
+    """The lmax of the local power maps, which grows with the bins' lmax and their width.
+
+    The maps must also resolve a small footprint: a share of about 0.6 / (l radius) of its mask's
+    square lies beyond l.
+    """
+    coupled = 8 * int(bins.widths.max())
+    resolved = int(np.clip(coupled, 50 / cap.radius, 200 / cap.radius))
+    return min(2 * bins.lmax, max(1024, min(bins.lmax, coupled, 2048), resolved))
 
 
 def _dense_is_valid(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
@@ -105,7 +112,7 @@ def _approximate(
     basis = low_basis(bins, signal, bands) if auto else None
     low = bins.with_edges(bins.edges[:1]) if basis is None else basis.bins
     start, pieces, n = low.lmax + 1, bins.with_edges(np.union1d(bins.edges, low.edges)), len(low)
-    maps = local_maps(signal, noise, bands, map_band_limit(bins), start)
+    maps = local_maps(signal, noise, bands, map_band_limit(bins, field_set.resources.cap), start)
     simulated = monte_carlo_bins(pieces, start, signal, noise, bands) if auto else None
     dense: FloatArray = np.zeros((0, 0))
     methods, failed = [], False

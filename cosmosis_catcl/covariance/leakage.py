@@ -49,13 +49,13 @@ def _leakage_over_limit(
 
 def _affordable_bins(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
     """Ever longer runs of the first bins, to `least` or beyond, while they are affordable."""
-    slots = bands.field_set.slots
+    slots, cap = bands.field_set.slots, bands.field_set.resources.cap
     for end in bands.bins.edges[bands.bins.edges >= max(least, bins.edges[0] + 1)].tolist():
         below, above = bins.edges[bins.edges < end], bins.edges[bins.edges >= end][0]
         n = len(below)
         if (
             monte_carlo_points(n, slots) > MAX_POINTS
-            or monte_carlo_bytes(end - 1, n, slots) > MAX_BYTES
+            or monte_carlo_bytes(end - 1, n, slots, cap) > MAX_BYTES
         ):
             return
         if end == above or CUT_RATIO * below[-1] < end < above / CUT_RATIO:

@@ -22,11 +22,12 @@ from ..estimator.results import Pair
 from ..estimator.sources import Sources
 from ..estimator.weighted_points import FittedField, WeightedPoints
 from ..sphere.alm import alm_size, band_limit, filtered, m_start, truncate
-from ..sphere.grid import Grid
+from ..sphere.cap import Cap
 from ..sphere.parallel import PAGE_SIZE
 from ..sphere.wigner import Quadrature, correlations, legendre_spectra
 from .bands import Bands
 from .edges import edge_maps, edge_powers, edge_scales
+from .masks import product_grid
 from .noise import Noise, sampled
 from .signal import Signal
 
@@ -35,12 +36,17 @@ Key = tuple[str, Pair]
 Amplitude = Callable[[FittedField, WeightedPoints, Sources], FloatArray]
 
 
+def map_quadrature(degree: int, cap: Cap) -> Quadrature:
+    """Nodes for the correlations of maps that smoothing has spread beyond the `cap`."""
+    return Quadrature.exact_to(degree, 1.5 * cap.diameter)
+
+
 @dataclass(frozen=True, eq=False)
 class LocalMaps:
     """The maps that are not zero.
 
     Attributes:
-        alm: (map, n_alm), in the order of `index`.
+        alm: (map, n_alm), in the order of `index`, on the `cap`.
         power: Each map's factor (n_a, n_b, band), and under "s" the whole of S.
         shares: Each e map's share of E, in each band.
         coincident: (map, map), the self-pair term of the spectrum of two v maps.
@@ -51,6 +57,7 @@ class LocalMaps:
 
     index: dict[Key, int]
     alm: ComplexArray
+    cap: Cap
     power: dict[Key, FloatArray]
     shares: dict[Key, FloatArray]
     coincident: FloatArray
@@ -60,7 +67,7 @@ class LocalMaps:
 
     @property
     def lmax(self) -> int:
-        return band_limit(self.alm)
+        return band_limit(self.alm, self.cap)
 
     def of_signal(self, signal: Signal, bands: Bands) -> "LocalMaps":
         """The same maps, with the factors of `signal` alone, without noise, in `bands`."""
@@ -73,7 +80,7 @@ class LocalMaps:
         }
         return replace(
             self,
-            alm=truncate(self.alm, lmax),
+            alm=truncate(self.alm, lmax, self.cap),
             power=_powers(signal, levels, shares, bands),
             shares=shares,
             smoothing=self.smoothing[..., : lmax + 1],
@@ -82,7 +89,7 @@ class LocalMaps:
     def spectra(self) -> FloatArray:
         """The cross-spectra (map, map, l) of the maps, less their self-pairs."""
         lmax = self.lmax
-        starts = np.array([m_start(m, lmax) - m for m in range(lmax + 1)])
+        starts = np.array([m_start(m, lmax) - m for m in range(self.cap.mmax(lmax) + 1)])
         spectra = np.empty((lmax + 1, len(self.alm), len(self.alm)))
         for ell in range(lmax + 1):
             parts = self.alm.take(starts[: ell + 1] + ell, axis=1).astype(complex).view(float)
@@ -141,7 +148,7 @@ def _variance_maps(
         crossed = [pair for pair in noise.levels if pair[0] in names and pair[1] in names]
         rows = np.array([[names.index(each) for each in pair] for pair in crossed])
         own = [crossed.index(pair) for pair in pairs]
-        alm = np.zeros((len(pairs), alm_size(lmax)), complex)
+        alm = np.zeros((len(pairs), alm_size(lmax, field_set.resources.cap)), complex)
         sums = np.zeros((len(pairs), len(crossed)))
         for loc, found in _amplitudes_at_sources(
             field, others, lambda f: f.point_sets, noise.amplitude, field_set
@@ -158,28 +165,29 @@ def _variance_maps(
 
 def _self_pair_part(pair: Pair, kernels: FloatArray, field_set: FieldSet) -> ComplexArray:
     """What the masks' shared points, each with itself, add to the product of the smoothed masks."""
-    lmax = kernels.shape[1] - 1
-    nodes = Quadrature.exact_to(3 * lmax)
+    lmax, cap = kernels.shape[1] - 1, field_set.resources.cap
+    nodes = map_quadrature(3 * lmax, cap)
     squared = legendre_spectra(correlations(kernels, nodes.theta).prod(axis=0)[None], nodes, lmax)
     x, y = (field.mask for field in field_set.of(pair))
-    alm = np.zeros(alm_size(lmax), complex)
+    alm = np.zeros(alm_size(lmax, cap), complex)
     for p, q in field_set.common(x, y):
         alm += _product_alm(p.loc, x.weights(p), y.weights(q), lmax, field_set)
-    return filtered(field_set.resources.comm.sum(alm), squared[0])
+    return filtered(field_set.resources.comm.sum(alm), squared[0], cap)
 
 
 def _mask_products(bands: Bands, lmax: int) -> Iterator[tuple[Pair, ComplexArray]]:
     """Each overlapping pair's map u, the product of the smoothed masks, before normalisation."""
     field_set, resources = bands.field_set, bands.field_set.resources
-    finest = min(footprint.resolution for footprint in bands.footprints.values())
+    resolutions = [footprint.resolution for footprint in bands.footprints.values()]
+    finest = min(resolutions)
     lmax = min(lmax, int(6 / finest) + 1) if finest else lmax
-    grid = Grid(3 * lmax, resources.threads)
+    grid = product_grid(lmax, max(resolutions), resources)
     kernels, maps = {}, {}
     for name, field in field_set.fields.items():
         field.mask.ensure_alm(lmax, resources)
         footprint = bands.footprints[name]
         kernels[name] = gaussian(footprint.resolution, lmax) / np.sqrt(footprint.mean_square)
-        alm = filtered(field.mask.alm(lmax, resources), kernels[name])
+        alm = filtered(field.mask.alm(lmax, resources), kernels[name], resources.cap)
         maps[name] = grid.synthesize(alm.astype(np.complex64), 0)
     for pair, coupled in bands.coupled.items():
         both = np.array([kernels[name] for name in pair])
@@ -232,15 +240,15 @@ def _shot_noise(
 def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int, start: int) -> LocalMaps:
     """The maps of every pair, to `lmax`, for bins from `start` on. Every rank calls this."""
     index: dict[Key, int] = {}
-    scales = edge_scales(signal, bands, start)
+    scales, cap = edge_scales(signal, bands, start), bands.field_set.resources.cap
     count = (1 + len(scales)) * len(bands.coupled) + len(noise.levels)
-    alm = np.empty((count, alm_size(lmax)), np.complex64)
+    alm = np.empty((count, alm_size(lmax, cap)), np.complex64)
     means, sums = {}, {}
     shares: dict[Key, FloatArray] = {}
 
     def keep(key: Key, coefficients: ComplexArray) -> None:
         means[key] = coefficients[0].real / np.sqrt(4 * np.pi)
-        alm[index.setdefault(key, len(index))] = truncate(coefficients, lmax) / means[key]
+        alm[index.setdefault(key, len(index))] = truncate(coefficients, lmax, cap) / means[key]
 
     for pair, coefficients in _mask_products(bands, lmax):
         keep(("u", pair), coefficients)
@@ -259,4 +267,4 @@ def local_maps(signal: Signal, noise: Noise, bands: Bands, lmax: int, start: int
             coincident[index[first], index[second]] = value / product
     power = _powers(signal, noise.levels, shares, bands)
     shot = _shot_noise(index, coincident, lmax, bands)
-    return LocalMaps(index, alm[: len(index)], power, shares, coincident, *shot)
+    return LocalMaps(index, alm[: len(index)], cap, power, shares, coincident, *shot)

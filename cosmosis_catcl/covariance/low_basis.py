@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..estimator.bins import Bins
-from ..sphere.alm import from_real, per_mode, to_real
+from ..sphere.alm import from_real, modes_below, per_mode, to_real
 from .bands import Bands
 from .masks import Masks
 from .matrices import consecutive_slices
@@ -53,17 +53,19 @@ def _samples(masks: Masks, signal: Signal, bands: Bands) -> Iterator[FloatArray]
     """
     rng, fields = np.random.default_rng(2407_21013), bands.field_set.fields
     count = max(-(-64 // bands.field_set.slots), 3)
-    found = np.zeros((0, (masks.lmax + 1) ** 2), np.float32)
+    cap = masks.cap
+    found = np.zeros((0, modes_below(masks.lmax + 1, cap)), np.float32)
     while True:
         parts = []
         for name, field in fields.items():
             white = rng.standard_normal(
-                (count, field.n_components, (masks.signal_lmax + 1) ** 2), np.float32
+                (count, field.n_components, modes_below(masks.signal_lmax + 1, cap)), np.float32
             )
             power = np.einsum("ppl->pl", signal.until(masks.signal_lmax).of((name, name))).clip(0)
-            white[::3] *= per_mode(np.sqrt(power / power.max())) if power.any() else 1
-            maps = masks.grid.synthesize(from_real(white), field.spin) * masks.maps[name]
-            parts += list(to_real(masks.grid.analyze(maps, field.spin, masks.lmax)).swapaxes(0, 1))
+            white[::3] *= per_mode(np.sqrt(power / power.max()), cap) if power.any() else 1
+            maps = masks.grid.synthesize(from_real(white, cap), field.spin) * masks.maps[name]
+            masked = masks.grid.analyze(maps, field.spin, masks.lmax)
+            parts += list(to_real(masked, cap).swapaxes(0, 1))
         found = np.concatenate([found, np.stack(parts, axis=1).reshape(-1, found.shape[1])])
         yield found
 
@@ -85,13 +87,12 @@ def _spans_held_out(vectors: FloatArray, fresh: FloatArray) -> bool:
 
 def _bin_bases(bins: Bins, budget: int, signal: Signal, bands: Bands) -> Iterator[FloatArray]:
     """Each bin's vectors, until the budget is spent."""
-    weights = per_mode(np.sqrt(bins.weights / (2 * np.arange(bins.lmax + 1) + 1))).astype(
-        np.float32
-    )
+    cap, multiplicity = bands.field_set.resources.cap, 2 * np.arange(bins.lmax + 1) + 1
+    weights = per_mode(np.sqrt(bins.weights / multiplicity), cap).astype(np.float32)
     more = _samples(Masks(bins.lmax, signal_reach(bins.lmax), bands), signal, bands)
     samples = next(more)
     for low, high in zip(bins.edges[:-1], bins.edges[1:], strict=True):
-        inside = slice(low**2, high**2)
+        inside = slice(modes_below(low, cap), modes_below(high, cap))
         weight = weights[inside]
         while True:
             drawn = samples[:, inside] * weight
@@ -117,10 +118,11 @@ def low_basis(bins: Bins, signal: Signal, bands: Bands) -> Basis | None:
     """A basis for as many of the first bins as is affordable. The last may be part of a bin."""
     fields, slots = bands.field_set.fields, bands.field_set.slots
     f_sky = max(footprint.sky_fraction for footprint in bands.footprints.values())
-    values = min(MAX_VALUES * len(fields), MAX_VALUES_IN_ALL)
+    values, cap = min(MAX_VALUES * len(fields), MAX_VALUES_IN_ALL), bands.field_set.resources.cap
 
     def budget(edge: int) -> int:
-        return int(min(MAX_VECTORS / len(fields) ** 0.25, values / slots / signal_reach(edge) ** 2))
+        modes = modes_below(signal_reach(edge), cap)
+        return int(min(MAX_VECTORS / len(fields) ** 0.25, values / slots / modes))
 
     first, most_bins = int(bins.edges[0]), int(7000 / slots**2)
     ends = [
@@ -136,7 +138,8 @@ def low_basis(bins: Bins, signal: Signal, bands: Bands) -> Basis | None:
         bases = list(_bin_bases(bins.with_edges(edges), budget(edges[-1]), signal, bands))
         if bases:
             kept = bins.with_edges(edges[: len(bases) + 1])
-            vectors = np.concatenate([basis[:, : (kept.lmax + 1) ** 2] for basis in bases])
+            size = modes_below(kept.lmax + 1, cap)
+            vectors = np.concatenate([basis[:, :size] for basis in bases])
             return Basis(kept, vectors, consecutive_slices(map(len, bases)))
         ends = [edge for edge in ends if edge - first < 0.7 * (edges[1] - first)]
     return None

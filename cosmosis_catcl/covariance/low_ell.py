@@ -71,7 +71,7 @@ class _Projection:
         size = len(self.basis.vectors)
         block = np.zeros((len(spectra), size, spectra.shape[1], size), np.float32)
         for parity in range(min(spectra.shape[:2])):
-            power = per_mode(spectra[parity, parity]).astype(np.float32)
+            power = per_mode(spectra[parity, parity], self.masks.cap).astype(np.float32)
             for start in range(0, len(power) if power.any() else 0, 4096):
                 run = slice(start, min(start + 4096, len(power)))
                 left, right = (self.response(name, parity, run) for name in pair)
@@ -100,9 +100,9 @@ class _Projection:
         for matrix in [np.eye(n), EB_ROTATION][:n]:
             factors = {kind: np.sum(level * matrix) / (n * unit) for kind, level in levels.items()}
             if any(factors.values()):
+                lmax, cap = self.masks.mask_lmax, self.masks.cap
                 alm = sum(
-                    factor
-                    * truncate(self.maps.alm[self.maps.index[kind, pair]], self.masks.mask_lmax)
+                    factor * truncate(self.maps.alm[self.maps.index[kind, pair]], lmax, cap)
                     for kind, factor in factors.items()
                 )
                 yield matrix, self.masks.to_map(np.array([alm]))
@@ -134,7 +134,7 @@ class _Projection:
                 (a, c), samples, lmax, resources, self.field_set.transform_cache
             )
             first, second = self.along[a.name], self.along[c.name]
-            on_second, on_first = (to_real(part) @ vectors.T for part in crossed)
+            on_second, on_first = (to_real(part, self.masks.cap) @ vectors.T for part in crossed)
             on_second = on_second - np.tensordot(amplitudes, second, axes=1)
             block -= np.einsum("kai,kcj->acij", first, on_second)
             block -= np.einsum("lai,lcj->acij", on_first, second)

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
 from ..estimator.weighted_points import FittedField
-from ..sphere.alm import filtered, from_real, to_real
+from ..runtime.resources import Resources
+from ..sphere.alm import filtered, from_real, modes_below, to_real
 from ..sphere.grid import Grid
 from .bands import Bands
 
@@ -19,6 +20,13 @@ from .bands import Bands
 BATCH = 16
 #: Rings are left out while they hold less than this share of every mask's square.
 EMPTY = 1e-5
+#: A band-limited mask rings for this many radians, over its lmax, beyond the edge of a small cap.
+RINGING = 150
+
+
+def product_grid(lmax: int, smoothing: float, resources: Resources) -> Grid:
+    """A grid for the product, up to `lmax`, of two masks smoothed by at most this many radians."""
+    return Grid(3 * lmax, resources.threads, resources.cap, 4 * smoothing + RINGING / (lmax + 1))
 
 
 class Masks:
@@ -36,7 +44,8 @@ class Masks:
             9 * (lmax + signal_lmax) // 8 + 1,
         )
         self._resources = resources = bands.field_set.resources
-        self.grid = Grid(lmax + signal_lmax + self.mask_lmax, resources.threads)
+        self.cap, spill = resources.cap, RINGING / self.mask_lmax
+        self.grid = Grid(lmax + signal_lmax + self.mask_lmax, resources.threads, self.cap, spill)
         self.scale, alm = {}, {}
         for name, field in bands.field_set.fields.items():
             field.mask.ensure_alm(self.mask_lmax, resources)
@@ -51,12 +60,12 @@ class Masks:
         taper = np.cos(
             np.interp(np.arange(self.mask_lmax + 1), [end, self.mask_lmax + 1], [0, np.pi / 2])
         )
-        return self.grid.synthesize(filtered(alm, taper**2).astype(np.complex64), 0)
+        return self.grid.synthesize(filtered(alm, taper**2, self.cap).astype(np.complex64), 0)
 
     def modes(self, field: FittedField) -> FloatArray:
         """A field's weighted modes (k, component, mode to `signal_lmax`)."""
         field.ensure_mode_alms(self.signal_lmax, self._resources)
-        return to_real(field.mode_alm(self.signal_lmax, self._resources))
+        return to_real(field.mode_alm(self.signal_lmax, self._resources), self.cap)
 
     def multiply(
         self, vectors: FloatArray, spin: int, by: Sequence[FloatArray], *, project: bool = False
@@ -68,15 +77,17 @@ class Masks:
         lmax, size = (
             (self.lmax, len(vectors))
             if project
-            else (self.signal_lmax, (self.signal_lmax + 1) ** 2)
+            else (self.signal_lmax, modes_below(self.signal_lmax + 1, self.cap))
         )
         found: list[FloatArray] = [
             np.empty((2 if spin else 1, len(vectors), size), np.float32) for _ in by
         ]
         for start in range(0, len(vectors), BATCH):
             batch = slice(start, start + BATCH)
-            maps = self.grid.synthesize(from_real(vectors[batch])[:, None], spin)
+            maps = self.grid.synthesize(from_real(vectors[batch], self.cap)[:, None], spin)
             for out, factor in zip(found, by, strict=True):
-                modes = to_real(self.grid.analyze(maps * factor, spin, lmax)).swapaxes(0, 1)
+                modes = to_real(self.grid.analyze(maps * factor, spin, lmax), self.cap).swapaxes(
+                    0, 1
+                )
                 out[:, batch] = np.tensordot(modes, vectors, (2, 1)) if project else modes
         return found

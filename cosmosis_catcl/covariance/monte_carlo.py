@@ -24,7 +24,8 @@ from ..estimator.bins import Bins
 from ..estimator.deprojection import PASS_SIZE
 from ..estimator.field_set import self_pair_term
 from ..estimator.results import Pair
-from ..sphere.alm import alm_size, from_real, per_mode, to_real
+from ..sphere.alm import alm_size, from_real, mode_counts, modes_below, per_mode, to_real
+from ..sphere.cap import Cap
 from .bands import Bands
 from .masks import Masks
 from .matrices import stored_rows
@@ -52,9 +53,9 @@ def monte_carlo_points(n_bins: int, slots: int) -> int:
     return n_bins * slots * (slots + 1) // 2
 
 
-def monte_carlo_bytes(lmax: int, n_bins: int, slots: int) -> int:
+def monte_carlo_bytes(lmax: int, n_bins: int, slots: int, cap: Cap) -> int:
     """The bytes that the realisations take, before and after masking, with their spectra."""
-    modes = slots * (lmax**2 + monte_carlo_lmax(lmax) ** 2)
+    modes = slots * (modes_below(lmax, cap) + modes_below(monte_carlo_lmax(lmax), cap))
     return 2 * REALISATIONS * (modes + REALISATIONS * monte_carlo_points(n_bins, slots))
 
 
@@ -69,7 +70,7 @@ def _inner(first: FloatArray, second: FloatArray, weight: FloatArray | None = No
 
 
 def _draw_realisations(
-    signal: Signal, count: int
+    signal: Signal, count: int, cap: Cap
 ) -> tuple[dict[str, FloatArray], dict[str, float]]:
     """Each field's draws (parity, i, mode) and their unit. B is left out if it has no power."""
     spectra = np.moveaxis(signal.spectra, -1, 1)
@@ -78,17 +79,18 @@ def _draw_realisations(
     units = sigma.max(axis=(0, 1))
     roots = (sigma / units)[..., None] * (vectors * np.sqrt(values.clip(0))[..., None, :])
     roots = (roots @ vectors.mT).astype(np.float32)
-    skies = {}
+    skies, starts = {}, np.r_[0, np.cumsum(mode_counts(spectra.shape[1] - 1, cap))].tolist()
     for name in signal.spins:
         parities = 1 + bool(signal.of((name, name))[1:].any())
-        skies[name] = np.zeros((parities, count, spectra.shape[1] ** 2), np.float16)
+        skies[name] = np.zeros((parities, count, starts[-1]), np.float16)
     rng = np.random.default_rng(SEED)
     for parity in range(max(map(len, skies.values()))):
         for ell, root in enumerate(roots[parity]):
-            white = rng.standard_normal((len(root), count, 2 * ell + 1), np.float32)
+            start, stop = starts[ell : ell + 2]
+            white = rng.standard_normal((len(root), count, stop - start), np.float32)
             for (name, sky), drawn in zip(skies.items(), np.tensordot(root, white, 1), strict=True):
                 if parity < len(sky) and ell >= signal.spins[name]:
-                    sky[parity, :, ell**2 : (ell + 1) ** 2] = drawn
+                    sky[parity, :, start:stop] = drawn
     return skies, dict(zip(signal.spins, units.tolist(), strict=True))
 
 
@@ -111,9 +113,10 @@ class _SharedPoints:
         field_set = bands.field_set
         (a, b), comm = field_set.of(pair), field_set.resources.comm
         counts = [field.n_modes if field.carrier is field.mask else 0 for field in (a, b)]
-        weights = np.zeros((1, alm_size(masks.mask_lmax)), complex)
+        weights = np.zeros((1, alm_size(masks.mask_lmax, masks.cap)), complex)
         modes = [
-            np.zeros((k, a.n_components, alm_size(masks.signal_lmax)), complex) for k in counts
+            np.zeros((k, a.n_components, alm_size(masks.signal_lmax, masks.cap)), complex)
+            for k in counts
         ]
         products = np.zeros((*counts, a.n_components, b.n_components))
         for p, q in field_set.common(a.mask, b.mask, PASS_SIZE):
@@ -130,7 +133,7 @@ class _SharedPoints:
                     )
             products += np.einsum("kan,lbn->klab", first * both, second)
         self.map = masks.to_map(comm.sum(weights))
-        self.modes = [to_real(comm.sum(alm)).swapaxes(0, 1) for alm in modes]
+        self.modes = [to_real(comm.sum(alm), masks.cap).swapaxes(0, 1) for alm in modes]
         self.mode_products = comm.sum(products)
 
 
@@ -140,9 +143,11 @@ class MonteCarloCovariance:
     def __init__(self, bins: Bins, signal: Signal, bands: Bands) -> None:
         self._bins, self._field_set = bins, bands.field_set
         self._masks = masks = Masks(bins.lmax, signal.spectra.shape[-1] - 1, bands)
-        cheap = monte_carlo_bytes(bins.lmax, len(bins), self._field_set.slots) < CHEAP_BYTES
+        cheap = (
+            monte_carlo_bytes(bins.lmax, len(bins), self._field_set.slots, masks.cap) < CHEAP_BYTES
+        )
         self._count = 2 * REALISATIONS if cheap else REALISATIONS
-        self._realisations, units = _draw_realisations(signal, self._count)
+        self._realisations, units = _draw_realisations(signal, self._count, masks.cap)
         self._unit = {name: unit * masks.scale[name] for name, unit in units.items()}
         self._amplitudes: dict[str, FloatArray] = {}
         shared = {
@@ -168,10 +173,10 @@ class MonteCarloCovariance:
         masks, field, sky = self._masks, self._field_set.fields[name], self._realisations[name]
         n, count, modes = field.n_components, self._count, masks.modes(field).swapaxes(0, 1)
         self._amplitudes[name] = amplitudes = np.trace(_inner(sky, modes)).astype(np.float32)
-        modes = modes[..., : (masks.lmax + 1) ** 2] / masks.scale[name]
+        modes = modes[..., : modes_below(masks.lmax + 1, masks.cap)] / masks.scale[name]
 
         def coefficients(maps: FloatArray, lmax: int) -> FloatArray:
-            return to_real(masks.grid.analyze(maps, field.spin, lmax)).swapaxes(0, 1)
+            return to_real(masks.grid.analyze(maps, field.spin, lmax), masks.cap).swapaxes(0, 1)
 
         masked = np.empty((n, count, modes.shape[-1]), np.float16)
         weighted = np.empty((len(shared), n, GROUP, sky.shape[-1]), np.float32)
@@ -179,7 +184,7 @@ class MonteCarloCovariance:
         for group in range(0, count, GROUP):
             for start in range(0, GROUP, BATCH):
                 batch = slice(group + start, group + start + BATCH)
-                alm = from_real(sky[:, batch].swapaxes(0, 1).astype(np.float32))
+                alm = from_real(sky[:, batch].swapaxes(0, 1).astype(np.float32), masks.cap)
                 maps = masks.grid.synthesize(alm, field.spin)
                 own = coefficients(maps * masks.maps[name], masks.lmax)
                 masked[:, batch] = own - amplitudes[batch] @ modes
@@ -210,11 +215,11 @@ class MonteCarloCovariance:
 
     def _binned(self, first: FloatArray, second: FloatArray) -> FloatArray:
         """Cross-spectra (a, b, bin, sample)."""
-        multiplicity = 2 * np.arange(self._bins.lmax + 1) + 1
-        weight = per_mode(self._bins.weights / multiplicity).astype(np.float32)
+        cap, multiplicity = self._masks.cap, 2 * np.arange(self._bins.lmax + 1) + 1
+        weight = per_mode(self._bins.weights / multiplicity, cap).astype(np.float32)
         found = []
         for low, high in pairwise(self._bins.edges.tolist()):
-            run = slice(low**2, high**2)
+            run = slice(modes_below(low, cap), modes_below(high, cap))
             products = _inner(first[..., run], second[..., run], weight[run])
             found.append(_symmetrised(products.astype(np.float32)))
         return np.stack(found, axis=2)

@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import ComplexArray, FloatArray, IntArray
 from ..runtime.resources import Resources
 from ..sphere.alm import alm_size
+from ..sphere.cap import Cap, enclosing_cap
 from ..sphere.parallel import PAGE_SIZE, threaded
 from ..sphere.transforms import project
 from .sources import Catalog, Sources
@@ -41,6 +42,16 @@ def total(terms: Iterable[Any], shape: tuple[int, ...], resources: Resources) ->
     return resources.comm.sum(np.array(sum(terms, np.zeros(shape)), ndmin=1)).reshape(shape)
 
 
+def cap_of(catalogs: Iterable[Catalog], spin: int, lmax: int, resources: Resources) -> Cap:
+    """The cap that holds every point with weight, for transforms up to this spin and `lmax`."""
+    distinct = {catalog.label: catalog for catalog in catalogs}.values()
+
+    def positions() -> Iterator[FloatArray]:
+        return (page.loc[page.weight > 0] for each in distinct for page in pages(each, resources))
+
+    return enclosing_cap(positions, spin, lmax, resources.comm.gather)
+
+
 def transform(
     parts: Iterable[Sources],
     values: Callable[[Sources], FloatArray],
@@ -51,11 +62,13 @@ def transform(
     """Coefficients of `values` (n_components, n), summed over every rank's parts."""
     alm = None
     for part in parts:
-        term = project(values(part), spin, part.loc, lmax, threads=resources.threads)
+        term = project(
+            values(part), spin, part.loc, lmax, threads=resources.threads, cap=resources.cap
+        )
         alm = term if alm is None else np.add(alm, term, out=alm)
         del part, term  # or they would be held while the next chunk is read
     if alm is None:
-        alm = np.zeros((2 if spin else 1, alm_size(lmax)), complex)
+        alm = np.zeros((2 if spin else 1, alm_size(lmax, resources.cap)), complex)
     return resources.comm.sum(alm)
 
 

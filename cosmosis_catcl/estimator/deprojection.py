@@ -22,8 +22,10 @@ import numpy as np
 from ..arrays import ComplexArray, FloatArray
 from ..runtime.resources import Resources
 from ..sphere.alm import alm_size, band_limit, cross_spectra, filtered, truncate
+from ..sphere.cap import Cap
 from ..sphere.grid import Grid
 from ..sphere.transform_cache import TransformCache
+from ..sphere.wigner import DECAY, smooth_fall
 from .bins import Bins
 from .catalog_sums import pages, total
 from .field_set import FieldSet, self_pair_term
@@ -57,7 +59,7 @@ def affected_bins(field: FittedField, bins: Bins, field_set: FieldSet) -> int:
     power = np.zeros(bins.lmax + 1)
     for row in field.basis:
         alm = field.combination(row, bins.lmax, resources)
-        power += np.einsum("aaL->L", cross_spectra(alm, alm))
+        power += np.einsum("aaL->L", cross_spectra(alm, alm, resources.cap))
     if carrier.discrete:
         parts = pages(carrier.catalog, resources)
         squares = (np.sum((field.modes(part) * carrier.weights(part)) ** 2) for part in parts)
@@ -75,24 +77,47 @@ def _lmax_corrected(edge: int, lmax_window: int) -> int:
     return min(lmax_window, max(int(edge + min(edge, 512)), 256))
 
 
-def _spectra(first: ComplexArray, second: ComplexArray) -> FloatArray:
+def _mask_lmax(lmax: int, cap: Cap) -> int:
+    """How far a mask is transformed, for a map of it that is exact up to `lmax`."""
+    return lmax + lmax // 4 + 1 if cap.is_small else lmax
+
+
+def _mask_map(points: WeightedPoints, lmax: int, resources: Resources) -> tuple[Grid, FloatArray]:
+    """A grid and a mask on it, which couples two maps whose band limits add up to `lmax`.
+
+    On a small cap the mask's higher multipoles fall smoothly, so that its map ends near the cap.
+    """
+    cap, end = resources.cap, _mask_lmax(lmax, resources.cap)
+    alm = points.alm(end, resources)
+    if cap.is_small:
+        alm = filtered(alm, np.r_[np.ones(lmax + 1), smooth_fall(end - lmax)], cap)
+    grid = Grid(lmax + end, resources.threads, cap, 2 * DECAY / max(end - lmax, 1))
+    return grid, grid.synthesize(alm, 0)
+
+
+def _spectra(first: ComplexArray, second: ComplexArray, cap: Cap) -> FloatArray:
     """Cross-spectra (k, l, a, b, L) of coefficients (k, a, n_alm) and (l, b, n_alm)."""
     size = first.shape[-1]
-    flat = cross_spectra(first.reshape(-1, size), second.reshape(-1, size))
-    return flat.reshape(*first.shape[:2], *second.shape[:2], band_limit(first) + 1).swapaxes(1, 2)
+    flat = cross_spectra(first.reshape(-1, size), second.reshape(-1, size), cap)
+    return flat.reshape(*first.shape[:2], *second.shape[:2], flat.shape[-1]).swapaxes(1, 2)
 
 
-def _paired(first: ComplexArray, second: ComplexArray) -> FloatArray:
+def _paired(first: ComplexArray, second: ComplexArray, cap: Cap) -> FloatArray:
     """Cross-spectra (a, b, L) of each template with its own partner, summed over templates."""
-    zero = np.zeros((first.shape[1], second.shape[1], band_limit(first) + 1))
-    return sum(map(cross_spectra, first, second), zero)
+    zero = np.zeros((first.shape[1], second.shape[1], band_limit(first, cap) + 1))
+    return sum((cross_spectra(x, y, cap) for x, y in zip(first, second, strict=False)), zero)
 
 
 def _add_transforms(
-    alm: ComplexArray, maps: FloatArray, spin: int, at: Sources, transform_cache: TransformCache
+    alm: ComplexArray,
+    maps: FloatArray,
+    spin: int,
+    at: Sources,
+    lmax: int,
+    transform_cache: TransformCache,
 ) -> None:
     for target, values in zip(alm, maps, strict=True):
-        target += transform_cache.project(values, spin, at.loc, band_limit(alm))
+        target += transform_cache.project(values, spin, at.loc, lmax)
 
 
 def amplitude_noise(
@@ -109,7 +134,7 @@ def amplitude_noise(
     """
     a, b = fields
     alm = [
-        np.zeros((own.n_modes, other.n_components, alm_size(lmax)), complex)
+        np.zeros((own.n_modes, other.n_components, alm_size(lmax, resources.cap)), complex)
         for own, other in ((a, b), (b, a))
     ]
     amplitudes = np.zeros((a.n_modes, b.n_modes))
@@ -118,8 +143,8 @@ def amplitude_noise(
         first, second = a.modes(p), b.modes(q)
         on_second = np.einsum("kan,abn->kbn", first, noise)
         on_first = np.einsum("lbn,abn->lan", second, noise)
-        _add_transforms(alm[0], on_second, b.spin, q, transform_cache)
-        _add_transforms(alm[1], on_first, a.spin, p, transform_cache)
+        _add_transforms(alm[0], on_second, b.spin, q, lmax, transform_cache)
+        _add_transforms(alm[1], on_first, a.spin, p, lmax, transform_cache)
         amplitudes += np.tensordot(on_second, second, axes=([1, 2], [1, 2]))
         if x is a.carrier:
             products -= np.einsum("kan,kbn->ab", first * x.weights(p), on_second)
@@ -135,15 +160,15 @@ class _Deprojection:
     def __init__(self, pair: Pair, bins: Bins, lmax_window: int, field_set: FieldSet) -> None:
         self.field_set, self.resources = field_set, field_set.resources
         self.pair, self.fields, self.spins = pair, field_set.of(pair), field_set.spins(pair)
-        self.bins, self.lmax_window = bins, lmax_window
+        self.bins, self.lmax_window, self.cap = bins, lmax_window, field_set.resources.cap
         self.reach = _lmax_corrected(bins.edges[-1], lmax_window)
         for field in self.fields:
             field.ensure_mode_alms(self.reach, self.resources)
-            field.carrier.ensure_alm(self.reach + bins.lmax, self.resources)
+            field.carrier.ensure_alm(_mask_lmax(self.reach + bins.lmax, self.cap), self.resources)
         self.t = [field.mode_alm(self.reach, self.resources) for field in self.fields]
-        self.low_t = [truncate(alm, bins.lmax) for alm in self.t]
+        self.low_t = [truncate(alm, bins.lmax, self.cap) for alm in self.t]
         self.above_spin = bins.mean(1.0 * (np.arange(bins.lmax + 1) >= max(self.spins)))
-        spectra = _spectra(*self.t)
+        spectra = _spectra(self.t[0], self.t[1], self.cap)
         self.amplitude_windows = spectra * (2 * np.arange(self.reach + 1) + 1)  # <a_k a'_l>
         self.mode_spectra = bins.mean(spectra)
         a, b = self.fields
@@ -180,7 +205,7 @@ class _Deprojection:
             self.field_set.transform_cache,
         )
         products += np.einsum("kl,klab->ab", amplitudes, self.mode_products)
-        linear = _paired(self.low_t[0], alm[0]) + _paired(alm[1], self.low_t[1])
+        linear = _paired(self.low_t[0], alm[0], self.cap) + _paired(alm[1], self.low_t[1], self.cap)
         bias = np.einsum("kl,klabn->abn", amplitudes, self.mode_spectra) - self.bins.mean(linear)
         return bias - self_pair_term(products, self.spins)[..., None] * self.above_spin, products
 
@@ -194,16 +219,15 @@ class _Deprojection:
             if high <= other.spin:
                 continue
             reach = _lmax_corrected(high, self.lmax_window)
-            grid = Grid(2 * (high - 1 + reach), self.resources.threads)
-            mask = grid.synthesize(other.carrier.alm(high - 1 + reach, self.resources), 0)
+            grid, mask = _mask_map(other.carrier, high - 1 + reach, self.resources)
             ell = np.arange(high)
             binning = (ell >= low) * self.bins.weights[:high] / (2 * ell + 1)
-            for t in truncate(self.t[side], reach):
-                bin_modes = filtered(truncate(t, high - 1), binning)[:, None]
+            for t in truncate(self.t[side], reach, self.cap):
+                bin_modes = filtered(truncate(t, high - 1, self.cap), binning, self.cap)[:, None]
                 masked = grid.analyze(
                     mask * grid.synthesize(bin_modes, other.spin), other.spin, reach
                 )
-                term = _spectra(masked, t[None])[:, 0].transpose(2, 1, 3, 0)
+                term = _spectra(masked, t[None], self.cap)[:, 0].transpose(2, 1, 3, 0)
                 term *= (2 * np.arange(reach + 1) + 1)[:, None]
                 windows[n, :, :, : reach + 1, :, 0] += term
                 if nb == 2:  # a mask commutes with the rotation (E, B) -> (-B, E)
@@ -216,8 +240,10 @@ class _Deprojection:
         alm = np.zeros_like(self.t[side])
         for *parts, w in self.shared_fit_points():
             maps = field.modes(parts[side]) * w
-            _add_transforms(alm, maps, field.spin, parts[side], self.field_set.transform_cache)
-        spectra = _paired(self.resources.comm.sum(alm), self.t[side])
+            _add_transforms(
+                alm, maps, field.spin, parts[side], self.reach, self.field_set.transform_cache
+            )
+        spectra = _paired(self.resources.comm.sum(alm), self.t[side], self.cap)
         multiplicity = 2 * np.arange(self.reach + 1) + 1
         return np.einsum("apL,L,bq->pqLab", spectra, multiplicity, np.eye(field.n_components))
 

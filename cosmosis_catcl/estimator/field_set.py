@@ -6,7 +6,7 @@ the weighted value. "Self-pairs" in docs/method.md gives it for every spin.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..runtime.resources import Resources
 from ..sphere.parallel import PAGE_SIZE
 from ..sphere.points import unit_vectors
 from ..sphere.transform_cache import TransformCache
-from .catalog_sums import CatalogSums, sum_catalog
+from .catalog_sums import CatalogSums, cap_of, sum_catalog
 from .coverage import check_completeness, check_randoms, pixel_counts
 from .fields import DENSITY_KINDS, Field
 from .pixels import completeness_catalog
@@ -71,7 +71,7 @@ class FieldSet:
     @cached_property
     def transform_cache(self) -> TransformCache:
         """The cache of the transforms that pairs of fields have in common."""
-        return TransformCache(self.resources.threads)
+        return TransformCache(self.resources.threads, self.resources.cap)
 
     @property
     def all_spins(self) -> dict[str, int]:
@@ -139,7 +139,11 @@ class FieldSet:
 
 
 def prepare(fields: Mapping[str, Field], nside: int, resources: Resources) -> FieldSet:
-    """Check and fit each field. Completeness maps are split into pixels of at least `nside`."""
+    """Check and fit each field, and find the cap that holds them all.
+
+    `nside` is about the highest multipole of the fields. Completeness maps are split into pixels
+    of at least that Nside.
+    """
     sums_by_label: dict[str, CatalogSums] = {}
 
     def catalog_sums(catalog: Catalog, option: str) -> CatalogSums:
@@ -179,4 +183,6 @@ def prepare(fields: Mapping[str, Field], nside: int, resources: Resources) -> Fi
     sharing = Sharing(
         (point_set.catalog for point_set in point_sets if point_set.discrete), resources
     )
-    return FieldSet(fitted, sharing, resources)
+    spin = max(field.spin for field in fields.values())
+    cap = cap_of((point_set.catalog for point_set in point_sets), spin, nside, resources)
+    return FieldSet(fitted, sharing, replace(resources, cap=cap))

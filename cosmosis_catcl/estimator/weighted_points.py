@@ -57,14 +57,15 @@ class WeightedPoints:
         resources.alm_store.ensure_alm(
             self.catalog_sums.mask_key,
             lmax,
+            resources.cap,
             lambda: transform(parts, lambda part: part.weight[None], 0, lmax, resources),
         )
 
     def fetch(self, key: str, lmax: int, resources: Resources) -> ComplexArray:
         """Fetch a stored transform of the catalog, and apply the scale and any pixel window."""
-        alm = resources.alm_store.fetch(key, lmax)
+        alm = resources.alm_store.fetch(key, lmax, resources.cap)
         if isinstance(self.catalog, PixelCatalog) and self.catalog.spin is None:
-            return filtered(alm, self.scale * pixel_window(self.catalog.nside, lmax))
+            return filtered(alm, self.scale * pixel_window(self.catalog.nside, lmax), resources.cap)
         return alm if self.scale == 1 else self.scale * alm
 
     def alm(self, lmax: int, resources: Resources) -> ComplexArray:
@@ -165,7 +166,7 @@ class FittedField:
     ) -> None:
         parts = chunks(self.carrier.catalog, resources)
         resources.alm_store.ensure_alm(
-            key, lmax, lambda: transform(parts, values, self.spin, lmax, resources)
+            key, lmax, resources.cap, lambda: transform(parts, values, self.spin, lmax, resources)
         )
 
     def combination(self, factors: FloatArray, lmax: int, resources: Resources) -> ComplexArray:
@@ -181,7 +182,9 @@ class FittedField:
     def mode_alm(self, lmax: int, resources: Resources) -> ComplexArray:
         """Coefficients (n_modes, n_components, n_alm) of the weighted `modes`."""
         alm = [self.combination(row, lmax, resources) for row in self.basis]
-        return np.array(alm, complex).reshape(self.n_modes, self.n_components, alm_size(lmax))
+        return np.array(alm, complex).reshape(
+            self.n_modes, self.n_components, alm_size(lmax, resources.cap)
+        )
 
     def ensure_alm(self, lmax: int, resources: Resources) -> None:
         """Transform what `alm` needs beyond the mask."""
@@ -195,7 +198,7 @@ class FittedField:
     def alm(self, lmax: int, resources: Resources) -> ComplexArray:
         """Coefficients (n_components, n_alm) of the masked field, modes removed."""
         if not self.clustering:
-            return resources.alm_store.fetch(self._key("values"), lmax)
+            return resources.alm_store.fetch(self._key("values"), lmax, resources.cap)
         alm, factors = self.data.alm(lmax, resources), self.amplitudes.copy()
         if self.field.subtract_mean:
             factors[0] += 1  # the mean's template is the mask itself

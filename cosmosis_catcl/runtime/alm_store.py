@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import astuple
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import xxhash
 
 from ..arrays import ComplexArray
 from ..sphere.alm import alm_size, band_limit, m_start
+from ..sphere.cap import Cap
 from ..sphere.transforms import EPSILON
 from .atomic import atomic_write
 from .fingerprint import fingerprint, hash_file
@@ -26,36 +28,39 @@ class DiskAlmStore:
 
     def __init__(self, folder: Path, comm: Communicator, *, persistent: bool) -> None:
         self._folder, self._comm, self._lasting = folder, comm, persistent
-        self._held: dict[str, Path] = {}
+        self._held: dict[tuple[str, Cap], Path] = {}
         self._version_key = [version("cosmosis-catcl"), EPSILON]
         self.reused = 0
         self.computed = 0
 
-    def ensure_alm(self, key: str, lmax: int, compute: Callable[[], ComplexArray]) -> None:
-        if key in self._held and _layout(self._held[key])[0] >= lmax:
+    def ensure_alm(
+        self, key: str, lmax: int, cap: Cap, compute: Callable[[], ComplexArray]
+    ) -> None:
+        if (key, cap) in self._held and _layout(self._held[key, cap])[0] >= lmax:
             return
-        stem, first = fingerprint([key, *self._version_key]), self._comm.rank == 0
+        frame = [astuple(cap)] if cap.is_small else []
+        stem, first = fingerprint([key, *self._version_key, *frame]), self._comm.rank == 0
         path = self._comm.gather(self._find(stem, lmax) if first else None)[0]
         if path is None:
             alm = compute()
-            path = self._comm.gather(self._write(stem, alm) if first else None)[0]
+            path = self._comm.gather(self._write(stem, alm, cap) if first else None)[0]
             self.computed += 1
         else:
             self.reused += 1
         assert path is not None
-        self._held[key] = path
+        self._held[key, cap] = path
 
-    def fetch(self, key: str, lmax: int) -> ComplexArray:
-        have, components, dtype = _layout(self._held[key])
-        alm, keep = np.zeros((components, alm_size(lmax)), dtype), min(have, lmax)
-        with working_in(self._folder), open(self._held[key], "rb", buffering=0) as file:
+    def fetch(self, key: str, lmax: int, cap: Cap) -> ComplexArray:
+        have, components, dtype = _layout(self._held[key, cap])
+        alm, keep = np.zeros((components, alm_size(lmax, cap)), dtype), min(have, lmax)
+        with working_in(self._folder), open(self._held[key, cap], "rb", buffering=0) as file:
             if have == lmax:
                 read_into(alm, file, 0)
                 return alm
             for component, row in enumerate(alm):
-                for m in range(keep + 1):
+                for m in range(cap.mmax(keep) + 1):
                     run = row[m_start(m, lmax) :][: keep + 1 - m]
-                    start = component * alm_size(have) + m_start(m, have)
+                    start = component * alm_size(have, cap) + m_start(m, have)
                     read_into(run, file, start * alm.itemsize)
         return alm
 
@@ -66,10 +71,10 @@ class DiskAlmStore:
                     return path
         return None
 
-    def _write(self, stem: str, alm: ComplexArray) -> Path:
+    def _write(self, stem: str, alm: ComplexArray, cap: Cap) -> Path:
         alm = np.ascontiguousarray(alm)
         checksum = xxhash.xxh3_128_hexdigest(alm.data)
-        name = f"{stem}-{band_limit(alm)}-{len(alm)}-{alm.dtype.name}-{checksum}.alm"
+        name = f"{stem}-{band_limit(alm, cap)}-{len(alm)}-{alm.dtype.name}-{checksum}.alm"
         path = self._folder / name
         with (
             working_in(self._folder),

@@ -8,6 +8,7 @@ import ducc0
 
 from ..arrays import ComplexArray
 from ..sphere.alm import band_limit, truncate
+from ..sphere.cap import SPHERE, Cap
 
 T = TypeVar("T")
 
@@ -44,10 +45,12 @@ class SingleProcess:
 class AlmStore(Protocol):
     """Keeps harmonic coefficients, shape (n_components, n_alm), between uses."""
 
-    def ensure_alm(self, key: str, lmax: int, compute: Callable[[], ComplexArray]) -> None:
+    def ensure_alm(
+        self, key: str, lmax: int, cap: Cap, compute: Callable[[], ComplexArray]
+    ) -> None:
         """Compute and keep `key` unless it is held to `lmax` or beyond. All ranks call this."""
 
-    def fetch(self, key: str, lmax: int) -> ComplexArray:
+    def fetch(self, key: str, lmax: int, cap: Cap) -> ComplexArray:
         """The stored a_lm cut to `lmax`, which must not be modified. One rank may call this."""
 
 
@@ -55,14 +58,16 @@ class MemoryAlmStore:
     """An `AlmStore` that holds all coefficients in memory."""
 
     def __init__(self) -> None:
-        self._held: dict[str, ComplexArray] = {}
+        self._held: dict[tuple[str, Cap], ComplexArray] = {}
 
-    def ensure_alm(self, key: str, lmax: int, compute: Callable[[], ComplexArray]) -> None:
-        if key not in self._held or band_limit(self._held[key]) < lmax:
-            self._held[key] = compute()
+    def ensure_alm(
+        self, key: str, lmax: int, cap: Cap, compute: Callable[[], ComplexArray]
+    ) -> None:
+        if (key, cap) not in self._held or band_limit(self._held[key, cap], cap) < lmax:
+            self._held[key, cap] = compute()
 
-    def fetch(self, key: str, lmax: int) -> ComplexArray:
-        return truncate(self._held[key], lmax)
+    def fetch(self, key: str, lmax: int, cap: Cap) -> ComplexArray:
+        return truncate(self._held[key, cap], lmax, cap)
 
 
 class Progress(Protocol):
@@ -81,7 +86,8 @@ class Resources:
     """The computing resources of a measurement.
 
     None of them changes a result beyond the accuracy of the transforms. `chunk_size` is the largest
-    number of sources that is transformed at once.
+    number of sources that is transformed at once. `cap` is the part of the sphere that all the
+    transforms cover, which `prepare` narrows to the fields' footprint.
     """
 
     threads: int = field(default_factory=ducc0.misc.available_hardware_threads)
@@ -89,3 +95,4 @@ class Resources:
     comm: Communicator = field(default_factory=SingleProcess)
     alm_store: AlmStore = field(default_factory=MemoryAlmStore)
     progress: Progress = silent
+    cap: Cap = SPHERE

@@ -1,26 +1,21 @@
-"""Harmonic coefficients of real fields, packed by m as in healpy, with mmax = lmax.
+"""Harmonic coefficients of real fields, packed by m as in healpy.
 
 The pseudo-spectrum of two sets of coefficients is C_l = sum over m of a_lm conj(b_lm) / (2l + 1).
-Only m >= 0 is stored, since a real field has a_l,-m = (-1)^m conj(a_lm).
+Only m >= 0 is stored, since a real field has a_l,-m = (-1)^m conj(a_lm). On the whole sphere
+mmax = lmax. The coefficients of a turned `cap` end at `cap.mmax(lmax)`.
 """
 
+from bisect import bisect_left
 from functools import lru_cache
 from itertools import pairwise
-from math import isqrt
 
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
+from .cap import SPHERE, Cap
 
-
-def alm_size(lmax: int) -> int:
-    """Number of coefficients with 0 <= m <= l <= lmax."""
-    return (lmax + 1) * (lmax + 2) // 2
-
-
-def band_limit(alm: ComplexArray) -> int:
-    """The lmax of coefficients along the last axis."""
-    return (isqrt(8 * alm.shape[-1] + 1) - 3) // 2
+#: The `cap.MARGIN` of real modes, which serve only the covariance: it leaves out amplitudes of 1e-3.
+REAL_MARGIN = 3.5
 
 
 def m_start(m: int, lmax: int) -> int:
@@ -28,71 +23,110 @@ def m_start(m: int, lmax: int) -> int:
     return m * (2 * lmax + 3 - m) // 2
 
 
+def alm_size(lmax: int, cap: Cap = SPHERE) -> int:
+    """Number of coefficients up to `lmax`."""
+    return m_start(cap.mmax(lmax) + 1, lmax)
+
+
+@lru_cache(maxsize=256)
+def _band_limit(size: int, cap: Cap) -> int:
+    lmax = bisect_left(range(size), size, key=lambda lmax: alm_size(lmax, cap))
+    if alm_size(lmax, cap) != size:
+        raise ValueError(f"{size} coefficients fit no lmax on {cap}")
+    return lmax
+
+
+def band_limit(alm: ComplexArray, cap: Cap = SPHERE) -> int:
+    """The lmax of coefficients along the last axis."""
+    return _band_limit(alm.shape[-1], cap)
+
+
 @lru_cache(maxsize=16)
-def _starts(lmax: int) -> list[int]:
-    return [m_start(m, lmax) for m in range(lmax + 2)]
+def _starts(lmax: int, cap: Cap) -> list[int]:
+    return [m_start(m, lmax) for m in range(cap.mmax(lmax) + 2)]
 
 
 @lru_cache(maxsize=4)
-def multipoles(lmax: int) -> IntArray:
+def multipoles(lmax: int, cap: Cap = SPHERE) -> IntArray:
     """The l of each coefficient."""
-    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
+    orders = range(cap.mmax(lmax) + 1)
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in orders])
 
 
-def truncate(alm: ComplexArray, lmax: int) -> ComplexArray:
+def truncate(alm: ComplexArray, lmax: int, cap: Cap = SPHERE) -> ComplexArray:
     """The coefficients up to `lmax`, padded with zeros if there are fewer."""
-    have = band_limit(alm)
+    have = band_limit(alm, cap)
     if have == lmax:
         return alm
     keep = min(have, lmax)
-    out = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
-    for count, new, old in zip(range(keep + 1, 0, -1), _starts(lmax), _starts(have), strict=False):
+    out = np.zeros((*alm.shape[:-1], alm_size(lmax, cap)), alm.dtype)
+    counts = range(keep + 1, keep - cap.mmax(keep), -1)
+    for count, new, old in zip(counts, _starts(lmax, cap), _starts(have, cap), strict=False):
         out[..., new : new + count] = alm[..., old : old + count]
     return out
 
 
-def filtered(alm: ComplexArray, response: FloatArray) -> ComplexArray:
+def filtered(alm: ComplexArray, response: FloatArray, cap: Cap = SPHERE) -> ComplexArray:
     """Each coefficient times the `response` at its l."""
-    return alm * response.astype(alm.real.dtype)[multipoles(band_limit(alm))]
+    return alm * response.astype(alm.real.dtype)[multipoles(band_limit(alm, cap), cap)]
+
+
+def mode_counts(lmax: int, cap: Cap = SPHERE) -> IntArray:
+    """The number of real modes at each l. On the whole sphere it is 2l + 1."""
+    return 2 * cap.highest_orders(np.arange(lmax + 1), REAL_MARGIN) + 1
+
+
+def modes_below(ell: int, cap: Cap = SPHERE) -> int:
+    """The number of real modes of lower multipoles. On the whole sphere it is l^2."""
+    return int(mode_counts(ell - 1, cap).sum()) if cap.is_small else ell**2
 
 
 @lru_cache(maxsize=4)
-def _real_order(lmax: int) -> tuple[IntArray, FloatArray]:
+def _real_order(lmax: int, cap: Cap) -> tuple[IntArray, FloatArray]:
     """Where the real modes lie among the real and imaginary parts, and their norms."""
-    ell = np.repeat(multipoles(lmax), 2)
-    index = np.arange(ell.size)
-    index = index[(index >= 2 * (lmax + 1)) | (index % 2 == 0)]
-    index = index[np.argsort(ell[index], kind="stable")]
-    return index, np.where(index < 2 * (lmax + 1), 1, np.sqrt(2)).astype(np.float32)
+    counts = mode_counts(lmax, cap)
+    ell = np.repeat(np.arange(lmax + 1), counts)
+    place = np.arange(len(ell)) - np.repeat(np.cumsum(counts) - counts, counts)
+    m = (place + 1) // 2
+    index = 2 * (m * (2 * lmax + 1 - m) // 2 + ell) + ((place % 2 == 0) & (m > 0))
+    return index, np.where(m == 0, 1, np.sqrt(2)).astype(np.float32)
 
 
-def to_real(alm: ComplexArray) -> FloatArray:
-    """The (lmax + 1)^2 coefficients of orthonormal real harmonics, by l, in single precision."""
-    index, norm = _real_order(band_limit(alm))
+def to_real(alm: ComplexArray, cap: Cap = SPHERE) -> FloatArray:
+    """The coefficients of orthonormal real harmonics, by l, in single precision."""
+    index, norm = _real_order(band_limit(alm, cap), cap)
     return np.ascontiguousarray(alm, np.complex64).view(np.float32).take(index, axis=-1) * norm
 
 
-def from_real(modes: FloatArray) -> ComplexArray:
+@lru_cache(maxsize=16)
+def _real_band_limit(size: int, cap: Cap) -> int:
+    end = 1
+    while modes_below(end, cap) < size:
+        end *= 2
+    return np.cumsum(mode_counts(end, cap)).tolist().index(size)
+
+
+def from_real(modes: FloatArray, cap: Cap = SPHERE) -> ComplexArray:
     """The inverse of `to_real`."""
-    lmax = isqrt(modes.shape[-1]) - 1
-    index, norm = _real_order(lmax)
-    parts = np.zeros((*modes.shape[:-1], 2 * alm_size(lmax)), np.float32)
+    lmax = _real_band_limit(modes.shape[-1], cap)
+    index, norm = _real_order(lmax, cap)
+    parts = np.zeros((*modes.shape[:-1], 2 * alm_size(lmax, cap)), np.float32)
     parts[..., index] = modes / norm
     return parts.view(np.complex64)
 
 
-def per_mode(spectrum: FloatArray) -> FloatArray:
+def per_mode(spectrum: FloatArray, cap: Cap = SPHERE) -> FloatArray:
     """A function of l, repeated for each of the real modes."""
-    return np.repeat(spectrum, 2 * np.arange(spectrum.shape[-1]) + 1, axis=-1)
+    return np.repeat(spectrum, mode_counts(spectrum.shape[-1] - 1, cap), axis=-1)
 
 
-def cross_spectra(first: ComplexArray, second: ComplexArray) -> FloatArray:
+def cross_spectra(first: ComplexArray, second: ComplexArray, cap: Cap = SPHERE) -> FloatArray:
     """Spectra (n, k, lmax + 1) of coefficients (n, n_alm) with coefficients (k, n_alm)."""
-    lmax = band_limit(first)
+    lmax = band_limit(first, cap)
     total = np.zeros((len(first), len(second), 2 * (lmax + 1)))
     left = np.ascontiguousarray(first).view(first.real.dtype)[:, None]
     right = np.ascontiguousarray(second).view(second.real.dtype)[None]
-    for m, (start, stop) in enumerate(pairwise(_starts(lmax))):
+    for m, (start, stop) in enumerate(pairwise(_starts(lmax, cap))):
         tail, run = total[..., 2 * m :], slice(2 * start, 2 * stop)
         tail += left[..., run] * right[..., run]
         if m == 0:

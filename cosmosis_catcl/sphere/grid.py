@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
 from .alm import band_limit
+from .cap import SPHERE, Cap
 from .wigner import Quadrature
 
 
@@ -20,14 +21,17 @@ class Grid:
     """A grid that integrates products of maps whose band limits add up to `degree`.
 
     Maps have shape (..., n_components, n_points), and follow the precision of their coefficients.
+    On a small `cap` the grid holds the m of three factors, and ends at the angle `spill` beyond
+    the cap's edge, where the products must have vanished.
     """
 
-    def __init__(self, degree: int, threads: int) -> None:
-        nodes = Quadrature.exact_to(degree)
-        n_theta, n_phi = len(nodes.theta), ducc0.fft.good_size(degree + 1, True)
-        self._ring_area = nodes.weights * 2 * np.pi / n_phi
+    def __init__(self, degree: int, threads: int, cap: Cap = SPHERE, spill: float = np.pi) -> None:
+        nodes, self.cap = Quadrature.exact_to(degree), cap
+        n_theta = max(int(np.searchsorted(nodes.theta, cap.radius + spill)), 1)
+        n_phi = ducc0.fft.good_size(min(degree, 3 * cap.mmax(degree // 3 + 1) + 3) + 1, True)
+        self._ring_area = nodes.weights[:n_theta] * 2 * np.pi / n_phi
         self._layout: dict[str, Any] = {
-            "theta": nodes.theta,
+            "theta": nodes.theta[:n_theta],
             "nphi": np.full(n_theta, n_phi, np.uint64),
             "phi0": np.zeros(n_theta),
             "ringstart": np.arange(n_theta, dtype=np.uint64) * np.uint64(n_phi),
@@ -50,11 +54,14 @@ class Grid:
     def synthesize(self, alm: ComplexArray, spin: int) -> FloatArray:
         """The maps with these coefficients. With spin, B may be left out."""
         mode = "GRAD_ONLY" if spin and alm.shape[-2] == 1 else "STANDARD"
-        lmax = band_limit(alm)
-        return ducc0.sht.synthesis(alm=alm, spin=spin, lmax=lmax, mode=mode, **self._layout)
+        lmax = band_limit(alm, self.cap)
+        return ducc0.sht.synthesis(
+            alm=alm, spin=spin, lmax=lmax, mmax=self.cap.mmax(lmax), mode=mode, **self._layout
+        )
 
     def analyze(self, maps: FloatArray, spin: int, lmax: int) -> ComplexArray:
         """The coefficients of these maps."""
+        mmax = self.cap.mmax(lmax)
         return ducc0.sht.adjoint_synthesis(
-            map=maps, spin=spin, lmax=lmax, ringfactor=self._ring_area, **self._layout
+            map=maps, spin=spin, lmax=lmax, mmax=mmax, ringfactor=self._ring_area, **self._layout
         )

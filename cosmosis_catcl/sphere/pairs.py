@@ -10,26 +10,25 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from .points import tangents, unit_vectors
+from .wigner import single_order
 
 #: Tabulated angles per multipole. Linear interpolation then errs by under 3e-4 at the highest.
 SAMPLES_PER_MULTIPOLE = 64
 
 
-def meridian_table(spectra: FloatArray, spins: tuple[int, int], threads: int) -> FloatArray:
+def meridian_table(
+    spectra: FloatArray, spins: tuple[int, int], threads: int, span: float = np.pi
+) -> FloatArray:
     """The correlation of two fields with these `spectra` (n_a, n_b, lmax + 1).
 
     It is tabulated, (n_a, n_b, n_theta), between the north pole and equally spaced points down
-    the meridian phi = 0.
+    the meridian phi = 0, as far as theta = `span`.
     """
     (na, nb, size), m = spectra.shape, spins[0]
     lmax = max(size - 1, *spins)
-    common = {
-        "lmax": lmax,
-        "mval": np.array([m], np.uintp),
-        "mstart": np.zeros(1, np.uintp),
-        "nthreads": threads,
-    }
-    theta = np.linspace(0, np.pi, ducc0.fft.good_size(SAMPLES_PER_MULTIPOLE * (lmax + 1)) + 1)
+    common = {"lmax": lmax, "nthreads": threads, **single_order(m)}
+    steps = int(np.ceil(SAMPLES_PER_MULTIPOLE * (lmax + 1) * (span / np.pi)))
+    theta = np.linspace(0, span, ducc0.fft.good_size(steps) + 1)
     table = np.empty((na, nb, len(theta)), np.float32)
     for row, unit in zip(table, np.eye(na, dtype=complex), strict=True):
         # A unit value at the pole has only coefficients of m = spin.
@@ -48,12 +47,17 @@ def _bearing(start: FloatArray, end: FloatArray) -> ComplexArray:
 
 
 class PairGeometry:
-    """The separation of each pair of points, and the direction of their geodesic at each end."""
+    """The separation of each pair of points, and the direction of their geodesic at each end.
 
-    def __init__(self, first: FloatArray, second: FloatArray, spins: tuple[int, int]) -> None:
+    `span` is that of the tables that it reads.
+    """
+
+    def __init__(
+        self, first: FloatArray, second: FloatArray, spins: tuple[int, int], span: float = np.pi
+    ) -> None:
         outward, inward = _bearing(first, second), -_bearing(second, first).T
         sine, cosine = np.abs(outward), unit_vectors(first) @ unit_vectors(second).T
-        self._fraction = np.arctan2(sine, cosine) / np.pi
+        self._fraction = np.minimum(np.arctan2(sine, cosine) / span, 1)
         aligned = sine < 1e-9  # any direction serves: leave to the south
         outward[aligned], inward[aligned] = 1, np.sign(cosine[aligned])
         self._phases = [

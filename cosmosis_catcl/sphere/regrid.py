@@ -98,7 +98,10 @@ def _runs(pixels: IntArray, period: int, size: int, turn: int) -> Iterator[tuple
 
 
 class RingMap:
-    """A map on some `rings` of the `theta` axis, to which points are added."""
+    """A map on some `rings` of the `theta` axis, to which points are added.
+
+    The coefficients reach the lmax of the `theta` axis in l, and that of the `phi` axis in m.
+    """
 
     def __init__(
         self, theta: Axis, phi: Axis, rings: IntArray, spin: int, epsilon: float, threads: int
@@ -165,6 +168,7 @@ class RingMap:
             phi0=np.zeros(count),
             ringstart=np.arange(count, dtype=np.uint64) * np.uint64(length),
             lmax=self.theta.lmax,
+            mmax=self.phi.lmax,
             spin=self.spin,
             nthreads=self.threads,
         )

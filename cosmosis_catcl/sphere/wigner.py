@@ -7,29 +7,68 @@ See "Windows" in docs/method.md.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import comb, sqrt
+from functools import cache
+from math import comb, pi, sqrt
 
 import ducc0
 import numpy as np
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, IntArray
 
 #: Values of d held at once. Enough multipoles for fast matrix products, few enough for the cache.
 BLOCK_VALUES = 500_000
+#: A quadrature that leaves out wide angles keeps at least this many nodes at each end.
+MIN_NODES = 1500
+#: The transform of `smooth_fall` over n steps is exp(-DECAY) beyond the angle 2 DECAY / n.
+DECAY = 16
+
+
+def smooth_fall(count: int) -> FloatArray:
+    """So many values that fall from 1 to 0 as the integral of a Kaiser window."""
+    window = np.kaiser(count + 1, DECAY)
+    return 1 - np.cumsum(window)[:-1] / window.sum()
+
+
+@cache
+def _order_type() -> type:
+    """The integers that ducc0 takes for `mval` and `mstart`: signed up to 0.41, then unsigned."""
+    zero, alm = np.zeros(1, np.uint64), np.zeros((1, 1), complex)
+    try:
+        ducc0.sht.alm2leg(alm=alm, lmax=0, theta=np.ones(1), mval=zero, mstart=zero)
+    except (RuntimeError, TypeError):
+        return np.int64
+    return np.uint64
+
+
+def single_order(m: int) -> dict[str, IntArray]:
+    """The arguments of ducc0's Legendre transforms for coefficients of one m, from l = 0."""
+    return {"mval": np.array([m], _order_type()), "mstart": np.zeros(1, _order_type())}
 
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """Nodes in theta, symmetric about the equator, and weights in cos(theta) that sum to 2."""
+    """Nodes in theta, symmetric about the equator, and their weights in cos(theta)."""
 
     theta: FloatArray
     weights: FloatArray
 
     @classmethod
-    def exact_to(cls, degree: int) -> "Quadrature":
-        """The nodes that integrate polynomials in cos(theta) of this degree exactly."""
+    def exact_to(cls, degree: int, within: float = pi) -> "Quadrature":
+        """The nodes that integrate polynomials in cos(theta) of this degree exactly.
+
+        If the integrand vanishes further than the angle `within` from the poles, most nodes out
+        there are left out. A mask's correlation function does so beyond the footprint's diameter,
+        but for the ringing from the end of its spectrum. The weights fall smoothly from `within`
+        on, so that this ringing still cancels.
+        """
         count = degree // 2 + 1
-        return cls(ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1) / (2 * np.pi))
+        theta, weights = ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1) / (2 * np.pi)
+        inside = int(np.searchsorted(theta, within))
+        kept = max(2 * inside, MIN_NODES)
+        if 3 * kept > count:
+            return cls(theta, weights)
+        weights = weights[:kept] * np.r_[np.ones(inside), smooth_fall(kept - inside)]
+        return cls(np.r_[theta[:kept], theta[-kept:]], np.r_[weights, weights[::-1]])
 
 
 def _recurrence(m: int, n: int, lmax: int) -> tuple[FloatArray, FloatArray]:
@@ -101,11 +140,11 @@ def legendre_spectra(xi: FloatArray, nodes: Quadrature, lmax: int) -> FloatArray
 
 def correlations(spectra: FloatArray, theta: FloatArray) -> FloatArray:
     """Sum of (2l + 1) / 4pi * C_l * P_l(cos theta), for each row of `spectra`."""
-    lmax, zonal = spectra.shape[1] - 1, np.zeros(1, np.uint64)
+    lmax, zonal = spectra.shape[1] - 1, single_order(0)
     norm = np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
     total = np.empty((len(spectra) + 1, len(theta)))
     for i in range(0, len(spectra), 2):  # two rows are the real and imaginary parts of one
         alm = (spectra[i] + 1j * spectra[min(i + 1, len(spectra) - 1)])[None] * norm
-        rings = ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=theta, mval=zonal, mstart=zonal).ravel()
+        rings = ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=theta, **zonal).ravel()
         total[i], total[i + 1] = rings.real, rings.imag
     return total[:-1]
