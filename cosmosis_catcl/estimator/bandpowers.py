@@ -61,7 +61,7 @@ def pair_spectra(
             first = alm(field_set.fields[name])
             for other in (b for a, b in rank_pairs if a == name):
                 second = first if other == name else alm(field_set.fields[other])
-                found[name, other] = cross_spectra(first, second)
+                found[name, other] = cross_spectra(first, second, field_set.resources.cap)
         return found
 
     return distribute_pairs(pairs, work, field_set.resources)
@@ -107,7 +107,8 @@ def rows_of_pairs(
         found: dict[Pair, FloatArray] = {}
         for batch in field_set.resources.progress(batches, "windows"):
             spectra = np.array([masks[pair] for pair in batch])
-            rows = coupling_rows(spectra, field_set.spins(batch[0]), bins, lmax_window)
+            spins, within = field_set.spins(batch[0]), field_set.resources.cap.diameter
+            rows = coupling_rows(spectra, spins, bins, lmax_window, within)
             found.update(zip(batch, rows, strict=True))
         return found
 

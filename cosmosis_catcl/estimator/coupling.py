@@ -60,14 +60,19 @@ def _multiples(spectra: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
 
 
 def coupling_rows(
-    mask_spectra: FloatArray, spins: tuple[int, int], bins: Bins, lmax_window: int
+    mask_spectra: FloatArray,
+    spins: tuple[int, int],
+    bins: Bins,
+    lmax_window: int,
+    within: float = np.pi,
 ) -> FloatArray:
     """M+ and, if both fields have spin, M-, averaged over the l of each bin.
 
     Returns (n_masks, signs, n_bins, lmax_window + 1) for mask spectra (n_masks, lmax_mask + 1).
+    No two points of the masks are further apart than the angle `within`.
     """
     lmax_mask = min(mask_spectra.shape[1] - 1, bins.lmax + lmax_window)
-    nodes = Quadrature.exact_to(bins.lmax + lmax_window + lmax_mask)
+    nodes = Quadrature.exact_to(bins.lmax + lmax_window + lmax_mask, within)
     distinct, index, factors = _multiples(mask_spectra)
     xi = correlations(mask_spectra[distinct, : lmax_mask + 1], nodes.theta) * nodes.weights
     binned = binned_wigner(spins, bins, nodes.theta)

@@ -14,6 +14,7 @@ from ..catalogs.spectra import read_beam, read_fiducial_spectra
 from ..errors import CatclError, error_context
 from ..estimator.request import check_map_resolution
 from ..estimator.results import Pair
+from ..sphere.cap import SPHERE, Cap
 from .non_gaussian import term_adder
 from .request import FieldRequest, Job
 
@@ -74,6 +75,7 @@ class CheckedJob:
 
     Attributes:
         counts: The sources of each field that has a catalog; empty until those have been read.
+        cap: Holds the footprint; the whole sphere until the positions have been looked at.
     """
 
     fields: tuple[FieldInputs, ...]
@@ -82,6 +84,7 @@ class CheckedJob:
     fiducial: Mapping[Pair, FloatArray] | None
     warnings: tuple[str, ...]
     counts: Mapping[str, int] = field(default_factory=dict)
+    cap: Cap = SPHERE
 
     @property
     def maps(self) -> set[MapRequest]:

@@ -16,8 +16,11 @@ from ..covariance.gaussian import map_band_limit
 from ..estimator.bandpowers import BATCH_VALUES
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import components
-from ..runtime.sizes import alm_memory, transform_memory
+from ..runtime.sizes import alm_memory, grid_area, transform_memory
+from ..sphere.alm import modes_below
+from ..sphere.cap import Cap
 from ..sphere.transform_cache import KEPT
+from ..sphere.wigner import MIN_NODES
 from ..tables.files import format_of
 from .check import CheckedJob
 from .request import FieldRequest, Job
@@ -28,6 +31,8 @@ LIBRARIES, ARROW = 160_000_000, 60_000_000
 PIXEL_KEPT, PIXEL_READ = 24, 48
 #: Deprojection reaches this multipole at worst: the bins above it are seldom affected.
 DEPROJECTED_LMAX = 512
+#: The same on a small footprint, times its radius.
+DEPROJECTED_PHASE = 200
 #: The multipole that the dense part of the covariance reaches on the whole sky.
 LEAST_REACH = 50
 
@@ -64,8 +69,10 @@ def stored_alms(job: Job, checked: CheckedJob) -> int:
     for one in checked.fields:
         field = one.request
         masks.add(one.maps.get("completeness") or (one.catalogs or [field.name])[-1])
-        total += (1 + _modes(field)) * alm_memory(job.request.bins.lmax, field.components)
-    return total + len(masks) * alm_memory(job.request.lmax_mask, 1)
+        total += (1 + _modes(field)) * alm_memory(
+            job.request.bins.lmax, field.components, checked.cap
+        )
+    return total + len(masks) * alm_memory(job.request.lmax_mask, 1, checked.cap)
 
 
 def _pair_spins(job: Job) -> list[tuple[int, int]]:
@@ -81,11 +88,14 @@ def _map_count(job: Job, at_worst: bool) -> int:
     return sum(1 + (a == b) + scales * bool(a or b) for a, b in spins)
 
 
-def _local_maps(job: Job, at_worst: bool) -> int:
+def _local_maps(job: Job, cap: Cap, at_worst: bool) -> int:
     """What that covariance holds throughout: its maps, and the windows in narrow bands."""
     request, signs = job.request, sum(1 + bool(a and b) for a, b in _pair_spins(job))
     rows = 8 * signs * len(split_bins(request.bins)) * (request.lmax_window + 1)
-    return _map_count(job, at_worst) * alm_memory(map_band_limit(request.bins), 1) // 2 + rows
+    return (
+        _map_count(job, at_worst) * alm_memory(map_band_limit(request.bins, cap), 1, cap) // 2
+        + rows
+    )
 
 
 def _dense_values(job: Job, checked: CheckedJob, budget: float = AUTO_OPERATIONS) -> int:
@@ -117,62 +127,74 @@ def _is_analytic(job: Job, checked: CheckedJob, at_worst: bool) -> bool:
     )
 
 
-def _low_ell(job: Job, at_worst: bool) -> int:
+def _low_ell(job: Job, cap: Cap, at_worst: bool) -> int:
     """The dense part of the covariance: its basis, masked by each field, and their products."""
     count, slots = len(job.fields), sum(field.components for field in job.fields)
     vectors = int(low_basis.MAX_VECTORS / count**0.25)
     lmax = job.request.bins.lmax
     reach = low_basis.signal_reach(lmax) if at_worst else LEAST_REACH
     values = min(
-        slots * vectors * reach**2, low_basis.MAX_VALUES * count, low_basis.MAX_VALUES_IN_ALL
+        slots * vectors * modes_below(reach, cap),
+        low_basis.MAX_VALUES * count,
+        low_basis.MAX_VALUES_IN_ALL,
     )
     return int(4 * values * (1 + 3 / slots) + 4 * (slots * min(vectors, lmax**2)) ** 2)
 
 
-def _monte_carlo(job: Job) -> int:
+def _monte_carlo(job: Job, cap: Cap) -> int:
     """The Monte Carlo covariance, if every bin needs it, and the transforms of a few draws."""
     bins, slots = job.request.bins, sum(field.components for field in job.fields)
-    held = monte_carlo.monte_carlo_bytes(bins.lmax, len(bins), slots)
+    held = monte_carlo.monte_carlo_bytes(bins.lmax, len(bins), slots, cap)
     doubled = 4 * min(held, monte_carlo.CHEAP_BYTES)  # twice the draws give four times the spectra
     return int(1.5 * min(max(held, doubled), monte_carlo.MAX_BYTES))
 
 
 def steps_on_chunks(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, int]:
     """The steps that also hold a chunk of sources, or arrays that are cut to its size."""
-    request, lmax = job.request, job.request.bins.lmax
+    request, lmax, cap = job.request, job.request.bins.lmax, checked.cap
     widest = max(field.components for field in job.fields)
     transforms = {
-        f"a mask's transform to lmax_mask = {request.lmax_mask}": (request.lmax_mask, 1),
-        f"a field's transform to lmax = {lmax}": (lmax, widest),
+        f"a mask's transform to lmax_mask = {request.lmax_mask}": (request.lmax_mask, 1, cap),
+        f"a field's transform to lmax = {lmax}": (lmax, widest, cap),
     }
     steps = {why: transform_memory(*size) + alm_memory(*size) for why, size in transforms.items()}
     if modes := max(field.components * _modes(field) for field in job.fields):
-        low = min(lmax, DEPROJECTED_LMAX if at_worst else int(request.bins.edges[1]))
+        worst = max(DEPROJECTED_LMAX, int(DEPROJECTED_PHASE / cap.radius))
+        low = min(lmax, worst if at_worst else int(request.bins.edges[1]))
         reach = min(request.lmax_window, max(low + min(low, 512), 256))
-        grids = 16 * (1 + 2 * widest**2) * (low + reach) ** 2
-        cached = min(KEPT, 3 * len(request.pairs) * alm_memory(reach, modes)) * at_worst
-        steps["the removal of means and templates"] = grids + 4 * alm_memory(reach, modes) + cached
+        grids = int(16 * (1 + 2 * widest**2) * grid_area(low + reach, cap))
+        cached = min(KEPT, 3 * len(request.pairs) * alm_memory(reach, modes, cap)) * at_worst
+        steps["the removal of means and templates"] = (
+            grids + 4 * alm_memory(reach, modes, cap) + cached
+        )
     values = _dense_values(job, checked)
     selected = any(plan.cuts or plan.subset for plan in checked.plans.values())
     if values and (at_worst or checked.counts or not selected):
         instead = " (covariance = analytic needs less)"
         steps[f"the exact covariance of {values} values{instead}"] = 48 * values**2
     if _is_analytic(job, checked, at_worst):
-        fine = map_band_limit(request.bins)
+        fine = map_band_limit(request.bins, cap)
         per_field = 44 if at_worst and widest == 2 else 18  # a mask's gradient, or the mask
         steps[f"the covariance's maps for {len(job.fields)} field(s)"] = (
-            _local_maps(job, at_worst)
-            + per_field * (len(job.fields) + 1) * fine**2
-            + transform_memory(fine, 1)
+            _local_maps(job, cap, at_worst)
+            + int(per_field * (len(job.fields) + 1) * grid_area(fine, cap))
+            + transform_memory(fine, 1, cap)
         )
     return steps
 
 
 def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, int]:
     """The steps that hold no chunk."""
-    request, bins = job.request, job.request.bins
+    request, bins, cap = job.request, job.request.bins, checked.cap
     pairs = len(_pair_spins(job))
     nodes = bins.lmax + request.lmax_window + request.lmax_mask
+    nodes = (
+        min(
+            nodes, max(4 * MIN_NODES, int(4 * nodes * cap.diameter / math.pi)) + request.lmax_window
+        )
+        if cap.is_small
+        else nodes
+    )
     bands = len(bins if request.covariance == "none" else split_bins(bins))
     batch = max(min(BATCH_VALUES, pairs * bands * nodes), bands * nodes)
     points, windows = _results(job)
@@ -184,13 +206,13 @@ def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, i
     if request.covariance == "none":
         return steps
     analytic = _is_analytic(job, checked, at_worst)
-    local = _local_maps(job, at_worst) if analytic else 0
+    local = _local_maps(job, cap, at_worst) if analytic else 0
     steps[f"the covariance of {points} points"] = 32 * points**2 + max(3 * windows, local)
     if analytic:
         count = _map_count(job, at_worst)
-        spectra = 16 * count**2 * (map_band_limit(bins) + bins.lmax)
+        spectra = 16 * count**2 * (map_band_limit(bins, cap) + bins.lmax)
         kernels = 16 * min(512, count**2) * bands**2
-        low = max(_low_ell(job, at_worst), _monte_carlo(job) * at_worst) * (
+        low = max(_low_ell(job, cap, at_worst), _monte_carlo(job, cap) * at_worst) * (
             request.covariance == "auto"
         )
         steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = local + max(

@@ -1,11 +1,13 @@
 """Fitting a job into its memory: what is held, what goes to disk, and how large a chunk is."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ..catalogs.source_buffer import bytes_per_source
 from ..errors import CatclError
 from ..runtime.sizes import format_bytes
+from ..sphere.cap import Cap
 from . import costs
 from .check import CheckedJob
 from .request import Job
@@ -18,6 +20,9 @@ READ_ROWS = 2**18
 READ_WORK, CHUNK_WORK = 250, 64
 #: Left free, where there is room, for what the allocator keeps of freed arrays.
 SLACK = 50_000_000
+#: A job that fits is read twice more, to plan for its footprint, only if the whole sphere would
+#: take over so many bytes, and if it has at most so many rows.
+LARGE_JOB, FEW_ROWS = 2_000_000_000, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class MemoryPlan:
         alms_on_disk: Whether transforms are kept on disk between their uses.
         peak: The bytes expected at most. `scratch` is the same for the disk.
         warnings: That the job fits, but not on every footprint.
+        cap: The part of the sphere that was planned for.
     """
 
     limit: int
@@ -39,6 +45,7 @@ class MemoryPlan:
     peak: int
     scratch: int
     warnings: tuple[str, ...]
+    cap: Cap
 
 
 def _longest(job: Job, checked: CheckedJob) -> int:
@@ -48,7 +55,7 @@ def _longest(job: Job, checked: CheckedJob) -> int:
         lengths += [sky.info.pixels for sky in one.maps.values()]
         if "completeness" in one.maps:  # it is subdivided, to less than twice the Nside needed
             nside = 2 * max(job.request.bins.lmax, job.request.lmax_mask // 2, 256)
-            lengths.append(12 * nside**2)
+            lengths.append(int(12 * nside**2 * math.sin(checked.cap.radius / 2) ** 2))
     return max(1, *lengths)
 
 
@@ -60,6 +67,14 @@ def _need(job: Job, checked: CheckedJob, chunk: int, *, at_worst: bool) -> tuple
     largest, size = max((parts | on_chunks | others).items(), key=lambda part: part[1])
     need = sum(parts.values()) + max(max(on_chunks.values()) + chunk, *others.values())
     return need, f"Its largest part, {format_bytes(size)}, is {largest}"
+
+
+def footprint_matters(job: Job, checked: CheckedJob, limit: int) -> bool:
+    """Whether a small footprint would change the plan enough to be worth reading positions for."""
+    maps = sum(sky.info.pixels * (costs.PIXEL_KEPT + costs.PIXEL_READ) for sky in checked.maps)
+    most = _need(job, checked, 0, at_worst=True)[0]
+    large = most + costs.stored_alms(job, checked) > LARGE_JOB and checked.rows <= FEW_ROWS
+    return maps < limit and (most > limit or large)
 
 
 def plan_memory(job: Job, checked: CheckedJob, limit: int, ranks: int) -> MemoryPlan:
@@ -121,10 +136,11 @@ def plan_memory(job: Job, checked: CheckedJob, limit: int, ranks: int) -> Memory
         peak=min(limit, held + peak),
         scratch=sources * (sources > source_buffer) + alm_store * alms_on_disk,
         warnings=(tight,) if most > limit else (),
+        cap=checked.cap,
     )
 
 
 def plan_chunks(job: Job, checked: CheckedJob, plan: MemoryPlan, counts: Mapping[str, int]) -> int:
     """The chunk size once the sources are counted: few enough bring in the exact covariance."""
-    counted = plan_memory(job, replace(checked, counts=counts), plan.limit, ranks=1)
+    counted = plan_memory(job, replace(checked, counts=counts, cap=plan.cap), plan.limit, ranks=1)
     return min(plan.chunk_size, counted.chunk_size)

@@ -1,7 +1,8 @@
 """Step 2 of a job: fit it into the cores and memory of this process, and print that plan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import degrees
 from pathlib import Path
 
 from ..runtime.allocation import allocate
@@ -9,7 +10,8 @@ from ..runtime.display import Display, counted
 from ..runtime.resources import Communicator
 from ..runtime.sizes import format_bytes
 from .check import CheckedJob
-from .memory import MemoryPlan, plan_memory
+from .extent import find_cap
+from .memory import MemoryPlan, footprint_matters, plan_memory
 from .request import Job
 
 
@@ -27,6 +29,8 @@ def plan_job(
 ) -> JobPlan:
     """Plan a job, or refuse it with the memory that it needs."""
     allocation = allocate(comm, job.options.threads, job.options.max_memory)
+    if any(comm.gather(footprint_matters(job, checked, allocation.memory))):
+        checked = replace(checked, cap=find_cap(job, checked, comm))
     memory = plan_memory(job, checked, allocation.memory, comm.size)
     display.message(*_plan_lines(job, checked, memory, allocation.threads, comm.size))
     display.warn(*checked.warnings, *memory.warnings)
@@ -56,6 +60,11 @@ def _plan_lines(
         f"{bins.edges[0]} to {bins.lmax}; lmax_window = {request.lmax_window}, lmax_mask = "
         f"{request.lmax_mask}; covariance = {request.covariance}"
     )
+    if plan.cap.is_small:
+        yield (
+            f"The footprint lies within {degrees(plan.cap.radius):.2g} degrees of its centre, so "
+            f"the fields need only m <= {plan.cap.mmax(bins.lmax)}"
+        )
     each = f" on each of {ranks} ranks" if ranks > 1 else ""
     disk = f"; up to {format_bytes(plan.scratch)} on disk" if plan.scratch else ""
     chunks = f"; chunks of {plan.chunk_size:,} sources" if plan.chunk_size < checked.rows else ""

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import ComplexArray, FloatArray, IntArray
 from .cap import SPHERE, Cap
 
-#: The `cap.MARGIN` of real modes, which serve only the covariance: it leaves out amplitudes of 1e-3.
+#: The `cap.MARGIN` of real modes. They serve the covariance, and may miss amplitudes of 1e-3.
 REAL_MARGIN = 3.5
 
 
