@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +19,16 @@ from ..tables.table import Table, TableOptions
 _MAX_NEGATIVE = 0.2
 #: Column names, in lower case and without punctuation.
 _ROLES = {
-    "centre": r"(z|redshift|bin|zbin)(mid|cent(er|re)?|mean)|zc",
+    "centre": r"(z|redshift|bin|zbin)(mid|cen(t|ter|tre)?|mean)|zc",
     "left": r"(z|redshift|bin|zbin)?((start|low?|lower|min|left)(edge)?|edge)s?z?",
     "right": r"(z|redshift|bin|zbin)?(end|stop|hi|high|upper|max|right)(edge)?s?z?",
     "z": r"z|redshift|zspec|zphot|ztrue",
     "n": r"n|nz|nofz|dndz|pz|pdf|density",
 }
+#: Names of the sources in a bin, of their density per comoving volume, and of a bin's volume.
+_COUNT = r"n(bin|gals?|obj|sources|umber)|counts?|wgals?|(total)?weighted(gals|galaxies|counts?)"
+_PER_VOLUME = r"nbar(z|ofz)?|(comoving|number)+density|ncomoving"
+_VOLUME = r"(shell|comoving|bin|d)?vol(ume)?(bin|shell)?|dv|vbin|vshell"
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +89,8 @@ def _from_table(
 ) -> tuple[str, FloatArray, FloatArray, str | None]:
     roles: dict[str, int] = {}
     for i, name in enumerate(table.names):
-        plain = re.sub(r"[\W_]|(?<=\s)[\[(].*", "", name.lower())
         for role, pattern in _ROLES.items():
-            if re.fullmatch(pattern, plain):
+            if re.fullmatch(pattern, _plain(name)):
                 roles.setdefault(role, i)
     named = roles.pop("n", None)
     if not roles:
@@ -98,16 +102,79 @@ def _from_table(
     others = [i for i, name in enumerate(table.names) if name and i not in roles.values()]
     if not others or max(roles.values()) >= len(table.columns):
         raise CatclError(f"{table.path} needs a column of z and a column of n(z)")
-    column = _pick_column(table, others, named, nz_bin)
-    name = f"column {table.names[column]!r}"
+    factors, counted = _pick_factors(table, others, named, nz_bin)
+    name = "column " + " times ".join(repr(table.names[i]) for i in factors)
+    name += ", a count in each bin," * counted
+    n = read_numeric_columns(table, factors).prod(axis=0)
     if "left" in roles and "right" in roles:
-        left, right, n = read_numeric_columns(table, [roles["left"], roles["right"], column])
+        left, right = read_numeric_columns(table, [roles["left"], roles["right"]])
+        if counted and np.all(right > left):
+            n /= (right - left) / np.mean(right - left)
         return name, (left + right) / 2, n, "centre"
     offered = [role for role in ("centre", "z", "left") if role in roles]
     if not offered:
         raise CatclError(f"{table.path} has only the upper edges of its bins; give the centres")
-    z, n = read_numeric_columns(table, [roles[offered[0]], column])
-    return name, z, n, nz_z or offered[0]
+    z, nz_z = read_numeric_columns(table, [roles[offered[0]]])[0], nz_z or offered[0]
+    if counted and len(z) > 1 and np.all((steps := np.diff(np.sort(z))) > 0):
+        widths = np.append(steps, steps[-1]) if nz_z == "left" else np.gradient(np.sort(z))
+        n[np.argsort(z)] /= widths / widths.mean()
+    return name, z, n, nz_z
+
+
+def _plain(name: str) -> str:
+    """A column's name in lower case, without its unit and punctuation."""
+    return re.sub(r"[\W_]|(?<=\s)[\[(].*|\[.*", "", name.lower())
+
+
+def _pick_factors(
+    table: Table, others: list[int], named: int | None, nz_bin: str | None
+) -> tuple[list[int], bool]:
+    """The columns whose product is n(z), and whether that is a count in each bin.
+
+    Spectroscopic surveys list a density per comoving volume, often called n(z), beside the volume
+    and the count of each shell. That density is not the distribution of the sources in redshift.
+    """
+
+    def called(pattern: str) -> list[int]:
+        return [i for i in others if re.fullmatch(pattern, _plain(table.names[i]))]
+
+    counts, volumes, densities = called(_COUNT), called(_VOLUME), called(_PER_VOLUME)
+    units = {i: f"{table.names[i]} {table.columns[i].unit}".lower() for i in others}
+    densities += [i for i in others if re.search("[mg]pc", units[i]) and i not in volumes]
+    densities += [named] if volumes and named is not None else []
+    if shells := _shell_columns(table, others):
+        densities, volumes, counts = ([i] for i in shells)
+    if nz_bin is None and densities:
+        column = (counts or densities)[0]
+    else:
+        column = _pick_column(table, others, named, nz_bin)
+    if column not in densities:
+        return [column], column in counts
+    if volumes:
+        return [column, volumes[0]], True
+    if nz_bin is None:
+        raise CatclError(
+            f"column {table.names[column]!r} of {table.path} looks like a density per comoving "
+            "volume, and n(z) counts sources per unit redshift; add a column Vol_bin or Nbin, or "
+            "use `nz_column`. If it is per unit redshift, name it in `nz_bin`"
+        )
+    return [column], False
+
+
+def _shell_columns(table: Table, others: list[int]) -> tuple[int, ...] | None:
+    """A density, a volume and their product among the columns, whatever they are called."""
+    if not 3 <= len(others) <= 8:
+        return None
+    try:
+        columns = dict(zip(others, read_numeric_columns(table, others), strict=True))
+    except CatclError:  # a column of text is no fault unless it is the one chosen
+        return None
+    for density, volume, count in permutations(others, 3):
+        n, v, total = columns[density], columns[volume], columns[count]
+        in_range = n.max() < 10 and v.min() >= 0 and v.max() > 100 and total.any()
+        if in_range and np.allclose(n * v, total, rtol=0, atol=0.01 * total.max()):
+            return density, volume, count
+    return None
 
 
 def _pick_column(table: Table, others: list[int], named: int | None, nz_bin: str | None) -> int:

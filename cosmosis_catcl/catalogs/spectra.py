@@ -14,6 +14,8 @@ from ..tables.formats import open_table
 _MAX_ELL = 1_000_000
 _ELL = ("ell", "l", "\u2113", "multipole")
 _BEAM = r"beam|b_?(ell|l)"
+_TEMPERATURE = r"((b_?l|beam|b)_?)?(t|tt|i|temp|temperature)"
+_POLARIZATION = r"((b_?l|beam|b)_?)?(p|e|ee|pol|polari[sz]ation|gradient|grad)"
 
 
 def _at_every_ell(table: FloatArray, path: Path, below: float | None) -> FloatArray:
@@ -27,20 +29,34 @@ def _at_every_ell(table: FloatArray, path: Path, below: float | None) -> FloatAr
     return np.array([np.interp(every, ell, column, left=below) for column in columns])
 
 
-def read_beam(path: str | Path) -> FloatArray:
-    """Read b_ell from ell = 0, out of a table with one column, or with ell and b_ell."""
+def read_beam(path: str | Path, spin: int = 0) -> FloatArray:
+    """Read b_ell from ell = 0, out of a table that may have a column of ell.
+
+    HEALPix's window files have a row for each ell, and columns for temperature and polarisation.
+    A field with `spin` takes the second.
+    """
     table = open_table(path := single(path))
     used = [i for i, name in enumerate(table.names) if name]
-    ell = [i for i in used if table.names[i].lower() in _ELL]
+
+    def called(pattern: str) -> list[int]:
+        return [i for i in used if re.fullmatch(pattern, table.names[i].lower())]
+
+    ell = called("|".join(_ELL))[:1]
+    if not ell and len(used) > 1 and read_numeric_columns(table, used[:1]).max() >= 2:
+        ell = used[:1]
     others = [i for i in used if i not in ell]
-    others = [i for i in others if re.fullmatch(_BEAM, table.names[i].lower())][:1] or others
-    if not ell and len(used) == 2:
-        ell, others = used[:1], used[1:]
-    if len(others) != 1 or (not ell and len(used) > 1):
+    chosen = called(_POLARIZATION if spin else _TEMPERATURE) or called(_BEAM)
+    if not chosen and len(others) == 1:
+        chosen = others
+    unnamed = all(re.fullmatch(r"col\d+", table.names[i]) for i in used)
+    if not chosen and not ell and unnamed and len(used) in (2, 4):  # T and P, or T, E, B and TE
+        chosen = [used[bool(spin)]]
+    if not chosen:
         raise CatclError(
-            f"{path} has the columns {table.names[:10]}; a beam is b_ell alone, or ell and b_ell"
+            f"{path} has the columns {table.names[:10]}; a beam is b_ell alone, ell and b_ell, "
+            "or HEALPix's TEMPERATURE and POLARIZATION"
         )
-    columns = read_numeric_columns(table, ell[:1] + others)
+    columns = read_numeric_columns(table, ell + chosen[:1])
     if not ell:
         return columns[0]
     if columns[0].min() > 2:

@@ -23,14 +23,15 @@ RANDOMS_PER_PIXEL = 25
 def check_completeness(sources: Catalog, completeness: SkyMap, resources: Resources) -> None:
     """Refuse sources where the map is zero or unseen."""
     counts = (
-        np.count_nonzero(~(completeness.at(page.loc)[0] > 0) & (page.weight > 0))
+        np.count_nonzero(~completeness.covers(page.loc) & (page.weight > 0))
         for page in pages(sources, resources)
     )
     outside = int(total(counts, (), resources))
     if outside:
         raise CatclError(
             f"completeness: {outside} of {sources.size} sources lie outside the map, where it is "
-            "zero or unseen; check the map's frame and ordering, or cut them with select"
+            "zero or unseen; check the map's frame and ordering, or leave them out, as "
+            "`outside = drop` does in an ini"
         )
 
 

@@ -6,7 +6,7 @@ first split, so that the map is constant within each. See "Fields" in docs/metho
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import ducc0
 import numpy as np
@@ -19,6 +19,11 @@ from .sources import Catalog, Sources
 
 #: A completeness map is split into at least this many points, which cost next to nothing.
 MIN_POINTS = 500_000
+#: The least weight of a pixel of a map that is masked on input, as a share of the largest weight.
+_LEAST_WEIGHT = 1e-9
+#: Where its mask is zero, such a map is kept if it exceeds this share of its rms, and is refused
+#: if its mean square exceeds this share of that within the mask.
+_FAINT, _UNMASKED = 1e-3, 0.5
 
 
 def read_templates(maps: Sequence[SkyMap], loc: FloatArray, spin: int) -> FloatArray | None:
@@ -85,13 +90,21 @@ def _covered(weights: FloatArray, option: str) -> IntArray:
 
 
 def map_catalog(
-    values: SkyMap, mask: SkyMap | None, spin: int, label: str, templates: Sequence[SkyMap] = ()
+    values: SkyMap,
+    mask: SkyMap | None,
+    spin: int,
+    label: str,
+    templates: Sequence[SkyMap] = (),
+    *,
+    masked_on_input: bool = False,
 ) -> Catalog:
     """The pixels of a map that are seen and not masked, as samples at their centres."""
     if len(values.values) != (2 if spin else 1):
         raise CatclError(
             f"map: spin {spin} needs {2 if spin else 1} component(s), not {len(values.values)}"
         )
+    if mask is None and masked_on_input:
+        raise CatclError("masked_on_input: give the mask that the map was multiplied by")
     if mask is None:
         weights: FloatArray = np.ones((1, len(values.pixels)))
     elif mask.nside != values.nside:
@@ -100,9 +113,40 @@ def map_catalog(
             "bring them to one resolution"
         )
     else:
-        weights = mask.at(_centres(values, values.nside, values.pixels))
+        weights = _at_pixels(mask, values)
     covered = _covered(weights, "mask")
+    if masked_on_input:
+        values, weights = _divided_by_mask(values, weights[0], templates)
+        covered = np.flatnonzero(weights[0])
     return PixelCatalog(values, values.pixels[covered], weights[0, covered], spin, label, templates)
+
+
+def _at_pixels(other: SkyMap, sky: SkyMap) -> FloatArray:
+    """The first component of `other` at the centres of the pixels of `sky`, shape (1, n)."""
+    parts = np.array_split(sky.pixels, len(sky.pixels) // 2**20 + 1)
+    return np.hstack([other.at(_centres(sky, sky.nside, part))[:1] for part in parts])
+
+
+def _divided_by_mask(
+    sky: SkyMap, mask: FloatArray, templates: Sequence[SkyMap]
+) -> tuple[SkyMap, FloatArray]:
+    """Values and weights (1, n) whose product is a map that was masked on input.
+
+    A masked field that was then cut in l rings beyond the edge of its mask, and its low multipoles
+    are right only with that ringing. Those pixels get a weight that adds nothing to the mask.
+    """
+    power, inside = np.sum(sky.values**2, axis=0), mask > 0
+    level = power[inside].mean()
+    beyond = ~inside & (power > _FAINT**2 * level)
+    if beyond.any() and power[~inside].mean() > _UNMASKED * level:
+        raise CatclError(
+            "masked_on_input: the map is about as strong where the mask is zero as elsewhere, so "
+            "it was not multiplied by this mask; check the frames, or set masked_on_input = F"
+        )
+    for template in templates:
+        beyond &= np.isfinite(_at_pixels(template, sky)[0])
+    weights = np.fmax(mask, _LEAST_WEIGHT * np.nanmax(mask))
+    return replace(sky, values=sky.values / weights), (weights * (inside | beyond))[None]
 
 
 def completeness_catalog(sky: SkyMap, templates: Sequence[SkyMap], nside: int) -> PixelCatalog:

@@ -1,16 +1,43 @@
 """HEALPix maps in memory."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import ducc0
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..errors import CatclError
 from .points import rotate, rotate_values
 
 UNSEEN = -1.6375e30
+
+
+@dataclass(frozen=True, eq=False)
+class SubpixelMask:
+    """The holes of a fine mask, which are lost when it is averaged into coarser pixels.
+
+    Attributes:
+        nside, group: The fine resolution, and the fine pixels in a coarse one.
+        cells: The coarse NESTED pixels that have holes, ascending.
+        rows: The row of `bits` for each of `cells`.
+        bits: One bit for each fine pixel, lowest first, which is 0 in a hole.
+    """
+
+    nside: int
+    group: int
+    cells: IntArray
+    rows: IntArray
+    bits: Any
+
+    def in_hole(self, loc: FloatArray) -> BoolArray:
+        """Which points, in the mask's frame, lie in a hole."""
+        pixel = ducc0.healpix.Healpix_Base(self.nside, "NEST").ang2pix(loc)
+        cell, child = np.divmod(pixel, self.group)
+        index = np.minimum(np.searchsorted(self.cells, cell), len(self.cells) - 1)
+        bit = (self.bits[self.rows[index], child >> 3] >> (child & 7)) & 1
+        return (self.cells[index] == cell) & (bit == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +46,15 @@ class SkyMap:
 
     `pixels` are the NESTED indices that hold data, ascending, and `values` has shape
     (n_components, n_pixels). `rotation` takes unit vectors from the map's frame to the frame of
-    the measurement; None means that they are the same.
+    the measurement; None means that they are the same. A mask that was averaged down may keep its
+    holes in `subpixels`.
     """
 
     nside: int
     pixels: IntArray
     values: FloatArray
     rotation: FloatArray | None = None
+    subpixels: SubpixelMask | None = None
 
     @classmethod
     def from_array(cls, values: ArrayLike, *, nest: bool = False) -> "SkyMap":
@@ -57,3 +86,11 @@ class SkyMap:
         index = np.minimum(np.searchsorted(self.pixels, pixel), self.pixels.size - 1)
         values = np.where(self.pixels[index] == pixel, self.values[:, index], np.nan)
         return values if self.rotation is None else rotate_values(values, spin, own, self.rotation)
+
+    def covers(self, loc: FloatArray) -> BoolArray:
+        """Which points lie where a mask is above zero, at the resolution of its file."""
+        inside = self.at(loc)[0] > 0
+        if self.subpixels is not None and len(loc):
+            own = loc if self.rotation is None else rotate(loc, self.rotation.T)
+            inside &= ~self.subpixels.in_hole(own)
+        return inside

@@ -135,3 +135,56 @@ def test_fiducial_spectra_start_at_zero_and_fill_gaps(tmp_path):
     for header, message in [("# ell a:a", "needs a header"), ("# ell a:b b:a", "twice")]:
         with pytest.raises(CatclError, match=message):
             read_fiducial_spectra(saved(tmp_path, f"{header}\n2 1 1\n3 1 1\n"))
+
+
+EDGES = np.array([0.1, 0.2, 0.25, 0.4, 0.5])
+VOLUME = 1e8 * np.diff(EDGES**3)
+DENSITY = np.array([3e-4, 2e-4, 4e-4, 1e-4])
+SHELLS = {
+    "zmid": (EDGES[1:] + EDGES[:-1]) / 2,
+    "zlow": EDGES[:-1],
+    "zhigh": EDGES[1:],
+    "n(z)": DENSITY,
+    "nbar": DENSITY,
+    "wfkp": 1 / (1 + 1e4 * DENSITY),
+    "Nbin": DENSITY * VOLUME,
+    "Vol_bin": VOLUME,
+}
+
+
+@pytest.mark.parametrize(
+    "names, header, nz_bin",
+    [
+        ("zmid zlow zhigh n(z) Nbin Vol_bin", None, None),
+        ("zmid zlow zhigh n(z) Nbin Vol_bin", None, "n(z)"),
+        ("zmid zlow zhigh n(z) Nbin Vol_bin", None, "Nbin"),
+        ("zlow zhigh nbar Vol_bin", None, None),
+        ("zlow zhigh nbar Nbin", None, None),
+        (
+            "zmid zlow zhigh nbar wfkp Vol_bin Nbin",
+            "zcen,zlow,zhigh,nbar,wfkp,shell_vol,total weighted gals",
+            None,
+        ),
+    ],
+)
+def test_a_density_per_volume_becomes_sources_per_redshift(tmp_path, names, header, nz_bin):
+    columns = np.transpose([SHELLS[name] for name in names.split()])
+    np.savetxt(tmp_path / "nz.txt", columns, header=f"area is 100\n{header or names}")
+    found, expected = read_nz(tmp_path / "nz.txt", nz_bin=nz_bin), SHELLS["Nbin"] / np.diff(EDGES)
+    assert_allclose([found.z, found.n / found.n[0]], [SHELLS["zmid"], expected / expected[0]])
+
+
+@pytest.mark.parametrize("name", ["nbar", "n[h^3/Mpc^3]"])
+def test_a_density_per_volume_alone_is_refused(tmp_path, name):
+    with pytest.raises(CatclError, match="per comoving volume"):
+        read_nz(saved(tmp_path, f"z {name}\n0.1 1e-4\n0.2 2e-4\n"))
+
+
+@pytest.mark.parametrize("form", ["fits", "ascii.csv", "ascii.no_header"])
+@pytest.mark.parametrize("names", ["TEMPERATURE POLARIZATION", "T E B TE"])
+def test_window_files_have_a_row_for_each_ell_and_a_column_for_each_spin(tmp_path, form, names):
+    beams = np.exp(-np.outer([1, 2, 3, 4], np.arange(9) ** 2) / 100)
+    beams[1, :2] = 0
+    Table(dict(zip(names.split(), beams, strict=False))).write(tmp_path / "beam", format=form)
+    assert_allclose(read_beam(tmp_path / "beam"), beams[0])
+    assert_allclose(read_beam(tmp_path / "beam", spin=2), beams[1])
