@@ -189,13 +189,13 @@ def _spectra_and_parameters(
     if given.spectra is None:
         from ..config.cosmology_options import CosmologyOptions
         from ..mocks.truth import METHODS, true_spectra
-        from ..theory.cosmology import PARAMETERS
+        from ..theory.parameters import COSMOLOGY_NAMES
 
         with error_context("--cosmology"):
             methods = {
                 item.name: item.type for item in declared(CosmologyOptions) if item.name in METHODS
             }
-            types = dict.fromkeys(PARAMETERS, NUMBER) | methods
+            types = dict.fromkeys((*COSMOLOGY_NAMES, "tau"), NUMBER) | methods
             return true_spectra(fields, _settings(given.cosmology, types), lmax)
     with error_context("--spectra"):
         spectra = read_fiducial_spectra(given.spectra)

@@ -73,6 +73,7 @@ COSMOLOGY_MODULE = Module(
             omega_c="Cold dark matter density",
             omch2="omega_c h^2",
             omega_lambda="1 - omega_m - omega_k",
+            omlamh2="omega_lambda h^2",
             sigma_8="Amplitude; or s_8, a_s or log1e10as",
             s_8="sigma_8 (omega_m / 0.3)^0.5",
             a_s="Primordial amplitude at 0.05 / Mpc",

@@ -9,15 +9,14 @@ from ..errors import CatclError, error_context
 from ..estimator.bins import SPACINGS, WEIGHTINGS, Bins, spaced_edges
 from ..estimator.results import Pair
 from ..runtime.sizes import format_bytes, parse_bytes, transform_memory
+from .fiducial_options import FiducialCosmology
 from .field_options import FieldOptions
 from .options import (
     BOOLEAN,
     COUNT,
     NAMES,
-    NUMBER,
     PAIRS,
     PATH,
-    POSITIVE,
     REQUIRED,
     TEXT,
     Module,
@@ -163,25 +162,6 @@ def _require_sane(lmax: int) -> None:
     if lmax > ABSURD_LMAX:
         need = format_bytes(transform_memory(min(lmax, 10**18), 1))
         raise CatclError(f"one transform to lmax = {lmax:g} would need {need} of memory")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FiducialCosmology:
-    h0: float = option(POSITIVE, REQUIRED, "H₀ / (100 km/s/Mpc).")
-    n_s: float = option(NUMBER, REQUIRED, "Scalar spectral index.")
-    omega_b: float = option(POSITIVE, REQUIRED, "Baryon density.")
-    omega_m: float | None = option(POSITIVE, None, "Matter density, with neutrinos; or `omega_c`.")
-    omega_c: float | None = option(POSITIVE, None, "Cold dark matter density.")
-    sigma_8: float | None = option(POSITIVE, None, "Amplitude; or `s_8`, or `a_s`.")
-    s_8: float | None = option(POSITIVE, None, "σ₈ √(Ω_m / 0.3).")
-    a_s: float | None = option(POSITIVE, None, "Primordial amplitude.")
-    w: float = option(NUMBER, -1.0, "Dark energy equation of state today.")
-    wa: float = option(NUMBER, 0.0, "Its slope with 1 − a.")
-    mnu: float = option(NUMBER, 0.0, "Sum of the neutrino masses, in eV.")
-    omega_k: float = option(NUMBER, 0.0, "Curvature.")
-    transfer_function: str = option(
-        choice("boltzmann_camb", "eisenstein_hu"), "boltzmann_camb", "The linear spectrum."
-    )
 
 
 MEASURE_MODULE = Module(

@@ -20,10 +20,9 @@ def term_adder(
 
     kinds = {field.name: field.kind for field in job.fields}
     biases = {f.name: f.options.bias for f in job.fields if f.options.bias is not None}
-    parameters = {name: v for name, v in vars(job.cosmology).items() if isinstance(v, float)}
     with error_context(f"[{job.section}] non_gaussian"):
         try:
-            cosmology = make_cosmology(parameters, job.cosmology.transfer_function)
+            cosmology = make_cosmology(job.cosmology.parameters, job.cosmology.transfer_function)
         except SampleError as error:
             raise CatclError(f"fiducial_cosmology is impossible: {error}") from None
         return NonGaussian(job.options.non_gaussian, cosmology, kinds, nz, biases).add_to

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from cosmosis.datablock import DataBlock
@@ -49,7 +50,7 @@ class CosmologyOutput:
         return {name: float(value) for name, value in derived.items()}
 
     @cached_property
-    def _tables(self) -> dict[str, dict[str, FloatArray | float]]:
+    def _tables(self) -> dict[str, dict[str, Any]]:
         solution, growth = self.solution, self.solution.universe.growth
         scalars = {k: float(v) for k, v in solution.scalars.items() if k not in self._derived}
         matter = self.parameters.omega_m**0.5 * self.parameters.h0 / HUBBLE_DISTANCE

@@ -4,6 +4,7 @@ The tables hold H(z), the linear growth, and the linear and non-linear P(k, z). 
 docs/theory.md.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -13,17 +14,13 @@ import pyccl
 from camb.baseconfig import CAMBFortranError
 
 from ..arrays import FloatArray
-from ..errors import CatclError
-from .parameters import AMPLITUDES, CosmologicalParameters, Method, canonical
+from ..errors import CatclError, CatclWarning
+from .parameters import AMPLITUDES as AMPLITUDES
+from .parameters import CosmologicalParameters, Method, canonical, ignored_by_method
 from .parameters.neutrinos import ccl_arguments
 from .universe import HUBBLE_DISTANCE, Expansion, Growth, Power, SampleError, Universe
 
 DENSITIES = ("omega_m", "omega_c")
-#: The plainest names for a cosmology. `make_cosmology` also takes the others of `canonical`.
-PARAMETERS = (
-    *("h0", "n_s", "omega_b", *DENSITIES, *AMPLITUDES),
-    *("w", "wa", "mnu", "omega_k", "nnu", "omega_lambda"),
-)
 
 #: The tables reach past last scattering, for CMB lensing.
 Z_MAX = 1200.0
@@ -52,7 +49,11 @@ def make_cosmology(
     Missing or conflicting names raise CatclError, and impossible values SampleError.
     """
     method = Method(transfer_function, matter_power_spectrum)
-    return ccl_cosmology(canonical(parameters, method), method)
+    cosmology = ccl_cosmology(canonical(parameters, method), method)
+    fixed = {name: (value, value) for name, value in parameters.items()}
+    for message in ignored_by_method(fixed, method, by_pyccl=True):
+        warnings.warn(message, CatclWarning, stacklevel=2)
+    return cosmology
 
 
 def ccl_cosmology(parameters: CosmologicalParameters, method: Method) -> pyccl.Cosmology:

@@ -70,6 +70,9 @@ inputs:
     omega_lambda:
       meaning: 1 - omega_m - omega_k
       type: real
+    omlamh2:
+      meaning: omega_lambda h^2
+      type: real
     sigma_8:
       meaning: Amplitude; or s_8, a_s or log1e10as
       type: real

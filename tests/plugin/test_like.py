@@ -276,7 +276,11 @@ def test_two_ranks_give_the_serial_likelihoods(data, tmp_path):
 
 @pytest.mark.parametrize(("arguments", "ranks"), [(["--mpi"], 2), (["--smp", "2"], 1)])
 def test_a_misconfiguration_met_by_a_worker_ends_the_whole_run(data, tmp_path, arguments, ranks):
-    ini = sampler_ini(tmp_path, data[0], "grid", {"nsample_dimension": 8}, {"a_s": 2e-9})
+    ini = sampler_ini(tmp_path, data[0], "grid", {"nsample_dimension": 8})
+    ini.with_name("values.ini").write_text(
+        ini.with_name("values.ini").read_text().replace("b1 =", "b2 =")
+    )
     result = cosmosis(ini, *arguments, ranks=ranks)
     assert result.returncode != 0
-    assert "error: catcl_cosmology: give only one of" in result.stderr
+    assert "error: catcl_theory: " in result.stderr
+    assert "b1" in result.stderr

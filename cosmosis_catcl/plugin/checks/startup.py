@@ -17,6 +17,7 @@ from ...config.theory_options import THEORY_MODULE
 from ...errors import CatclError
 from ...runtime.display import Display, plain_warnings
 from ...theory.models import Key
+from ...theory.parameters import Method, ignored_by_method
 from ...theory.universe import SampleError
 from ..compat import after_first_sample, communicator_of_chain
 from ..like import LikeStep
@@ -30,7 +31,7 @@ from ..values import (
     typed_parameters,
 )
 from .spelling import misplaced_in_ini, stray_priors, vocabulary
-from .unread import TAU, ignored_by_method, keys_read, unread_parameters
+from .unread import TAU, keys_read, unread_parameters
 
 T = TypeVar("T")
 
@@ -86,7 +87,10 @@ def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
         yield from unread_parameters(unread, _theory_sections(pipeline))
     for name in cosmology:
         method = ini.module_section(name).parse(CosmologyOptions).method
-        yield from ignored_by_method(typed_cosmology(), method)
+        ranges = {key: (item.low, item.high) for key, item in typed_cosmology().items()}
+        yield from (f"[{COSMOLOGY}] {message}" for message in ignored_by_method(ranges, method))
+        if method.transfer_function != "boltzmann_camb" and method.camb_k_max != Method.camb_k_max:
+            yield f"[{name}] camb_k_max has no effect without transfer_function = boltzmann_camb"
 
 
 def _note_tau(unread: dict[Key, TypedParameter]) -> None:

@@ -1,4 +1,4 @@
-"""Names the parameters of the values file that no module reads, or that the settings ignore."""
+"""Names the parameters of the values file that no module reads."""
 
 from collections.abc import Collection, Iterator, Mapping
 
@@ -6,8 +6,6 @@ from cosmosis.datablock import DataBlock
 
 from ...config.block_layout import COSMOLOGY
 from ...theory.models import Key
-from ...theory.parameters import DEFAULTS, NEUTRINOS, SYNONYMS, Method
-from ...theory.parameters.neutrinos import HIERARCHIES
 from ..values import TypedParameter
 from .spelling import advice, vocabulary
 
@@ -38,38 +36,3 @@ def unread_parameters(
     for (section, hint), names in groups.items():
         cause = f"no module reads {'it' if len(names) == 1 else 'them'}"
         yield f"[{section}] {', '.join(names)}: {cause}" + (f"; {hint}" if hint else "")
-
-
-def ignored_by_method(typed: Mapping[str, TypedParameter], method: Method) -> Iterator[str]:
-    """Warnings of the cosmological parameters and options that `method` leaves out of P(k)."""
-
-    def set_apart(usual: Collection[str], default: float, margin: float = 0) -> list[str]:
-        """The typed forms of the `usual` names that are varied, or are not at the `default`."""
-        return [
-            name
-            for name, item in typed.items()
-            if SYNONYMS.get(name, (name,))[0] in usual
-            and (item.varied or not abs(item.start - default) <= margin)
-        ]
-
-    transfer, massive = method.transfer_function, set_apart(NEUTRINOS, 0)
-    counted = set_apart(["num_massive_neutrinos"], 3)
-    ignored = []
-    if not transfer.startswith("boltzmann"):
-        ignored += massive + set_apart(["nnu"], DEFAULTS["nnu"], 0.01)
-    if transfer != "boltzmann_camb":
-        ignored += set_apart(["yhe"], 0.245, 0.002)
-        if method.camb_k_max != Method.camb_k_max:
-            yield f"camb_k_max has no effect with transfer_function = {transfer}"
-    if ignored:
-        yield (
-            f"[{COSMOLOGY}] {', '.join(ignored)}: transfer_function = {transfer} ignores the "
-            "effect on the shape of the linear P(k); use boltzmann_camb"
-        )
-    if massive and counted and method.mass_split in HIERARCHIES:
-        yield (
-            f"[{COSMOLOGY}] {counted[0]}: it is ignored, as mass_split = {method.mass_split} "
-            "shares the mass among three neutrinos"
-        )
-    if not massive and set_apart(["num_massive_neutrinos"], 0):
-        yield f"[{COSMOLOGY}] num_massive_neutrinos: it has no effect while mnu is 0 or absent"

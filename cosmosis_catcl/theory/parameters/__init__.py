@@ -8,11 +8,14 @@ from .canonical_form import (
     HALO_NAMES,
     NEUTRINOS,
     SYNONYMS,
+    UNMODELLED,
     CosmologicalParameters,
     Method,
     canonical,
+    with_defaults,
 )
 from .densities import MissingParameterError
+from .ignored import ignored_by_method
 
 __all__ = [
     "AMPLITUDES",
@@ -22,8 +25,11 @@ __all__ = [
     "HALO_NAMES",
     "NEUTRINOS",
     "SYNONYMS",
+    "UNMODELLED",
     "CosmologicalParameters",
     "Method",
     "MissingParameterError",
     "canonical",
+    "ignored_by_method",
+    "with_defaults",
 ]

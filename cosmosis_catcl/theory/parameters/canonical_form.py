@@ -27,6 +27,7 @@ SYNONYMS: dict[str, tuple[str, Callable[[float], float]]] = {
     "hubble": ("h0", lambda value: value / 100),
     "log1e10as": ("a_s", lambda value: exp(min(value, 100)) * 1e-10),
     "a_s_1e9": ("a_s", lambda value: value * 1e-9),
+    **dict.fromkeys(("sigma8_input", "sigma_8_input"), ("sigma_8", float)),
     "massive_nu": ("num_massive_neutrinos", float),
     **dict.fromkeys(("w0", "w_0"), ("w", float)),
     "w_a": ("wa", float),
@@ -56,6 +57,11 @@ COSMOLOGY_NAMES = (
     *("n_s", "yhe", "num_massive_neutrinos"),
     *SYNONYMS,
     *UNMODELLED,
+)
+_ALTERNATIVES = (
+    AMPLITUDES,
+    ("omega_b", "ombh2", "baryon_fraction"),
+    ("omega_m", "ommh2", "omega_c", "omch2", "omega_lambda", "omlamh2"),
 )
 _POSITIVE = {*DENSITY_NAMES, *AMPLITUDES, "nnu", "tcmb", "yhe"} - {"omega_lambda", "omlamh2"}
 
@@ -106,6 +112,8 @@ def canonical(
     SampleError.
     """
     values = DEFAULTS | _usual_names(raw)
+    # `consistency` may derive the neutrinos as a difference, which is zero only to rounding.
+    values |= {name: 0.0 for name in NEUTRINOS if abs(values.get(name, 1)) < 1e-12}
     _check_names(values, method)
     nonlinear, version = _nonlinear_model(values, method)
     for name, value in values.items():
@@ -116,7 +124,7 @@ def canonical(
         if name in NEUTRINOS and value < 0:
             raise SampleError(f"{name} = {value:g} is negative")
     mass_split = _mass_split(values, method)
-    first = {"h0", *(SYNONYMS[name][0] if name in SYNONYMS else name for name in typed)}
+    first = {"h0", *map(usual_name, typed)}
     densities, mnu = _densities_and_mass(values, first, mass_split)
     sigma_8 = values.get("sigma_8")
     if "s_8" in values:
@@ -139,6 +147,18 @@ def canonical(
         hmcode_a=values.get("a"),
         hmcode_eta=eta,
     )
+
+
+def usual_name(name: str) -> str:
+    """The name that `name` is a synonym of, or else itself."""
+    return SYNONYMS[name][0] if name in SYNONYMS else name
+
+
+def with_defaults(changes: Mapping[str, float], defaults: Mapping[str, float]) -> dict[str, float]:
+    """`changes`, with each of the `defaults` for which they give no other form."""
+    given = set(map(usual_name, changes))
+    replaced = given.union(*(forms for forms in _ALTERNATIVES if given.intersection(forms)))
+    return {name: v for name, v in defaults.items() if name not in replaced} | dict(changes)
 
 
 def _require_agreement(
