@@ -12,8 +12,9 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..estimator.results import Pair
-from ..theory.cosmology import AMPLITUDES, DENSITIES, make_cosmology
+from ..theory.cosmology import make_cosmology
 from ..theory.models.linear_bias import BIAS_SECTIONS
+from ..theory.parameters import with_defaults
 from ..theory.spectra import angular_spectra
 from ..theory.tracers import Physics, number_tracers
 from .sky import consistent_spectra
@@ -35,11 +36,7 @@ def true_spectra(
     A scalar map is the CMB lensing convergence. A field with no model is independent of the
     others, with unit variance and a spectrum that falls as (l + 10)^-2.
     """
-    parameters = dict(FIDUCIAL)
-    for alternatives in (DENSITIES, AMPLITUDES):
-        if changes.keys() & alternatives:
-            del parameters[alternatives[0]]
-    parameters |= {key: value for key, value in changes.items() if key not in METHODS}
+    parameters = with_defaults({k: v for k, v in changes.items() if k not in METHODS}, FIDUCIAL)
     values = {"cosmological_parameters": parameters}
 
     by_name = {field.name: field for field in fields}

@@ -15,12 +15,9 @@ from camb.baseconfig import CAMBFortranError
 
 from ..arrays import FloatArray
 from ..errors import CatclError, CatclWarning
-from .parameters import AMPLITUDES as AMPLITUDES
 from .parameters import CosmologicalParameters, Method, canonical, ignored_by_method
 from .parameters.neutrinos import ccl_arguments
 from .universe import HUBBLE_DISTANCE, Expansion, Growth, Power, SampleError, Universe
-
-DENSITIES = ("omega_m", "omega_c")
 
 #: The tables reach past last scattering, for CMB lensing.
 Z_MAX = 1200.0

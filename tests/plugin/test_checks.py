@@ -80,6 +80,13 @@ def test_a_parameter_that_cannot_act_is_named_in_setup(data, capsys, section, na
     assert message in line
 
 
+def test_the_shifts_are_looked_for_in_the_section_that_the_ini_names(data, capsys):
+    values = with_values({"shifts": {"bias_1": 0.1}, "wl_photoz_errors": {"bias_2": 0.1}})
+    pipeline(data, values, theory={"photoz_section": "shifts"})
+    (line,) = warned(capsys)
+    assert re.search(r"\[wl_photoz_errors] bias_2: .* belongs in .*\[shifts]", line)
+
+
 @pytest.fixture
 def other_module(tmp_path):
     """A likelihood that reads [supernova] alpha and, in steps, [supernova] index."""

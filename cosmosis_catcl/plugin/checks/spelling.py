@@ -3,13 +3,16 @@
 import difflib
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import partial
 
 from ...config.block_layout import COSMOLOGY, HALO_MODEL
 from ...config.ini import Ini
 from ...config.modules import MODULES
 from ...config.options import MODULE_KEYS, declared
-from ...theory.models import Key, declared_parameters
+from ...config.theory_options import THEORY_MODULE
+from ...theory.models import Key, declared_parameters, psf
 from ...theory.parameters import COSMOLOGY_NAMES, HALO_NAMES
+from ...theory.tracers import PHOTOZ_SECTION
 
 #: Names from papers and other programs that are too far from ours for a spelling match.
 OTHER_WORDS = {
@@ -28,11 +31,17 @@ OTHER_WORDS = {
 RUN_SECTIONS = ("runtime", "pipeline", "output", "summary")
 
 
-def vocabulary() -> dict[str, list[str]]:
-    """Our sections of a values file, with their keys. ``{}`` stands for a number."""
+def vocabulary(ini: Ini) -> dict[str, list[str]]:
+    """Our sections of the values file of `ini`, with their keys. ``{}`` stands for a number."""
     sections = {COSMOLOGY: [*COSMOLOGY_NAMES, "tau"], HALO_MODEL: list(HALO_NAMES)}
     for parameter in declared_parameters():
         sections.setdefault(parameter.section, []).append(parameter.name)
+    for name in ini.sections_of(THEORY_MODULE.file_name)[:1]:
+        option = partial(ini.parser.get, name)
+        photoz = option("photoz_section", fallback="").strip("\"' ").lower() or PHOTOZ_SECTION
+        shifts, sections[PHOTOZ_SECTION] = sections[PHOTOZ_SECTION], []
+        sections.setdefault(photoz, []).extend(shifts)
+        sections[psf.SECTION] = option("psf_fields", fallback="").lower().replace(",", " ").split()
     return sections
 
 
@@ -67,7 +76,8 @@ def advice(key: Key, words: Mapping[str, list[str]]) -> str | None:
     """What was probably meant by `key`, which is a section and a name of the values file."""
     section, name = key
     names = {other: _spelled(patterns, name) for other, patterns in words.items()}
-    if name in names.get(section, ()):
+    # The file of n(z) modes says which of their two forms, u_i and u_i_j, is read.
+    if name in names.get(section, ()) or (section in names and re.fullmatch(r"u(_\d+)+", name)):
         return None
     homes = [other for other in names if name in names[other]]
     if section not in names and (meant := nearest(section, homes, 0.6) or nearest(section, names)):
@@ -90,7 +100,7 @@ def misplaced_in_ini(ini: Ini, samplers: Collection[str], *, alone: bool) -> Ite
     An unknown key in the section of one of our modules is an error, and is not dealt with here.
     Unless our modules are `alone` in the pipeline, another may read anything in [DEFAULT].
     """
-    parser, words = ini.parser, vocabulary()
+    parser, words = ini.parser, vocabulary(ini)
     own = {name: dict(parser.items(name, raw=True, defaults=False)) for name in parser.sections()}
     defaults = dict(parser.defaults())
     text = " ".join(str(value) for keys in (*own.values(), defaults) for value in keys.values())

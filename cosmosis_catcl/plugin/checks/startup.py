@@ -10,7 +10,7 @@ from cosmosis import Inifile, LikelihoodPipeline
 from cosmosis.datablock import DataBlock
 from cosmosis.samplers import Sampler
 
-from ...config.block_layout import COSMOLOGY, HALO_MODEL
+from ...config.block_layout import COSMOLOGY
 from ...config.cosmology_options import COSMOLOGY_MODULE, CosmologyOptions
 from ...config.ini import Ini
 from ...config.theory_options import THEORY_MODULE
@@ -30,7 +30,7 @@ from ..values import (
     typed_cosmology,
     typed_parameters,
 )
-from .spelling import misplaced_in_ini, stray_priors, vocabulary
+from .spelling import misplaced_in_ini, stray_priors
 from .unread import TAU, keys_read, unread_parameters
 
 T = TypeVar("T")
@@ -66,13 +66,6 @@ def _sections(pipeline: LikelihoodPipeline, file: str = THEORY_MODULE.file_name)
     return [m.name for m in pipeline.modules if str(getattr(m, "filename", "")).endswith(file)]
 
 
-def _theory_sections(pipeline: LikelihoodPipeline) -> set[str]:
-    """The sections of the values file that catcl_theory reads, before its setup can tell."""
-    named = (pipeline.options.get(s, "photoz_section", fallback="") for s in _sections(pipeline))
-    sections = {name.strip("\"'").lower() for name in named}
-    return sections and (sections | vocabulary().keys()) - {COSMOLOGY, HALO_MODEL}
-
-
 def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
     """What can be told at once. It comes first, as it may explain why a setup fails."""
     typed, alone = typed_parameters(), not other_modules()
@@ -84,7 +77,7 @@ def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
     if alone:
         unread = {key: item for key, item in typed.items() if not (cosmology and key in KEYS)}
         _note_tau(unread)
-        yield from unread_parameters(unread, _theory_sections(pipeline))
+        yield from unread_parameters(unread, ini, projected=bool(_sections(pipeline)))
     for name in cosmology:
         method = ini.module_section(name).parse(CosmologyOptions).method
         ranges = {key: (item.low, item.high) for key, item in typed_cosmology().items()}
@@ -115,11 +108,11 @@ class _FirstSample:
         if not self._alone:
             read = keys_read(block)
             unread = {key: item for key, item in self._typed.items() if key not in read}
-            projects = theory is not None and not theory.options.block_spectra
-            reported = _theory_sections(self._pipeline) if projects else ()
+            projected = theory is not None and not theory.options.block_spectra
             if succeeded:
                 _note_tau(unread)
-            warn(unread_parameters(unread, reported, certain=succeeded))
+            ini = Ini(self._pipeline.options)
+            warn(unread_parameters(unread, ini, projected=projected, certain=succeeded))
         ours = _sections(self._pipeline, COSMOLOGY_MODULE.file_name)
         if succeeded and theory and ours and theory.predictor.projector:
             with suppress(SampleError):  # CAMB may fail at a higher k, and the chain need not.

@@ -1,10 +1,11 @@
 """Names the parameters of the values file that no module reads."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from cosmosis.datablock import DataBlock
 
-from ...config.block_layout import COSMOLOGY
+from ...config.block_layout import COSMOLOGY, HALO_MODEL
+from ...config.ini import Ini
 from ...theory.models import Key
 from ..values import TypedParameter
 from .spelling import advice, vocabulary
@@ -20,14 +21,15 @@ def keys_read(block: DataBlock) -> set[Key]:
 
 
 def unread_parameters(
-    unread: Mapping[Key, TypedParameter], reported: Collection[str], *, certain: bool = True
+    unread: Mapping[Key, TypedParameter], ini: Ini, *, projected: bool, certain: bool = True
 ) -> Iterator[str]:
     """Warnings of the `unread` parameters, one for each section and piece of advice.
 
-    Those with no advice are left out if catcl_theory names them itself, as it does for the sections
-    `reported`, or if it is not `certain` that no module reads them.
+    Those with no advice are left out if catcl_theory names them itself, as it does in its own
+    sections if it has `projected` the spectra, or if it is not `certain` that no module reads them.
     """
-    words = vocabulary()
+    words = vocabulary(ini)
+    reported = words.keys() - {COSMOLOGY, HALO_MODEL} if projected else set()
     groups: dict[tuple[str, str | None], list[str]] = {}
     for key, item in unread.items():
         hint = advice(key, words)
