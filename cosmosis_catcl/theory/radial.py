@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import Akima1DInterpolator
-from scipy.special import expit
 
 from ..arrays import FloatArray
 from ..errors import CatclError
@@ -21,6 +20,9 @@ from .universe import SampleError
 Z_MIN = 1e-6
 #: No distribution gets more nodes than this, however sharp its edges.
 MAX_NODES = 2500
+#: Away from a distribution, each cell is wider than the last by at most this fraction. An abrupt
+#: change would spoil the integrals of the broader distributions that overlap it.
+MAX_GROWTH = 0.15
 
 
 class Distribution:
@@ -118,8 +120,8 @@ class RadialGrid:
             step, (low, high) = distribution.step(tolerance), distribution.span(1e-3)
             # The margin leaves room for photo-z shifts.
             margin, ramp = 0.05 + 4 * step, max(2 * step, 0.01)
-            plateau = expit((z - low + margin) / ramp) * expit((high + margin - z) / ramp)
-            extra += (plateau / step) ** 4
+            outside = ramp * np.logaddexp(0, np.array([low - margin - z, z - high - margin]) / ramp)
+            extra += (step + MAX_GROWTH * outside.sum(axis=0)) ** -4
         density = (density**4 + extra) ** 0.25
         count = cumulative_trapezoid(density, z, initial=0)
         cells = int(np.ceil(count[-1]))
