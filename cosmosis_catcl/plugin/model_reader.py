@@ -1,6 +1,6 @@
 """Reads the nuisance parameters of each sample from the data block, and chooses the models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from cosmosis.datablock import DataBlock
 
@@ -14,18 +14,20 @@ from .block_nz import applied_to_nz
 from .samples import read_number
 
 
-def _applied_a_mod(block: DataBlock) -> str | None:
-    """The earlier module, such as the standard library's amod, that put A_mod into P(k)."""
-    module, read = "", False
+def _inputs_of(block: DataBlock, sections: Collection[str]) -> dict[Key, str]:
+    """The keys that an earlier module read before it wrote to one of `sections`, with its name."""
+    inputs: dict[Key, str] = {}
+    read: dict[Key, str] = {}
+    module = ""
     for index in range(block.get_log_count()):
         action, section, name, _ = block.get_log_entry(index)
         if action == "MODULE-START":
-            module, read = section, False
-        elif action.startswith("READ") and (section.lower(), name.lower()) == A_MOD:
-            read = True
-        elif read and action in ("WRITE-OK", "REPLACE-OK") and section.lower() == NONLINEAR:
-            return module
-    return None
+            module, read = section, {}
+        elif action.startswith("READ"):
+            read[section.lower(), name.lower()] = module
+        elif action in ("WRITE-OK", "REPLACE-OK") and section.lower() in sections:
+            inputs |= read
+    return inputs
 
 
 class ModelReader:
@@ -45,8 +47,13 @@ class ModelReader:
         return tuple(key for section in sections for key in block.keys(section))
 
     def unused(self, block: DataBlock) -> list[str]:
-        applied = self._applied_to_nz(block)
+        applied = self._applied_to_nz(block) + self._converted(block)
         return self.catalog.unused(key for key in self._present(block) if key not in applied)
+
+    def _converted(self, block: DataBlock) -> list[Key]:
+        """Keys that are not ours, from which earlier modules have derived some that are."""
+        inputs = _inputs_of(block, self.catalog.sections)
+        return [key for key in inputs if not any(m.declares(key) for m in self.catalog.models)]
 
     def _applied_to_nz(self, block: DataBlock) -> list[Key]:
         """The parameters of the n(z) that earlier modules have put into the block's n(z)."""
@@ -58,7 +65,9 @@ class ModelReader:
         return applied
 
     def _select(self, block: DataBlock, present: Sequence[Key]) -> Selection:
-        if A_MOD in present and (module := _applied_a_mod(block)):
+        converted = self._converted(block)
+        present = [key for key in present if key not in converted]
+        if A_MOD in present and (module := _inputs_of(block, [NONLINEAR]).get(A_MOD)):
             print(f"The module {module} has applied a_mod to P(k), so catcl_theory does not.")
             present = [key for key in present if key != A_MOD]
         if applied := self._applied_to_nz(block):

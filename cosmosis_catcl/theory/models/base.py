@@ -29,6 +29,7 @@ class Parameter:
         name: In lower case. ``{}`` stands for a field's number among those of its kind, from 1.
         default: Its value if the model is chosen without it.
         required: Whether choosing the model without it is an error.
+        needs: It has no effect unless one of these parameters of its section is present.
     """
 
     section: str
@@ -36,6 +37,7 @@ class Parameter:
     meaning: str
     default: float | None = None
     required: bool = False
+    needs: tuple[str, ...] = ()
 
     def matches(self, key: Key) -> bool:
         """Whether `key` is this parameter, for a field of any number."""

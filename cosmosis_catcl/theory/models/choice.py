@@ -1,5 +1,6 @@
 """Chooses the models by the parameters that are present, and applies them to one sample."""
 
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,17 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import FloatArray
-from ...errors import CatclError
+from ...errors import CatclError, CatclWarning
 from ..limber import LimberGrid
 from ..radial import Distribution, Redshifts
 from ..tracers import TRACER_KINDS, Field, LineOfSight, Nuisance, Physics, Tracer
 from .base import Key, Model, Values
 from .registry import MODELS
 
-#: Other programs' sections for models that we lack, and what to use instead.
+#: Other programs' sections for models that we lack: their kind of field, and what to use instead.
 FOREIGN_SECTIONS = {
-    "galaxy_bias": "[bin_bias] for linear bias and [nonlinear_bias] for one-loop bias",
-    "ia_parameters": "[intrinsic_alignment_parameters]",
+    "galaxy_bias": ("clustering", "[bin_bias] for linear and [nonlinear_bias] for one-loop bias"),
+    "ia_parameters": ("shear", "[intrinsic_alignment_parameters]"),
 }
 
 
@@ -116,6 +117,7 @@ class ModelCatalog:
                 name: _keys_present(model, name, own, present)
                 for name, own in _keys_by_field(model, used).items()
             }
+            _warn_of_ignored(model, present)
             absent = [
                 p.name
                 for p in model.parameters
@@ -140,10 +142,10 @@ class ModelCatalog:
                     f"{_written([key])} belongs to no model of ours, and would have no effect. "
                     f"{known}. For any other model, use block_spectra = T"
                 )
-            if key[0] in FOREIGN_SECTIONS and {"shear", "clustering"}.intersection(kinds):
+            if key[0] in FOREIGN_SECTIONS and FOREIGN_SECTIONS[key[0]][0] in kinds:
                 raise CatclError(
                     f"{_written([key])} belongs to no model of ours, and would have no effect; use "
-                    f"{FOREIGN_SECTIONS[key[0]]}, or block_spectra = T"
+                    f"{FOREIGN_SECTIONS[key[0]][1]}, or block_spectra = T"
                 )
 
 
@@ -160,6 +162,14 @@ def _named_rival(rivals: Sequence[Model], present: Collection[Key]) -> Model | N
         owners.setdefault(next(m.name for m in rivals if m.declares(key)), []).append(key)
     listed = " and ".join(f"{name} ({_written(keys)})" for name, keys in owners.items())
     raise CatclError(f"the parameters name rival models of {rivals[0].role}: {listed}; keep one")
+
+
+def _warn_of_ignored(model: Model, present: Collection[Key]) -> None:
+    for p in model.parameters:
+        unmet = p.needs and not any((p.section, name) in present for name in p.needs)
+        if unmet and (given := [key for key in present if p.matches(key)]):
+            message = f"{_written(given)} has no effect without {' or '.join(p.needs)}"
+            warnings.warn(message, CatclWarning, stacklevel=2)
 
 
 def _keys_by_field(model: Model, tracers: Sequence[Tracer]) -> dict[str, dict[str, Key]]:

@@ -33,8 +33,12 @@ class Nla(Model):
     owns_section = True
     parameters: tuple[Parameter, ...] = (
         Parameter(SECTION, "a", "NLA and NLA-M: the amplitude", 0),
-        Parameter(SECTION, "alpha", "NLA and NLA-M: its power of (1 + z) / (1 + z0)", 0),
-        Parameter(SECTION, "z0", "NLA and NLA-M: the pivot redshift; 0 if absent", 0),
+        Parameter(
+            SECTION, "alpha", "NLA and NLA-M: its power of (1 + z) / (1 + z0)", 0, needs=("a",)
+        ),
+        Parameter(
+            SECTION, "z0", "NLA and NLA-M: the pivot redshift; 0 if absent", 0, needs=("alpha",)
+        ),
     )
 
     def amplitude(self, values: Values) -> float:

@@ -64,10 +64,12 @@ class Tatt(Model):
     parameters = (
         Parameter(SECTION, "a1", "TATT: the amplitude of tidal alignment; 0 if absent", 0),
         Parameter(SECTION, "a2", "TATT: the amplitude of tidal torquing; 0 if absent", 0),
-        Parameter(SECTION, "alpha1", "TATT: a1's power of (1 + z) / (1 + z_piv)", 0),
-        Parameter(SECTION, "alpha2", "TATT: a2's power of (1 + z) / (1 + z_piv)", 0),
-        Parameter(SECTION, "bias_ta", "TATT: the sources' density weighting; 0 if absent", 0),
-        Parameter(SECTION, "z_piv", "TATT: the pivot redshift; 0 if absent", 0),
+        Parameter(SECTION, "alpha1", "TATT: a1's power of (1 + z) / (1 + z_piv)", 0, needs=("a1",)),
+        Parameter(SECTION, "alpha2", "TATT: a2's power of (1 + z) / (1 + z_piv)", 0, needs=("a2",)),
+        Parameter(SECTION, "bias_ta", "TATT: density weighting; 0 if absent", 0, needs=("a1",)),
+        Parameter(
+            SECTION, "z_piv", "TATT: the pivot redshift; 0 if absent", 0, needs=("alpha1", "alpha2")
+        ),
     )
 
     def note(self, absent: Sequence[str]) -> str | None:

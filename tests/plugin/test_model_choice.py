@@ -1,0 +1,147 @@
+"""How a values file chooses the models of alignments and bias, and what is refused."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from theory_support import BIASES, ccl_cosmology, pipeline, prediction, run, write_foreign
+
+from cosmosis_catcl.errors import CatclError, CatclWarning
+from cosmosis_catcl.theory.models import MODELS, choice
+from cosmosis_catcl.theory.prediction import predict
+
+IA = "intrinsic_alignment_parameters"
+TATT = {"a1": 0.7, "a2": -1.36, "alpha1": -1.7, "alpha2": -2.5, "bias_ta": 1.0, "z_piv": 0.62}
+NLA_M = {"a": 5.7, "beta": 0.44, "f_r_1": 0.2, "f_r_2": 0.3}
+NLA_M |= {"log10_m_mean_1": 12.0, "log10_m_mean_2": 13.0}
+ONE_LOOP = {"b2_1": 0.6, "bs_1": -0.9, "b3nl_2": 1.1, "bk2_2": 0.4}
+EVERYTHING = BIASES | {IA: TATT, "nonlinear_bias": ONE_LOOP, "amod_parameter": {"a_mod": 0.8}}
+
+
+@pytest.fixture(scope="module")
+def foreign(tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "foreign.sacc"
+    write_foreign(path)
+    return path
+
+
+def with_module(foreign, values, folder, *lines):
+    """A pipeline with a module of these lines before the theory."""
+    body = "\n    ".join([*lines, "return 0"])
+    path = folder / f"{folder.name}.py"  # CosmoSIS loads a file name only once
+    path.write_text(f"def execute(block):\n    {body}\n")
+    return pipeline(foreign, values, "cosmology other theory", other={"file": path})
+
+
+@pytest.mark.parametrize("values", [EVERYTHING, BIASES | {IA: NLA_M}], ids=["TATT", "NLA-M"])
+def test_every_parameter_of_the_values_file_acts_as_in_predict(foreign, values, capsys):
+    chain = pipeline(foreign, values)
+    before = prediction(chain)
+    np.testing.assert_allclose(before, predict(foreign, ccl_cosmology(), values), rtol=1e-3)
+    for section, names in values.items():
+        for name, value in names.items():
+            moved = prediction(chain, {(section, name): value + 0.3})
+            assert np.abs(moved / before - 1).max() > 1e-4, name
+    assert "warning" not in capsys.readouterr().err
+
+
+def test_the_loop_terms_follow_the_cosmology_from_sample_to_sample(foreign):
+    chain = pipeline(foreign, EVERYTHING)
+    first = prediction(chain)
+    second = prediction(chain, {("cosmological_parameters", "sigma_8"): 0.6})
+    expected = predict(foreign, ccl_cosmology(sigma8=0.6), EVERYTHING)
+    np.testing.assert_allclose(second, expected, rtol=1e-3)
+    np.testing.assert_array_equal(prediction(chain), first)
+
+
+def test_the_sections_of_des_are_read_in_any_letter_case(foreign):
+    des = {"bias_lens": BIASES["bin_bias"], IA: {name.upper(): TATT[name] for name in TATT}}
+    np.testing.assert_array_equal(
+        prediction(pipeline(foreign, des)), prediction(pipeline(foreign, BIASES | {IA: TATT}))
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({IA: {"a": 1, "a1": 1}}, r"rival models of intrinsic alignments: NLA \(.*and TATT"),
+        ({IA: {"a": 1, "alpha": 1, "z_piv": 0.62}}, "rival models.*z_piv"),
+        ({IA: TATT | {"beta": 0.4}}, "rival models.*NLA-M"),
+        ({"bias_lens": {"b1": 1.4, "b2": 1.8}}, "rival models of galaxy bias"),
+        ({IA: TATT | {"adel": 1}}, "adel belongs to no model of ours"),
+        ({IA: {"a": 1, "eta": 1}}, "eta belongs to no model.*NLA takes a, alpha, z0"),
+        ({"nonlinear_bias": {"b2e_bin1": 1}}, "b2e_bin1 belongs to no model.*takes b2_i"),
+        ({"galaxy_bias": {"b0": 1}}, r"\[galaxy_bias\] b0 belongs to no model"),
+        ({IA: {"a": 1, "beta": 0.4}}, "source_0 needs log10_m_mean_1 for NLA-M"),
+    ],
+)
+def test_rival_unknown_and_incomplete_models_stop_the_run(foreign, values, message):
+    with pytest.raises(SystemExit, match=message):
+        run(pipeline(foreign, BIASES | values))
+    with pytest.raises(CatclError):
+        predict(foreign, ccl_cosmology(), BIASES | values)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"alpha": 1}, "alpha has no effect without a"),
+        ({"a": 1, "z0": 0.6}, "z0 has no effect without alpha"),
+        ({"a1": 1, "alpha2": 1}, "alpha2 has no effect without a2"),
+        ({"a2": 1, "bias_ta": 1}, "bias_ta has no effect without a1"),
+        ({"a1": 1, "z_piv": 0.6}, "z_piv has no effect without alpha1 or alpha2"),
+    ],
+)
+def test_a_parameter_that_needs_an_absent_one_is_named_once(foreign, values, message, capsys):
+    chain = pipeline(foreign, BIASES | {IA: values})
+    assert run(chain) and run(chain)
+    assert capsys.readouterr().err.count(f"warning: [{IA}] {message}") == 1
+    with pytest.warns(CatclWarning, match=message):
+        predict(foreign, ccl_cosmology(), BIASES | {IA: values})
+
+
+def test_the_defaults_that_differ_between_programs_are_stated(foreign, capsys):
+    run(pipeline(foreign, BIASES | {IA: {"a1": 1}, "nonlinear_bias": {"b2_1": 0, "b2_2": 0}}))
+    printed = capsys.readouterr().out
+    assert "lacks a2 and bias_ta. TATT takes an absent amplitude as 0" in printed
+    assert "bs = -4/7 (b1 - 1) and b3nl = b1 - 1" in printed
+
+
+def test_another_module_may_derive_our_parameters_from_its_own(foreign, tmp_path, capsys):
+    values = BIASES | {IA: {"uncorr_a": 0.5}}
+    chain = with_module(
+        foreign, values, tmp_path, f"block['{IA}', 'a'] = 2 * block['{IA}', 'uncorr_a']"
+    )
+    expected = prediction(pipeline(foreign, BIASES | {IA: {"a": 1.0}}))
+    np.testing.assert_array_equal(prediction(chain), expected)
+    assert "warning" not in capsys.readouterr().err
+
+
+def test_a_model_that_another_module_applies_to_its_own_spectra_stops_the_run(foreign, tmp_path):
+    line = f"block['intrinsic_power', 'p_k'] = block['{IA}', 'beta_lum']"
+    with pytest.raises(SystemExit, match="beta_lum belongs to no model.*block_spectra = T"):
+        run(with_module(foreign, BIASES | {IA: {"a": 1, "beta_lum": 0.5}}, tmp_path, line))
+
+
+def test_a_mod_is_not_applied_twice(foreign, tmp_path, capsys):
+    values = BIASES | {"amod_parameter": {"a_mod": 0.5}}
+    lines = [
+        "linear, full = (block['matter_power_' + name, 'p_k'] for name in ('lin', 'nl'))",
+        "a_mod = block['amod_parameter', 'a_mod']",
+        "block['matter_power_nl', 'p_k'] = linear + a_mod * (full - linear)",
+    ]
+    theirs = prediction(with_module(foreign, values, tmp_path, *lines))
+    assert "The module other has applied a_mod" in capsys.readouterr().out
+    np.testing.assert_allclose(theirs, prediction(pipeline(foreign, values)), rtol=1e-3)
+
+
+def test_the_model_of_the_architecture_page_works(foreign, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8")
+    (source,) = re.findall(r"```python\n(.*?class Contamination.*?)```", page, re.DOTALL)
+    names = {"__name__": "cosmosis_catcl.theory.models.contamination"}
+    exec(source, names)
+    monkeypatch.setattr(choice, "MODELS", (*MODELS, names["Contamination"]))
+    actual = prediction(pipeline(foreign, BIASES | {"contamination": {"f_2": 0.1}}))
+    expected = prediction(pipeline(foreign, {"bin_bias": {"b1": 1.4, "b2": 0.9 * 1.8}}))
+    np.testing.assert_allclose(actual, expected, rtol=1e-12)
