@@ -47,29 +47,29 @@ def write_file(path: Path, n_bins: int) -> None:
     file.save_fits(str(path))
 
 
-def make_pipeline(path: Path, transfer_function: str) -> LikelihoodPipeline:
-    """sigma_8, which is the first parameter, and 37 nuisance parameters are free."""
+def per_bin(name: str, middle: float) -> dict[str, str]:
+    return {name.format(i): f"{middle - 0.1} {middle} {middle + 0.1}" for i in range(1, 6)}
 
-    def per_bin(name: str, middle: float) -> dict[str, str]:
-        return {name.format(i): f"{middle - 0.1} {middle} {middle + 0.1}" for i in range(1, 6)}
 
-    fixed = {"omega_m": "0.3", "omega_b": "0.05", "h0": "0.7", "n_s": "0.96"}
-    values = {
-        "cosmological_parameters": {"sigma_8": "0.7 0.8 0.9", **fixed},
-        "wl_photoz_errors": per_bin("bias_{}", 0) | per_bin("width_{}", 1),
-        "lens_photoz_errors": per_bin("bias_{}", 0) | per_bin("width_{}", 1),
-        "shear_calibration_parameters": per_bin("m{}", 0),
-        "intrinsic_alignment_parameters": {"a": "0 1 2", "alpha": "-1 0 1"},
-        "bin_bias": per_bin("b{}", 1.5),
-        "mag_alpha_lens": per_bin("alpha_{}", 2),
-    }
+FIXED = {"omega_m": "0.3", "omega_b": "0.05", "h0": "0.7", "n_s": "0.96"}
+#: sigma_8 and 37 nuisance parameters are free.
+VALUES = {
+    "cosmological_parameters": {"sigma_8": "0.7 0.8 0.9", **FIXED},
+    "wl_photoz_errors": per_bin("bias_{}", 0) | per_bin("width_{}", 1),
+    "lens_photoz_errors": per_bin("bias_{}", 0) | per_bin("width_{}", 1),
+    "shear_calibration_parameters": per_bin("m{}", 0),
+    "intrinsic_alignment_parameters": {"a": "0 1 2", "alpha": "-1 0 1"},
+    "bin_bias": per_bin("b{}", 1.5),
+    "mag_alpha_lens": per_bin("alpha_{}", 2),
+}
+
+
+def make_pipeline(path: Path, values: dict = VALUES, **cosmology: str) -> LikelihoodPipeline:
+    """The three modules, with these options of catcl_cosmology."""
     ini = {
         "runtime": {"sampler": "emcee"},
         "pipeline": {"modules": "cosmology theory like", "values": "unused.ini"},
-        "cosmology": {
-            "file": f"{MODULES}/cosmology/catcl_cosmology.py",
-            "transfer_function": transfer_function,
-        },
+        "cosmology": {"file": f"{MODULES}/cosmology/catcl_cosmology.py", **cosmology},
         "theory": {"file": f"{MODULES}/theory/catcl_theory.py", "sacc_file": str(path)},
         "like": {"file": f"{MODULES}/likelihood/catcl_like.py"},
     }
@@ -81,11 +81,11 @@ def make_pipeline(path: Path, transfer_function: str) -> LikelihoodPipeline:
 def stepper(pipeline: LikelihoodPipeline, *, new_cosmology: bool) -> Callable[[], None]:
     """A function that evaluates a posterior with every nuisance parameter changed."""
     start, steps = pipeline.start_vector(), count(1)
+    cosmological = [p.section == "cosmological_parameters" for p in pipeline.varied_params]
+    moves = np.where(cosmological, new_cosmology, True)
 
     def step() -> None:
-        moved = start + 1e-5 * next(steps)
-        moved[0] = moved[0] if new_cosmology else start[0]
-        if not np.isfinite(pipeline.posterior(moved)[0]):
+        if not np.isfinite(pipeline.posterior(start + 1e-5 * next(steps) * moves)[0]):
             raise SystemExit("a sample was rejected")
 
     return step
@@ -110,14 +110,18 @@ def looper(method: str) -> Callable[[], object]:
     ]
 
 
-def seconds(jobs: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+def seconds(
+    jobs: dict[str, Callable[[], object]],
+    repeats: int,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, float]:
     """The median time of each job. They take turns, after one round to warm up."""
     times = np.zeros((repeats + 1, len(jobs)))
     for row in times:
         for column, job in enumerate(jobs.values()):
-            start = time.perf_counter()
+            start = clock()
             job()
-            row[column] = time.perf_counter() - start
+            row[column] = clock() - start
     return dict(zip(jobs, np.median(times[1:], axis=0), strict=True))
 
 
@@ -129,7 +133,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "chain.sacc"
         write_file(path, arguments.bins)
-        camb, formula = (make_pipeline(path, name) for name in ("boltzmann_camb", "eisenstein_hu"))
+        camb, formula = make_pipeline(path), make_pipeline(path, transfer_function="eisenstein_hu")
     fast = seconds(
         {
             "nuisance step": stepper(camb, new_cosmology=False),
