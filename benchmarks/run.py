@@ -177,6 +177,14 @@ def chain(bench):
     bench.target("New cosmology: ours over CAMB's P(k)", cosmology, most=1.15)
 
 
+def models(bench):
+    printed = bench.script("models.py", threads=1)
+    for step, other, least in (("nuisance", "angular_cl loop", 10), ("emulated", "exact step", 30)):
+        match = re.search(rf"{step} step: ([\d.]+)", printed)
+        ratio = float(match[1]) if match else np.nan
+        bench.target(f"TATT and one-loop bias: {other} over {step} step", ratio, least=least)
+
+
 def rerun(bench):
     with tempfile.TemporaryDirectory() as name:
         folder, rng = Path(name), np.random.default_rng(1)
@@ -211,6 +219,7 @@ JOBS = {
         des,
         transforms,
         chain,
+        models,
         rerun,
         scaling,
         files,

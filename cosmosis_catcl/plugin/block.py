@@ -1,7 +1,5 @@
 """Reads CosmoSIS's standard sections for distances, growth and power spectra."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from cosmosis.datablock import BlockError, DataBlock
 
@@ -9,7 +7,6 @@ from ..arrays import FloatArray
 from ..config.block_layout import COSMOLOGY, DISTANCES, GROWTH, LINEAR, NONLINEAR
 from ..errors import CatclError
 from ..theory.spectra import CACHED_COSMOLOGIES
-from ..theory.tracers import Nuisance
 from ..theory.universe import Expansion, Growth, Power, Universe
 from .samples import read_number
 
@@ -105,12 +102,3 @@ class UniverseReader:
         )
         expansion = Expansion(*_ascending(DISTANCES, *tables[DISTANCES]))
         return Universe(*scalars, expansion, growth, linear, nonlinear)
-
-
-def read_nuisance(block: DataBlock, keys: Iterable[tuple[str, str]]) -> Nuisance:
-    """The value of each (section, name) in `keys` that the block holds."""
-    nuisance: dict[str, dict[str, float]] = {}
-    for section, name in keys:
-        if block.has_value(section, name):
-            nuisance.setdefault(section, {})[name] = read_number(block, section, name)
-    return nuisance

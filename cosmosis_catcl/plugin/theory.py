@@ -136,6 +136,9 @@ class TheoryStep:
             rows = self.predictor.rows
             write_prediction(self.options.save_prediction, self.data, rows, sample.values)
         if self.options.save_spectra:
+            b_modes = sample.spectra.b if sample.spectra else None
+            if not self.started and b_modes is not None and b_modes.any():
+                print("save_spectra holds only E modes, so it lacks the B modes of the model.")
             ell = np.arange(self.predictor.lmax + 1.0)
             columns = {"ell": ell, **self._columns(sample, ell)}
             formats = ["%d"] + ["%.9e"] * (len(columns) - 1)

@@ -108,6 +108,12 @@ def test_the_defaults_that_differ_between_programs_are_stated(foreign, capsys):
     assert "bs = -4/7 (b1 - 1) and b3nl = b1 - 1" in printed
 
 
+def test_a_saved_table_says_that_it_lacks_the_b_modes(foreign, tmp_path, capsys):
+    for values, lacks in (({"a1": 1}, False), (TATT, True)):
+        run(pipeline(foreign, BIASES | {IA: values}, theory={"save_spectra": tmp_path / "cl.txt"}))
+        assert ("lacks the B modes" in capsys.readouterr().out) == lacks
+
+
 def test_another_module_may_derive_our_parameters_from_its_own(foreign, tmp_path, capsys):
     values = BIASES | {IA: {"uncorr_a": 0.5}}
     chain = with_module(
