@@ -13,7 +13,6 @@ dependencies:
   - cosmosis
   - ducc0
   - emcee
-  - fast-pt
   - filelock
   - fitsio
   - getdist
