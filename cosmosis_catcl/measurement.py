@@ -25,6 +25,7 @@ from .estimator.diagnostics import (
     narrow_bins,
     poor_conditioning,
     repeated_positions,
+    unmatched_positions,
 )
 from .estimator.field_set import prepare
 from .estimator.fields import Field
@@ -123,6 +124,7 @@ def measure_fields(
         warnings=(),
     )
     warnings = [*repeated_positions(field_set), *displaced_sources(coupled)]
+    warnings += unmatched_positions(field_set)
     result = replace(result, warnings=(*warnings, *narrow_bins(result), *poor_conditioning(result)))
     if covariance == "none":
         return result

@@ -4,6 +4,7 @@ The thresholds are listed under "Checks on the input" in docs/method.md.
 """
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -34,6 +35,20 @@ def repeated_positions(field_set: FieldSet) -> Iterator[str]:
                     "another. If they are duplicates of one source they bring the noise bias "
                     f"back: keep one row for each source{advice}."
                 )
+
+
+def unmatched_positions(field_set: FieldSet) -> Iterator[str]:
+    """Warn of sources at equal positions with different ids: their noise would not be removed."""
+    for (a, first), (b, second) in combinations(field_set.fields.items(), 2):
+        catalogs = first.data.catalog, second.data.catalog
+        count = field_set.sharing.unmatched.get(frozenset(c.label for c in catalogs), 0)
+        size = min(catalog.size for catalog in catalogs)
+        if count > min(0.01 * size, max(0.001 * size, 4)):
+            yield (
+                f"[{a}] and [{b}] have {count} sources at equal positions with different ids, so "
+                "these count as different sources. If they are the same, the noise bias is back "
+                f"in {a}:{b}: give them equal ids, or give no ids to match them by position."
+            )
 
 
 def displaced_sources(coupled: dict[Pair, Coupled]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The public functions that check a user's arrays and define a field from them."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -31,6 +32,9 @@ def checked_floats(array: ArrayLike, name: str, shape: tuple[int, ...]) -> Float
 
 
 def _ids(ids: ArrayLike, size: int) -> IntArray:
+    """A whole number is itself, whether typed as a number or as text. Other text is hashed."""
+    if np.ma.is_masked(ids):
+        raise CatclError("ids: holds masked entries; leave those sources out")
     given = np.asarray(ids)
     if given.shape != (size,):
         raise CatclError(f"ids: must have shape {(size,)}, not {given.shape}")
@@ -38,8 +42,15 @@ def _ids(ids: ArrayLike, size: int) -> IntArray:
         return given.astype(np.uint64)
     if given.dtype.kind not in "USO":
         raise CatclError(f"ids: must be integers or text, not {given.dtype}")
-    digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in given.astype(str))
-    return np.frombuffer(b"".join(digests), np.uint64)
+    return np.fromiter(map(_text_id, given.astype(str).tolist()), np.uint64, size)
+
+
+def _text_id(text: str) -> int:
+    name = text.strip()
+    number = re.fullmatch(r"([+-]?[0-9]{1,20})(\.0*)?", name)
+    if number and -(2**63) <= int(number[1]) < 2**64:
+        return int(number[1]) % 2**64
+    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
 
 
 def _sources(
@@ -104,7 +115,8 @@ def sampled_field(
         spin: The spin of the field, from 0 to 50.
         weight: Weights, shape (n,), not negative and of any scale; 1 by default.
         ids: Integers or text, shape (n,). Two fields that both have them share the sources with
-            equal ids; otherwise they share those at exactly the same position.
+            equal ids, and ``"7"`` equals ``7``; otherwise they share those at exactly the same
+            position.
         subtract_mean: Remove the weighted mean of each component, and correct for its removal.
         templates: Contaminants to fit and remove in the same way, each shaped as `values`.
 

@@ -61,6 +61,13 @@ def _any_common(first: IntArray, second: IntArray) -> bool:
     return False
 
 
+def _count_common(first: IntArray, second: IntArray) -> int:
+    """How many elements of the shorter of two sorted arrays the other has."""
+    few, many = sorted((first, second), key=len)
+    pages = (few[start : start + PAGE_SIZE] for start in range(0, len(few), PAGE_SIZE))
+    return sum(int(np.sum(many.take(np.searchsorted(many, p), mode="clip") == p)) for p in pages)
+
+
 def _join(first: IntArray, second: IntArray) -> tuple[IntArray, IntArray]:
     """Indices of every pair of equal keys."""
     left, right = np.argsort(first), np.argsort(second)
@@ -76,6 +83,8 @@ class Sharing:
 
     Attributes:
         repeats: For each catalog's label, the rows whose position an earlier row has.
+        unmatched: For each two labels that are matched by id, how many more positions than ids
+            they have in common.
     """
 
     def __init__(self, catalogs: Iterable[Catalog], resources: Resources) -> None:
@@ -86,6 +95,8 @@ class Sharing:
         needed |= {(label, position_keys) for label in distinct}
         size = sum(distinct[label].size for label, _ in needed)
         repeats = np.zeros(len(distinct), np.int64)
+        by_id = [pair for pair, rule in rules.items() if rule is _ids]
+        unmatched = np.zeros(len(by_id), np.int64)
         overlapping: set[frozenset[str]] = set()
         for part in _rank_parts(size, KEYS_PER_ROW * resources.chunk_size, resources):
             keys = {}
@@ -99,6 +110,13 @@ class Sharing:
             common = threaded(lambda two: _any_common(*two), lists, resources.threads)
             overlapping.update(map(frozenset, compress(rules, list(common))))
             del lists
+            for i, (a, b) in enumerate(by_id):
+                if _any_common(keys[a, position_keys], keys[b, position_keys]):
+                    unmatched[i] += _count_common(keys[a, position_keys], keys[b, position_keys])
+                if frozenset((a, b)) in overlapping:
+                    unmatched[i] -= _count_common(keys[a, _ids], keys[b, _ids])
+        totals = resources.comm.sum(unmatched).tolist() if by_id else []
+        self.unmatched = dict(zip(map(frozenset, by_id), totals, strict=True))
         self._overlapping = set().union(*resources.comm.gather(overlapping))
         self.repeats = dict(zip(distinct, resources.comm.sum(repeats).tolist(), strict=True))
 
