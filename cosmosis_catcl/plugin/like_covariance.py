@@ -5,6 +5,7 @@ For N mocks it is the sample covariance: the sum of (d - mean)(d - mean)^T over 
 """
 
 import glob
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,14 +13,17 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray
 from ..covariance.definite import require_positive_definite
-from ..errors import CatclError
+from ..errors import CatclError, CatclWarning
 from ..sacc_io.dataset import DataSet, read_data_set
-from ..sacc_io.matching import matching_rows
+from ..sacc_io.matching import compare_windows, matching_rows
 from ..theory.likelihood import require_enough_mocks
 
 
-def _rows_in(other: DataSet, data: DataSet, rows: IntArray) -> IntArray:
-    """The rows of `other` that match `rows` of `data`. A missing point is a CatclError."""
+def _rows_in(other: DataSet, data: DataSet, rows: IntArray) -> tuple[IntArray, str | None]:
+    """The rows of `other` that match `rows` of `data`, and a warning if its footprint differs.
+
+    A missing point, or one in another bin, is a CatclError.
+    """
     found = matching_rows(data, other)
     for block in data.blocks:
         if (absent := np.isin(block.rows, rows) & (found[block.rows] < 0)).any():
@@ -27,13 +31,20 @@ def _rows_in(other: DataSet, data: DataSet, rows: IntArray) -> IntArray:
                 f"{other.path} has no point at l = {block.ell[absent][0]:g} in {block.label}; it "
                 f"needs the spectra and bins of {data.path}"
             )
-    return found[rows]
+    difference = compare_windows(data, rows, other, found[rows])
+    return found[rows], difference and (
+        f"{other.path} seems to have another footprint than {data.path}: {difference}. Its error "
+        "bars may not suit these data."
+    )
 
 
 def covariance_from_file(data: DataSet, rows: IntArray, path: Path) -> FloatArray:
     """The covariance that another SACC file gives these points."""
     other = read_data_set(path)
-    return other.covariance_of(_rows_in(other, data, rows))
+    found, warning = _rows_in(other, data, rows)
+    if warning:
+        warnings.warn(f"covariance_file: {warning}", CatclWarning, stacklevel=2)
+    return other.covariance_of(found)
 
 
 def find_mocks(patterns: Sequence[Path]) -> list[Path]:
@@ -51,16 +62,21 @@ def covariance_from_mocks(data: DataSet, rows: IntArray, paths: Sequence[Path]) 
     """The scatter of these points over measured mocks, checked to be positive definite."""
     require_enough_mocks(len(paths), len(rows))
     seen: dict[bytes, Path] = {}
-    vectors = []
+    vectors, doubts = [], []
     for path in paths:
         mock = read_data_set(path)
-        vectors.append(mock.values[_rows_in(mock, data, rows)])
+        found, warning = _rows_in(mock, data, rows)
+        vectors.append(mock.values[found])
+        doubts += [warning] if warning else []
         if not np.isfinite(vectors[-1]).all():
             raise CatclError(f"{path} has points that are not finite")
         if (duplicate := seen.setdefault(vectors[-1].tobytes(), path)) != path:
             raise CatclError(
                 f"{path} holds the same values as {duplicate}; give each mock its own seed"
             )
+    if doubts:
+        message = f"covariance_mocks: {doubts[0]} This holds for {len(doubts)} of the mocks."
+        warnings.warn(message, CatclWarning, stacklevel=2)
     covariance = np.atleast_2d(np.cov(vectors, rowvar=False))
     positions = [(b.label, np.flatnonzero(np.isin(rows, b.rows))) for b in data.blocks]
     blocks = [
