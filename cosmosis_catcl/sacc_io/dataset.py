@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from .covariance import check_covariance
 from .files import load, save
 from .record import FileRecord, read_record, reading
 from .redshifts import Distribution
+from .renaming import follow_new_names
 
 if TYPE_CHECKING:
     from sacc import Sacc
@@ -75,6 +76,7 @@ class DataSet:
         values: All points. `covariance` is theirs, unchecked: fits take it from `covariance_of`.
         file_record: Our record; None in another program's file.
         contents: sacc's own object, less its covariance.
+        former_names: The name under which each renamed tracer was measured.
     """
 
     path: Path
@@ -85,6 +87,7 @@ class DataSet:
     covariance: FloatArray | None
     file_record: FileRecord | None
     contents: "Sacc"
+    former_names: Mapping[str, str]
 
     @property
     def record(self) -> Mapping[str, Any]:
@@ -118,9 +121,17 @@ def natural_key(name: str) -> list[str | int]:
 def read_data_set(path: str | Path) -> DataSet:
     """Read a SACC file of any origin, FITS or HDF5."""
     contents, file_record = load(path)
-    record = file_record.measurement if file_record else {}
+    with reading(path), error_context(str(path)):
+        record, former_names = follow_new_names(
+            contents, file_record.measurement if file_record else {}
+        )
+    if file_record:
+        file_record = replace(file_record, measurement=record)
     spectra: dict[tuple[str, Pair], list[int]] = defaultdict(list)
     other_types: Counter[str] = Counter()
+    for key, count in contents.metadata.items():
+        if key.startswith(layout.LEFT_OUT):
+            other_types[key.removeprefix(layout.LEFT_OUT)] = count
     parse_data_type = cache(foreign.parse_data_type)
     for row, point in enumerate(contents.data):
         if parse_data_type(point.data_type) and len(point.tracers) == 2 and "ell" in point.tags:
@@ -138,9 +149,8 @@ def read_data_set(path: str | Path) -> DataSet:
         if contents.has_covariance():
             covariance, contents.covariance = np.asarray(contents.covariance.dense, float), None
         values = np.array([point.value for point in contents.data], dtype=float)
-    return DataSet(
-        Path(path), tracers, blocks, other_types, values, covariance, file_record, contents
-    )
+    stored = values, covariance, file_record, contents, former_names
+    return DataSet(Path(path), tracers, blocks, other_types, *stored)
 
 
 def auxiliary_arrays(contents: "Sacc", tracer_name: str) -> FloatArray:

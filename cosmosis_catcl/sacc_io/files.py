@@ -1,15 +1,21 @@
 """Loads and saves sacc's objects as FITS and HDF5 files."""
 
+import gzip
 import io
-from contextlib import redirect_stdout
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
+from ..errors import CatclError
 from ..runtime.atomic import atomic_write
+from ..runtime.fingerprint import HDF5_START
 from .layout import ARRAY_COLUMN
-from .record import FileRecord, read_record, reading, record_in
+from .record import FITS_START, FileRecord, read_record, reading, record_in
+from .twopoint import read_twopoint
 
 if TYPE_CHECKING:
     from sacc import Sacc
@@ -20,12 +26,38 @@ FITS_BLOCK = 2880
 
 def load(path: str | Path) -> tuple["Sacc", FileRecord | None]:
     """Any SACC file, and its record if it is ours."""
-    read_record(path)  # sacc would read a truncated FITS file as far as it goes.
+    ours = read_record(path)  # sacc would read a truncated FITS file as far as it goes.
     from sacc import Sacc
 
     with reading(path), redirect_stdout(io.StringIO()):  # It prints a notice for old layouts.
-        contents = Sacc.load(str(path))
+        ending = _ending_for_content(path)
+        if not ours and ending.startswith(".fits") and (found := read_twopoint(path)) is not None:
+            return found, None
+        with _named_with(Path(path), ending) as name:
+            contents = Sacc.load(name)
         return contents, record_in(path, contents.metadata)
+
+
+def _ending_for_content(path: str | Path) -> str:
+    """The ending by which sacc would know this file's format and compression."""
+    with open(path, "rb") as file:
+        gzipped = file.read(2) == b"\x1f\x8b"
+    with gzip.open(path) if gzipped else open(path, "rb") as file:
+        start = file.read(len(FITS_START))
+    if not start.startswith((FITS_START, HDF5_START)):
+        raise CatclError(f"{path} is not a SACC file: it is neither FITS nor HDF5")
+    return (".fits" if start == FITS_START else ".hdf5") + ".gz" * gzipped
+
+
+@contextmanager
+def _named_with(path: Path, ending: str) -> Iterator[str]:
+    """A name for the file that does not mislead sacc 2.4, which trusts endings over content."""
+    if path.name.endswith(ending) or not {".fits", ".hdf5", ".gz"} & {path.suffix, ending[-3:]}:
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder, f"data{ending}")).symlink_to(path.resolve())
+        yield str(link)
 
 
 def save(path: str | Path, contents: "Sacc") -> None:

@@ -8,6 +8,8 @@ from ..estimator.results import FieldSummary, Pair
 FORMAT_VERSION = 2
 #: The two metadata entries: the format version, and the JSON record.
 VERSION_KEY, RECORD_KEY = "catcl_format", "catcl"
+#: Starts the metadata key that counts the points of a converted file that were left out.
+LEFT_OUT = "left out: "
 
 #: Map tracers without data points, whose extra column carries what SACC has no place for.
 LEAKAGE, MASKS, FOOTPRINTS = AUXILIARY_TRACERS = (

@@ -16,6 +16,7 @@ from .covariance import check_covariance
 from .files import save
 from .record import FileRecord
 from .redshifts import on_common_grid
+from .renaming import mark_fields
 
 if TYPE_CHECKING:
     from sacc import Sacc
@@ -139,6 +140,7 @@ def _add_tracers(
             contents.add_tracer("NZ", name, *distributions[name], quantity=quantity)
         else:
             contents.add_tracer("Misc", name, quantity=quantity)
+    mark_fields(contents, measurement.fields)
 
 
 def _add_points(contents: "Sacc", measurement: Measurement) -> None:

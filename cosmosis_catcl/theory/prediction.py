@@ -12,7 +12,7 @@ from ..sacc_io.dataset import DataSet, read_data_set
 from .bandpowers import Predictor, require_models
 from .cuts import Cuts, apply_cuts
 from .models import ModelCatalog
-from .tracers import Nuisance, Physics, Tracer, number_tracers
+from .tracers import Nuisance, Physics, Tracer, bin_numbers, number_tracers
 
 if TYPE_CHECKING:
     import pyccl
@@ -24,6 +24,7 @@ def tracers_of(
     """The kind of each field of a file, in the file's order, and a Tracer for each with a model."""
     order = map(str, [*data.record.get("fields", ()), *data.contents.tracers])
     kinds = {name: data.tracers[name].kind for name in order if name in data.tracers}
+    _require_same_numbers(data, kinds)
     for name in cmb_lensing:
         tracer = data.tracers.get(name)
         if (
@@ -44,6 +45,20 @@ def tracers_of(
     nz = {name: data.tracers[name].nz for block in data.blocks for name in block.pair}
     with error_context(str(data.path)):
         return kinds, number_tracers((name, kind, nz.get(name)) for name, kind in kinds.items())
+
+
+def _require_same_numbers(data: DataSet, kinds: dict[str, str]) -> None:
+    """Refuse new names of tracers that would hand one bin's parameters to another."""
+    former = {name: data.former_names.get(name, name) for name in kinds}
+    now = bin_numbers(kinds)
+    before = bin_numbers({former[name]: kind for name, kind in kinds.items()})
+    for name in kinds:
+        if now[name] != before[former[name]]:
+            raise CatclError(
+                f"{data.path}: since its tracers were renamed, {name} would be bin {now[name]}, "
+                f"but it was measured as {former[name]}, bin {before[former[name]]}; end the new "
+                "names in numbers that keep the order"
+            )
 
 
 def predict(
