@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from .arrays import FloatArray
 from .errors import CatclError, CatclWarning, error_context
 from .estimator.bins import Bins, spaced_edges
+from .estimator.checks.signs import sign_warnings
 from .estimator.coupling import by_component, coupling_rows
 from .estimator.fields import Field
 from .estimator.from_arrays import checked_floats
@@ -106,6 +108,8 @@ def measure(
         fiducial=fiducial,
         resources=Resources(threads=threads) if threads else Resources(),
     )
+    signs = sign_warnings(measurement, {}, {})
+    measurement = replace(measurement, warnings=(*measurement.warnings, *signs))
     for text in measurement.warnings:
         warnings.warn(text, CatclWarning, stacklevel=2)
     return measurement

@@ -13,7 +13,8 @@ from ..sphere.skymap import UNSEEN
 from ..tables.cells import Cells
 from ..tables.expressions.operations import equal, truth, whole
 from .plan import Plan, Term
-from .row_counts import RowCounts
+from .presets.calibrated import patch_code
+from .row_counts import OUTSIDE, RowCounts
 from .subsets import Membership, Subset
 
 #: Values that catalogs commonly hold in place of none.
@@ -26,23 +27,26 @@ _BEYOND_POLE = (
 )
 MAX_REDSHIFT = 20
 BLANK = "no value in "
+_REASONS = {"bin": "outside the bin", "patch": "outside the patch", "select": "not selected"}
 
 
 class _SelectedRows:
     """The rows of a block that have passed the cuts so far. `index` picks them from the block."""
 
-    def __init__(self, plan: Plan, cells: Cells, member: BoolArray | None) -> None:
+    def __init__(
+        self, plan: Plan, cells: Cells, member: BoolArray | None, cuts: Sequence[Term]
+    ) -> None:
         self.plan, self.cells = plan, cells
         self.row_counts = RowCounts(read=len(cells.rows))
         self.index: Any = slice(None)
         self.count = len(cells.rows)
         if member is not None:
             self.keep(member, plan.subset.reason if plan.subset else "")
-        for cut in plan.cuts:
+        for cut in cuts:
             self.require([cut])
             with error_context(plan.spec.where(cut.option)):
                 passed = truth(self._evaluate(cut))
-            self.keep(passed, "outside the bin" if cut.option == "bin" else "not selected")
+            self.keep(passed, _REASONS[cut.option])
 
     def keep(self, wanted: BoolArray, reason: str) -> None:
         if not wanted.all():
@@ -93,6 +97,41 @@ class _SelectedRows:
         written = self.cells.get(column, self.plan.missing).sexagesimal if column else None
         return angle * (scale if written is None else np.where(written[self.index], 1, scale))
 
+    def positions(self, number: int) -> tuple[FloatArray, FloatArray]:
+        """Right ascension and declination in degrees, in table `number`."""
+        plan = self.plan
+        ra_scale, dec_scale = plan.scales[number]
+        ra, dec = self.degrees(plan.ra, ra_scale), self.degrees(plan.dec, dec_scale)
+        if dec_scale != 1:  # a pole in radians, in single precision, lands just beyond 90 degrees
+            dec = np.where(np.abs(dec) < 90 + 1e-5, np.clip(dec, -90, 90), dec)
+        self.refuse(plan.dec, np.abs(dec) > 90, dec, _BEYOND_POLE)
+        return ra, dec
+
+    def keep_usable(self, number: int, repeated: BoolArray | None) -> None:
+        """Drop the rows that repeat an id, or that lie outside the field's maps."""
+        if repeated is not None:
+            self.keep(~repeated[self.index], "later row of the same id")
+        if self.plan.within and self.count:
+            self.keep(self.plan.within(locate(*self.positions(number))), OUTSIDE)
+
+    def patches(self) -> dict[str, Any]:
+        """The rows of each patch that is calibrated apart."""
+        term, calibration = self.plan.patch, self.plan.calibration
+        if term is None or calibration is None or calibration.patches is None:
+            return {"": slice(None)}
+        labels, names = self._evaluate(term), calibration.patches.names
+        return {
+            names[int(label)] if names else label.decode(): labels == label
+            for label in np.unique(labels)
+        }
+
+    def add_means(self, weight: FloatArray, quantities: Mapping[str, FloatArray]) -> RowCounts:
+        """Count the weighted sums of these quantities in each patch."""
+        for patch, at in self.patches().items():
+            for name, values in quantities.items():
+                self.row_counts.add_mean(name, weight[at], values[at], patch)
+        return self.row_counts
+
     def ids(self, term: Term) -> Any:
         with error_context(self.plan.spec.where("id")):
             return whole(self._evaluate(term)).view(np.uint64)
@@ -133,31 +172,34 @@ def extract(
 
     `repeated` marks the rows whose id an earlier selected row has.
     """
-    rows = _SelectedRows(plan, cells, members[plan.subset](cells.rows) if plan.subset else None)
-    rows.require(plan.measured)
-    if repeated is not None:
-        rows.keep(~repeated[rows.index], "later row of the same id")
+
+    def selected(subset: Subset | None, cuts: list[Term], needed: list[Term]) -> _SelectedRows:
+        rows = _SelectedRows(plan, cells, members[subset](cells.rows) if subset else None, cuts)
+        rows.require(needed)
+        rows.keep_usable(number, repeated)
+        return rows
+
+    rows = selected(plan.subset, plan.cuts, plan.measured)
     row_counts = rows.row_counts
-    for name, average in plan.averages.items():
-        others = _SelectedRows(plan, cells, members[average.subset](cells.rows))
-        others.require([plan.ra, plan.dec, average.weight, average.value])
-        if repeated is not None:
-            others.keep(~repeated[others.index], "")
-        _add_mean(row_counts, name, others.weight(average.weight), others.real(average.value))
+    for name, mean in plan.averages.items():
+        others = selected(mean.subset, mean.cuts, [plan.ra, plan.dec, mean.weight, mean.value])
+        sums = others.add_means(others.weight(mean.weight), {name: others.real(mean.value)})
+        row_counts.weighted |= sums.weighted
     if not rows.count:
         return plan.empty(), row_counts
     row_counts.kept = rows.count
-    ra_scale, dec_scale = plan.scales[number]
-    ra, dec = rows.degrees(plan.ra, ra_scale), rows.degrees(plan.dec, dec_scale)
-    if dec_scale != 1:  # a pole in radians, in single precision, lands just beyond 90 degrees
-        dec = np.where(np.abs(dec) < 90 + 1e-5, np.clip(dec, -90, 90), dec)
-    rows.refuse(plan.dec, np.abs(dec) > 90, dec, _BEYOND_POLE)
+    ra, dec = rows.positions(number)
     row_counts.ranges |= {"ra": (ra.min(), ra.max()), "dec": (dec.min(), dec.max())}
     weight = rows.weight(plan.weight)
     row_counts.sums["weight"] = float(weight.sum())
     rows.count_sentinels([*plan.measured, *plan.cuts])
 
-    values = np.array([rows.real(term) for term in plan.values]).reshape(-1, rows.count)
+    values = np.empty((len(plan.values), rows.count))
+    for row, term in zip(values, plan.values, strict=True):
+        if term is not plan.patch:
+            row[:] = rows.real(term)
+    for patch, at in rows.patches().items() if plan.patch else ():
+        values[-1, at] = patch_code(patch)
     templates = None
     if plan.templates:
         shape = (len(plan.spec.templates), -1, rows.count)
@@ -167,20 +209,13 @@ def extract(
             if array is not None:
                 array[...] = array[..., ::-1, :] * [[-1], [1]]
     if plan.calibration:
-        for i, component in enumerate(values):
-            _add_mean(row_counts, f"value {i}", weight, component)
-        for name, term in plan.averaged.items():
-            _add_mean(row_counts, name, weight, rows.real(term))
+        averaged = {name: rows.real(term) for name, term in plan.averaged.items()}
+        rows.add_means(weight, averaged | {f"value {i}": row for i, row in enumerate(values)})
     if plan.redshift:
         _add_histogram(row_counts, rows.real(plan.redshift), weight, plan.spec.nz_step)
     ids = rows.ids(plan.id) if plan.id else None
     origin = cells.rows[rows.index].astype(np.uint64) | np.uint64(number << ROW_BITS)
     return Sources(locate(ra, dec), weight, values, templates, ids, origin), row_counts
-
-
-def _add_mean(row_counts: RowCounts, name: str, weight: FloatArray, value: FloatArray) -> None:
-    row_counts.sums[f"sum of {name}"] = float(np.sum(weight * value))
-    row_counts.sums[f"weight of {name}"] = float(weight.sum())
 
 
 def _add_histogram(row_counts: RowCounts, z: FloatArray, weight: FloatArray, step: float) -> None:

@@ -1,16 +1,17 @@
 """Describes the tables, columns, cuts and calibration that give one set of sources."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from ..arrays import BoolArray, FloatArray
 from ..estimator.sources import Sources
 from ..tables.expressions.parser import Expression, Reference
 from ..tables.join.joined import Join
 from ..tables.table import Table
-from .presets import Calibration
+from .presets.recipe import Calibration, Published
 from .spec import SourceSpec
 from .subsets import Subset
 
@@ -30,7 +31,8 @@ class Term:
 class SelectionMean:
     """A weighted mean over a different selection than the field's, for the selection response."""
 
-    subset: Subset
+    subset: Subset | None
+    cuts: list[Term]
     weight: Term
     value: Term
 
@@ -42,11 +44,15 @@ class Plan:
     Attributes:
         numbered: Each table, by the number that `Sources.rows` carries.
         scales: For each table, degrees in a unit of `ra` and of `dec`.
-        values: Those stored for each source, until `Summary.calibrate` is applied.
+        values: Those stored for each source, until `Summary.calibrate` is applied. The last is
+            `patch`, if there is one.
         cuts: Conditions that a row must meet, in the order of their use.
         averaged, averages: The means that the calibration needs, over the field's own rows and
             over other selections.
         join: The files that add columns to the tables.
+        patch: Tells which of the parts that are calibrated apart a row belongs to.
+        companions: Other tables whose mean value the calibration needs, by its name.
+        within: Tells which positions to keep, for `outside = drop`.
         notes, warnings: Messages that tell the user which choices were made.
     """
 
@@ -67,6 +73,10 @@ class Plan:
     averaged: Mapping[str, Term]
     averages: Mapping[str, SelectionMean]
     join: Join | None = None
+    patch: Term | None = None
+    companions: Mapping[str, "Plan"] = field(default_factory=dict)
+    published: Published | None = None
+    within: Callable[[FloatArray], BoolArray] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -96,7 +106,9 @@ class Plan:
 
     @property
     def terms(self) -> list[Term]:
-        others = [term for mean in self.averages.values() for term in (mean.weight, mean.value)]
+        others = [
+            t for mean in self.averages.values() for t in (mean.weight, mean.value, *mean.cuts)
+        ]
         return [*self.measured, *self.cuts, *others]
 
     def empty(self) -> Sources:

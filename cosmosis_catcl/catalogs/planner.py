@@ -13,11 +13,12 @@ from ..tables.formats import open_table
 from ..tables.join.by_id import IdRule
 from ..tables.join.joined import Join
 from ..tables.join.series import Ids
-from ..tables.names import shorten
+from ..tables.names import choose, shorten
 from ..tables.table import Table, TableOptions
 from .plan import Plan, SelectionMean, Term
 from .positions import standard_position, with_sign
-from .presets import Calibration, Preset, Sample, get_preset
+from .presets import get_preset
+from .presets.recipe import Calibration, Preset, Sample
 from .spec import SourceSpec
 from .subsets import Subset
 from .units import position_scales, unit_warnings
@@ -49,11 +50,12 @@ class _OpenTables:
 
     def join(self, tables: Sequence[Table], spec: SourceSpec, preset: Preset) -> Join:
         paths, missing = expand(spec.join), spec.missing or preset.missing
-        key = (*tables, paths, spec.id and (spec.id, spec.join_id, spec.unique, missing))
+        by_id = None if preset.aligned else spec.id
+        key = (*tables, paths, by_id and (by_id, spec.join_id, spec.unique, missing))
         if key not in self.joins:
             rule = None
-            if spec.id:
-                ours, theirs = Ids(spec.id, missing), Ids(spec.join_id or spec.id, missing)
+            if by_id:
+                ours, theirs = Ids(by_id, missing), Ids(spec.join_id or by_id, missing)
                 rule = IdRule(ours, theirs, spec.unique)
             # The catalog's options for text also serve files with the same ending.
             alike = paths[0].suffix == tables[0].path.suffix
@@ -86,11 +88,13 @@ def _unused_files(plan: Plan) -> list[str]:
 
 class _Planner:
     def __init__(self, spec: SourceSpec, open_tables: _OpenTables) -> None:
-        self.spec = spec
         self.notes: list[str] = []
         self.warnings: list[str] = []
         with error_context(spec.where("preset")):
             self.preset = get_preset(spec.preset) if spec.preset else Preset("")
+            if self.preset.for_files and not spec.randoms:
+                self.preset, spec = self.preset.for_files(self.preset, spec)
+        self.spec = spec
         with error_context(spec.where("catalog")):
             paths = expand(spec.catalog)
             self.tables = dict(open_tables.open(path, spec, self.preset) for path in paths)
@@ -99,6 +103,10 @@ class _Planner:
             with error_context(spec.where("join")):
                 self.join = open_tables.join(list(self.tables.values()), spec, self.preset)
             self.tables = dict(zip(self.tables, self.join.tables, strict=True))
+        if self.preset.for_columns:
+            self.preset = self.preset.for_columns(
+                self.preset, lambda name: all(table.has(name) for table in self.tables.values())
+            )
         for table in self.tables.values():
             if table.alternatives:
                 first, *others = table.alternatives
@@ -165,7 +173,7 @@ class _Planner:
         values, calibration = self.values()
         default = preset.random_weight if spec.randoms else preset.weight
         (weight,) = self.terms("weight", self.typed_or_preset("weight", default) or "1")
-        cuts = {"bin": sample.select, "select": spec.select}
+        patch = self.patch(calibration)
         if spec.nz_column and not 1e-4 <= spec.nz_step <= 1:
             raise CatclError(f"{spec.where('nz_step')}: {spec.nz_step:g} is not from 0.0001 to 1")
         averaged = calibration.averaged if calibration else {}
@@ -177,9 +185,9 @@ class _Planner:
             ra,
             dec,
             weight,
-            values,
+            values + [patch] if patch else values,
             [term for text in spec.templates for term in self.terms("templates", text, width)],
-            [self.terms(option, text)[0] for option, text in cuts.items() if text],
+            self.cuts(sample.select),
             self.terms("id", spec.id, form="id")[0] if spec.id else None,
             self.terms("nz_column", spec.nz_column)[0] if spec.nz_column else None,
             spec.missing or preset.missing,
@@ -188,7 +196,14 @@ class _Planner:
             {name: self.terms("preset", text)[0] for name, text in averaged.items()},
             self.averages(sample, weight) if calibration else {},
             self.join,
+            patch,
+            self.companions(sample) if calibration else {},
+            None if spec.randoms else preset.published,
         )
+        if not spec.randoms:
+            self.notes += [f"preset {spec.preset}: {note}" for note in preset.notes]
+        if calibration:
+            self.warnings += [f"{spec.where('preset')}: {text}" for text in preset.warnings]
         self.warnings += unit_warnings(plan)
         for table in (*self.tables.values(), *(self.join.parts_in_use if self.join else ())):
             self.warnings += [f"{spec.where('catalog')}: {text}" for text in table.warnings]
@@ -210,7 +225,7 @@ class _Planner:
             raise CatclError(f"{spec.where('bin')}: {cause}")
         sample = preset.sample(spec.bin)
         if sample.select:
-            self.note(f"bin {spec.bin} is {sample.select}")
+            self.note(f"{f'bin {spec.bin}' if spec.bin else 'the sample'} is {sample.select}")
         if sample.subset:
             self.check(sample.subset)
             self.note(f"leaving out rows: {sample.subset.reason}")
@@ -237,11 +252,14 @@ class _Planner:
             return values, None
         if spec.values is not None:
             self.note("no calibration, since `values` is given")
-            own = {r.name for part in parse(self.preset.values or "") for r in part.references}
+            own = {
+                r.name.lower() for part in parse(self.preset.values or "") for r in part.references
+            }
             if any(r.name.lower() in own for term in values for r in term.references):
                 self.warnings.append(
                     f"{spec.where('values')}: these are taken as typed, without the calibration "
-                    f"of preset {spec.preset} ({calibration.formula})"
+                    f"of preset {spec.preset} ({calibration.formula}); `flip` changes signs and "
+                    "keeps it"
                 )
             return values, None
         if calibration.needs_bin and spec.bin is None:
@@ -252,18 +270,62 @@ class _Planner:
         if spec.subtract_mean is False:
             calibration = replace(calibration, subtracts_mean=False)
         self.note(
-            "subtract the weighted mean, then " * calibration.subtracts_mean + calibration.formula
+            "in each patch, " * bool(calibration.patches)
+            + "subtract the weighted mean, then " * calibration.subtracts_mean
+            + calibration.formula
         )
         return values + [self.terms("preset", text)[0] for text in calibration.extra], calibration
+
+    def cuts(self, in_bin: str | None) -> list[Term]:
+        """The conditions on a row: the preset's for its bin, then `patch`, then `select`."""
+        spec, in_patch = self.spec, None
+        if spec.patch:
+            patches = self.preset.calibration and self.preset.calibration.patches
+            with error_context(spec.where("patch")):
+                if not (patches and patches.names):
+                    raise CatclError(f"preset {spec.preset} names no patches; use `select`")
+                first = choose(spec.patch, patches.names, "patch") == patches.names[0]
+            in_patch = f"not ({patches.expression})" if first else patches.expression
+        cuts = {"bin": in_bin, "patch": in_patch, "select": spec.select}
+        return [self.terms(option, text)[0] for option, text in cuts.items() if text]
+
+    def patch(self, calibration: Calibration | None) -> Term | None:
+        if calibration is None or calibration.patches is None:
+            return None
+        return self.terms("preset", calibration.patches.expression, form="text")[0]
 
     def averages(self, sample: Sample, weight: Term) -> dict[str, SelectionMean]:
         averages = {}
         for name, selection in sample.sheared.items():
-            self.check(selection.rows)
+            if selection.group:
+                continue
+            if selection.rows:
+                self.check(selection.rows)
             own = weight if self.spec.weight else self.terms("preset", selection.weight)[0]
-            averages[name] = SelectionMean(
-                selection.rows, own, self.terms("preset", selection.value)[0]
-            )
+            (value,) = self.terms("preset", selection.value)
+            averages[name] = SelectionMean(selection.rows, self.cuts(selection.select), own, value)
         if averages and (self.spec.select or self.spec.weight):
             self.note("R_s takes your `select` and `weight` not to respond to shear")
         return averages
+
+    def companions(self, sample: Sample) -> dict[str, Plan]:
+        """Plans for the sheared selections that are tables of their own, with the user's cuts."""
+        spec = self.spec
+        specs = {
+            name: SourceSpec(
+                spec.section,
+                spec.catalog,
+                replace(spec.table, group=selection.group),
+                ra=spec.ra or self.preset.ra,
+                dec=spec.dec or self.preset.dec,
+                angle_unit=spec.angle_unit,
+                values=selection.value,
+                components=1,
+                weight=spec.weight or selection.weight,
+                select=spec.select,
+                missing=spec.missing,
+            )
+            for name, selection in sample.sheared.items()
+            if selection.group
+        }
+        return dict(zip(specs, plan_sources(list(specs.values())), strict=True))

@@ -5,6 +5,13 @@ from dataclasses import dataclass, field
 from operator import add
 from typing import Any
 
+import numpy as np
+
+from ..arrays import FloatArray
+
+#: Why `outside = drop` leaves a row out.
+OUTSIDE = "outside the completeness or template maps"
+
 
 def _merge(a: dict[Any, Any], b: dict[Any, Any], join: Callable[..., Any]) -> dict[Any, Any]:
     return a | b | {key: join(a[key], b[key]) for key in a.keys() & b.keys()}
@@ -17,7 +24,9 @@ class RowCounts:
     Attributes:
         read, kept: Rows seen, and rows that became sources.
         dropped: Rows by the reason for leaving them out.
-        sums: Of the weight, and of the weight times each quantity that a preset averages.
+        sums: Of the weight, and other totals by name.
+        weighted: By patch, for each quantity that a preset averages: the sums of the weight times
+            that quantity, of the weight, and of 1.
         ranges: Least and greatest value of each column, sentinels apart, and of the positions.
         sentinels: Kept rows by column and by the likely sentinel that they hold.
         histogram: Weight by redshift bin.
@@ -30,6 +39,7 @@ class RowCounts:
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     sentinels: dict[tuple[str, float], int] = field(default_factory=dict)
     histogram: dict[int, float] = field(default_factory=dict)
+    weighted: dict[tuple[str, str], FloatArray] = field(default_factory=dict)
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         return RowCounts(
@@ -40,7 +50,11 @@ class RowCounts:
             _merge(self.ranges, other.ranges, lambda a, b: (min(a[0], b[0]), max(a[1], b[1]))),
             _merge(self.sentinels, other.sentinels, add),
             _merge(self.histogram, other.histogram, add),
+            _merge(self.weighted, other.weighted, add),
         )
+
+    def add_mean(self, name: str, weight: FloatArray, value: FloatArray, patch: str = "") -> None:
+        self.weighted[name, patch] = np.array([np.sum(weight * value), weight.sum(), len(weight)])
 
     def drop(self, reason: str, count: int) -> None:
         if count:

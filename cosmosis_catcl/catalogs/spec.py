@@ -16,6 +16,7 @@ class SourceSpec:
         unique: Keep only the first selected row of each id.
         components: How many expressions `values` must hold.
         east_north: `values` and `templates` are (east, north), to be turned into (theta, phi).
+        flip: The components whose sign is changed after calibration: first, second or both.
         missing: Values that stand for no value.
         templates: Each holds one expression per component, or one if there are no components.
         nz_column, nz_step: A redshift to histogram with the weights, and the width of its bins.
@@ -29,12 +30,14 @@ class SourceSpec:
     table: TableOptions = TableOptions()
     preset: str | None = None
     bin: int | None = None
+    patch: str | None = None
     ra: str | None = None
     dec: str | None = None
     angle_unit: str | None = None
     values: str | None = None
     components: int = 0
     east_north: bool = False
+    flip: str | None = None
     weight: str | None = None
     select: str | None = None
     id: str | None = None

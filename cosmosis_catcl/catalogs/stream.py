@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import error_context
@@ -55,6 +55,13 @@ def read_sources(
                     for chunk in _read_plans([plan], {}, 0, 1, chunk_rows):
                         repeats[index].add(chunk.sources)
         yield from _read_plans(plans, repeats, rank, size, chunk_rows)
+    for index, plan in enumerate(plans):
+        for name, companion in plan.companions.items():
+            companion = replace(companion, within=plan.within)
+            for chunk in _read_plans([companion], {}, rank, size, chunk_rows):
+                sums = RowCounts()
+                sums.add_mean(name, chunk.sources.weight, chunk.sources.values[0])
+                yield Chunk(index, plan.empty(), sums)
 
 
 def _read_plans(

@@ -6,6 +6,7 @@ These selections depend on more than one row, so no column expression can make t
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,10 @@ _PAGE = 1 << 16
 
 @dataclass(frozen=True)
 class ListedRows:
-    """The rows whose indices, from 0, an HDF5 dataset lists."""
+    """The rows whose indices, from 0, an HDF5 dataset lists, in the catalog or in `file`."""
 
     dataset: str
+    file: Path | None = None
 
     @property
     def reason(self) -> str:
@@ -36,12 +38,13 @@ class ListedRows:
     def _open(self, table: Table) -> Iterator[Any]:
         from ..tables.hdf5 import find_member, open_hdf5
 
-        if format_of(table.path) != "hdf5":
-            raise CatclError(f"{table.path} is not HDF5, so it has no {self.dataset}")
-        with open_hdf5(table.path) as file:
-            index = find_member(file, self.dataset, table.path)
+        path = self.file or table.path
+        if format_of(path) != "hdf5":
+            raise CatclError(f"{path} is not HDF5, so it has no {self.dataset}")
+        with open_hdf5(path) as file:
+            index = find_member(file, self.dataset, path)
             if getattr(index, "ndim", 0) != 1 or index.dtype.kind not in "iu":
-                raise CatclError(f"{self.dataset} in {table.path} is not a list of row indices")
+                raise CatclError(f"{self.dataset} in {path} is not a list of row indices")
             yield index
 
     def check(self, table: Table) -> None:
@@ -59,8 +62,8 @@ class ListedRows:
             low, high = np.array([(page.min(), page.max()) for page in pages]).reshape(-1, 2).T
             if len(low) and not 0 <= low.min() <= high.max() < table.rows:
                 raise CatclError(
-                    f"{self.dataset} in {table.path} lists rows from {low.min()} to {high.max()}, "
-                    f"and the table has {table.rows}"
+                    f"{self.dataset} in {self.file or table.path} lists rows from {low.min()} to "
+                    f"{high.max()}, and the table has {table.rows}"
                 )
 
             def holds(rows: IntArray) -> BoolArray:

@@ -1,8 +1,8 @@
 """Derives a catalog's warnings, calibration and n(z) from the counts of all its rows."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from ..errors import CatclError, error_context
 from ..estimator.sources import Sources
 from .extract import BLANK, MAX_REDSHIFT
 from .plan import Plan
-from .row_counts import RowCounts
+from .presets.calibrated import Correction, compare, corrected, correction_notes, corrections
+from .row_counts import OUTSIDE, RowCounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Summary:
         count, read: Sources kept, and rows seen.
         dropped: Rows by the reason for leaving them out.
         nz: Bin centres and weight per unit redshift, normalised, if a column was histogrammed.
-        matrix, offset: Calibrated values are ``matrix @ stored - offset``.
+        corrections: The calibration of each patch, if there is any.
     """
 
     count: int
@@ -31,14 +32,13 @@ class Summary:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     nz: tuple[FloatArray, FloatArray] | None
-    matrix: FloatArray | None = None
-    offset: FloatArray | None = None
+    corrections: Mapping[str, Correction] = field(default_factory=dict)
 
     def calibrate(self, sources: Sources) -> Sources:
         """Sources as they were streamed, with the preset's calibration applied."""
-        if self.matrix is None or self.offset is None:
+        if not self.corrections:
             return sources
-        return replace(sources, values=self.matrix @ sources.values - self.offset[:, None])
+        return replace(sources, values=corrected(sources.values, self.corrections))
 
 
 def summarize(plan: Plan, row_counts: RowCounts) -> Summary:
@@ -60,34 +60,34 @@ def summarize(plan: Plan, row_counts: RowCounts) -> Summary:
         )
     joining = [f"{spec.where('join')}: {text}" for text in plan.join.warnings] if plan.join else []
     warnings = (*plan.warnings, *joining, *_warnings(plan, row_counts, files))
-    summary = Summary(
-        row_counts.kept, row_counts.read, dropped, (), warnings, _histogram(plan, row_counts)
+    by_patch = {}
+    if plan.calibration:
+        with error_context(spec.where("preset")):
+            sheared = [*plan.averages, *plan.companions]
+            by_patch = corrections(plan.calibration, row_counts, spec.bin, sheared)
+    notes = list(correction_notes(by_patch))
+    if plan.published:
+        lines, differing = compare(plan.published, spec, row_counts, by_patch)
+        notes += [", ".join(lines)] if lines else []
+        if differing:
+            warnings += (
+                f"{spec.where('preset')}: {files} differs from the published {spec.preset} "
+                f"catalog: {', '.join(differing)}. Unless it is an extract, check that it is "
+                "complete, and of the release that docs/presets.md names",
+            )
+    return Summary(
+        row_counts.kept,
+        row_counts.read,
+        dropped,
+        tuple(f"preset {spec.preset}: {note}" for note in notes),
+        warnings,
+        _histogram(plan, row_counts),
+        by_patch,
     )
-    if plan.calibration is None:
-        return summary
-    with error_context(spec.where("preset")):
-        means = _means(row_counts)
-        matrix, words = plan.calibration.response(means, spec.bin)
-    mean = np.zeros(len(plan.values))
-    if plan.calibration.subtracts_mean:
-        mean = np.array([means[f"value {i}"] for i in range(len(plan.values))])
-        words += f"; mean subtracted from the values: {mean[0]:.4g}, {mean[1]:.4g}"
-    notes = (f"preset {spec.preset}: {words}",)
-    return replace(summary, notes=notes, matrix=matrix, offset=matrix @ mean)
 
 
 def _list(dropped: dict[str, int]) -> str:
     return "; ".join(f"{reason}: {count}" for reason, count in sorted(dropped.items()))
-
-
-def _means(row_counts: RowCounts) -> dict[str, float]:
-    means = {}
-    for key, total in row_counts.sums.items():
-        if (name := key.removeprefix("sum of ")) != key:
-            if not (weight := row_counts.sums[f"weight of {name}"]):
-                raise CatclError(f"the selection {name}, which the calibration needs, is empty")
-            means[name] = total / weight
-    return means
 
 
 def _histogram(plan: Plan, row_counts: RowCounts) -> tuple[FloatArray, FloatArray] | None:
@@ -110,6 +110,12 @@ def _warnings(plan: Plan, row_counts: RowCounts, files: str) -> Iterator[str]:
             f"{spec.where('catalog')}: dropped {sum(blank.values())} of the "
             f"{row_counts.read} rows in "
             f"{files} for a blank, missing or non-finite value ({_list(blank)})"
+        )
+    if (outside := row_counts.dropped.get(OUTSIDE, 0)) > row_counts.kept / 4:
+        yield (
+            f"{spec.where('outside')}: dropped {outside} of the {outside + row_counts.kept} "
+            f"selected rows in {files}; if that is more than you expect, check the frame and the "
+            "ordering of the maps"
         )
     (ra_min, ra_max), (dec_min, dec_max) = row_counts.ranges["ra"], row_counts.ranges["dec"]
     if spec.angle_unit is None and set(plan.scales.values()) == {(1, 1)}:

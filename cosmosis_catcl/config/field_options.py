@@ -25,6 +25,10 @@ from .options import (
 CATALOG_KINDS = (*SAMPLED_KINDS, *DENSITY_KINDS)
 KINDS_WITH_VALUES = tuple(name for name in CATALOG_KINDS if KINDS[name].has_values)
 FRAME = Type("`equatorial`, `galactic`, `ecliptic`", lambda text: parse_frame(TEXT.parse(text)))
+ORDERING = Type(
+    "`ring`, `nested`",
+    lambda text: choice("ring", "nested").parse(re.sub(r"(?i)\bnest\b", "nested", text)),
+)
 
 _SUBTRACTING = ", ".join(f"`{name}`" for name, kind in KINDS.items() if kind.subtract_mean)
 _MAP_NAME = re.compile(r"\.(fits?|fts|hsp?|hpx)(\.[gf]z)?$", re.IGNORECASE)
@@ -68,6 +72,9 @@ class FieldOptions:
         "A [survey's](presets.md) columns, signs and calibration. Any option given overrides it.",
     )
     bin: int | None = option(COUNT, None, "The preset's tomographic bin, from 1.")
+    patch: str | None = option(
+        TEXT, None, "For `decade`: the galactic cap, `north` or `south`.", shown="both"
+    )
     catalog: tuple[Path, ...] | None = option(
         PATHS, None, "One or more files, globs or folders of Parquet files."
     )
@@ -117,6 +124,11 @@ class FieldOptions:
         "One expression, or two with a comma: components in the HEALPix (θ, φ) basis. For "
         "`proper_motion`: (east, north), as catalogs list them.",
     )
+    flip: str | None = option(
+        choice("first", "second", "both"),
+        None,
+        "For `shear`: the components whose sign is changed, after any preset's calibration.",
+    )
     weight: str | None = option(TEXT, None, "An expression.", shown="`1`")
     select: str | None = option(TEXT, None, "A Boolean expression.", shown="all rows")
     id: str | None = option(TEXT, None, "A column that identifies a source across files.")
@@ -152,6 +164,12 @@ class FieldOptions:
         PATH, None, "A HEALPix or HealSparse map, in place of randoms."
     )
     completeness_column: str | None = option(TEXT, None, "Its column.", shown="the first")
+    outside: str = option(
+        choice("error", "drop"),
+        "error",
+        "`drop` leaves out and counts the sources where `completeness` is zero or unset, or where "
+        "a template map has no value.",
+    )
     map_frame: str | None = option(
         FRAME,
         None,
@@ -159,7 +177,7 @@ class FieldOptions:
         shown="`frame`",
     )
     map_ordering: str = option(
-        choice("ring", "nested"), "", "The order of pixels in a map whose header names none."
+        ORDERING, "", "The order of pixels in a map whose header names none."
     )
     integral_constraint: bool = option(
         BOOLEAN,
@@ -170,12 +188,19 @@ class FieldOptions:
     bias: float | None = option(
         NUMBER, None, "For `clustering`: the linear bias in the `non_gaussian` covariance terms."
     )
-    map: Path | None = option(PATH, None, "For `map`: a HEALPix or HealSparse file.")
-    map_columns: tuple[str, ...] = option(NAMES, (), "Its columns.", shown="by spin")
+    map: Path | None = option(PATH, None, "For `map`: a HEALPix, HealSparse or a_ℓm file.")
+    mean_field: Path | None = option(PATH, None, "a_ℓm to subtract from those of `map`.")
+    map_columns: tuple[str, ...] = option(
+        NAMES, (), "Its columns, or its tables of a_ℓm.", shown="by spin"
+    )
     mask: Path | None = option(
-        PATH, None, "For `map`: weights, at the map's resolution.", shown="1 where the map is seen"
+        PATH, None, "For `map`: a map of [weights](maps.md#masks).", shown="1 where the map is seen"
     )
     mask_column: str | None = option(TEXT, None, "Its column.", shown="the first")
+    mask_power: float = option(POSITIVE, 1.0, "The mask is the file's values to this power.")
+    masked_on_input: bool = option(
+        BOOLEAN, False, "The map has already been multiplied by that mask."
+    )
     beam: Path | None = option(PATH, None, "For `map`: a table of b_ℓ.")
     nz: Path | None = option(PATH, None, "A table of z and n(z). Only theory needs it.")
     nz_bin: str | None = option(TEXT, None, "Its column, `BINn` number or SACC tracer.")
@@ -193,9 +218,10 @@ class FieldOptions:
 APPLIES_TO = {
     name: kinds
     for names, kinds in [
-        ("preset catalog hdu group delimiter decimal encoding header_line", CATALOG_KINDS),
+        ("catalog hdu group delimiter decimal encoding header_line", CATALOG_KINDS),
         ("ra dec angle_unit weight select id missing nz_column", CATALOG_KINDS),
-        ("join unique", CATALOG_KINDS),
+        ("join unique outside", CATALOG_KINDS),
+        ("flip", ("shear",)),
         ("values", KINDS_WITH_VALUES),
         ("subtract_mean", (*KINDS_WITH_VALUES, "map")),
         ("randoms completeness", DENSITY_KINDS),
@@ -207,11 +233,15 @@ APPLIES_TO = {
 #: The options that mean nothing without another.
 NEEDS = {
     "bin": "preset",
+    "patch": "preset",
     "completeness_column": "completeness",
     "join_id": "join",
     "unique": "id",
     "map_columns": "map",
+    "mean_field": "map",
     "mask_column": "mask",
+    "mask_power": "mask",
+    "masked_on_input": "mask",
     "nz_bin": "nz",
     "nz_hdu": "nz",
     "nz_z": "nz",

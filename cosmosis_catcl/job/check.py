@@ -5,34 +5,22 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..arrays import FloatArray
-from ..catalogs.maps import MapInfo, check_map
 from ..catalogs.nz import read_nz
 from ..catalogs.plan import Plan
 from ..catalogs.planner import plan_sources
+from ..catalogs.presets import get_preset
 from ..catalogs.spec import SourceSpec
 from ..catalogs.spectra import read_beam, read_fiducial_spectra
 from ..errors import CatclError, error_context
-from ..estimator.request import check_map_resolution
+from ..estimator.bins import Bins
 from ..estimator.results import Pair
 from ..sphere.cap import SPHERE, Cap
+from .maps import MapRequest, averaged, band_limited, field_maps, map_request
 from .non_gaussian import term_adder
 from .request import FieldRequest, Job
 
 #: Column names which suggest that the positions are not equatorial.
 LATITUDES = {"b", "glat", "gal_b", "gb", "ecl_lat", "elat"}
-
-
-@dataclass(frozen=True)
-class MapRequest:
-    """A map file to read. Requests that are equal give the same map."""
-
-    path: Path
-    components: int
-    columns: tuple[str, ...]
-    ordering: str
-    frame: str
-    where: str = field(compare=False)
-    info: MapInfo = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -42,6 +30,7 @@ class CatalogRequest:
     Attributes:
         content: `spec` without its section.
         templates: In the order typed: a map, or None for the next of the spec's own.
+        within: The maps outside which sources are dropped.
     """
 
     content: SourceSpec
@@ -49,6 +38,7 @@ class CatalogRequest:
     frame: str
     spin: int
     spec: SourceSpec = field(compare=False)
+    within: tuple[MapRequest, ...] = ()
 
     @property
     def templates_from_maps(self) -> int:
@@ -105,9 +95,7 @@ def check_job(job: Job) -> CheckedJob:
     frame = next((named for _, named in order if named), "equatorial")
     fields = []
     for request, named in zip(job.fields, declared, strict=True):
-        one = _field_inputs(request, named or frame, frame)
-        if "map" in one.maps:
-            check_map_resolution(request.name, one.maps["map"].info.nside, job.request.bins)
+        one = _field_inputs(request, named or frame, frame, job.request.bins)
         if named is None and any(declared):
             warnings.append(
                 f"[{request.name}] map: the header of {request.options.map} names no frame, so it "
@@ -136,48 +124,23 @@ def _declared_frame(request: FieldRequest) -> str | None:
     options = request.options
     if options.map is None:
         return options.frame or "equatorial"
-    heads = [_map(request, "map", options.map, "").info.frame]
+    heads = [map_request(request, "map", options.map, "").stored.frame]
     if options.mask is not None:
-        heads.append(_map(request, "mask", options.mask, "").info.frame)
+        heads.append(map_request(request, "mask", options.mask, "").stored.frame)
     return options.frame or next(filter(None, heads), None)
 
 
-def _map(request: FieldRequest, option: str, path: Path, frame: str) -> MapRequest:
-    """The map that `option` names. It is in `frame` unless its header or an option says not."""
-    options = request.options
-    components = request.components if option in ("map", "templates") else 1
-    column = {"mask": options.mask_column, "completeness": options.completeness_column}.get(option)
-    columns = options.map_columns if option == "map" else (column,) if column else ()
-    ordering = options.map_ordering
-    typed_as = "frame" if option in ("map", "mask") else "map_frame"
-    where, typed = f"[{request.name}] {option}", getattr(options, typed_as)
-    with error_context(where):
-        info = check_map(path, components=components, columns=columns, ordering=ordering)
-        if option == "map" and typed and info.frame and typed != info.frame:
-            raise CatclError(
-                f"the header of {path} says {info.frame}, and frame says {typed}; leave frame "
-                "out, and the map is rotated as needed"
-            )
-    return MapRequest(
-        path, components, columns, ordering, info.frame or typed or frame, where, info
-    )
-
-
-def _field_inputs(request: FieldRequest, own_frame: str, frame: str) -> FieldInputs:
-    options, notes = request.options, []
-    maps = {
-        option: _map(request, option, path, own_frame)
-        for option in ("map", "mask", "completeness")
-        if (path := getattr(options, option)) is not None
-    }
-    if "mask" in maps and maps["mask"].info.nside != maps["map"].info.nside:
-        sizes = " and ".join(f"{m.path} has Nside {m.info.nside}" for m in maps.values())
-        raise CatclError(f"[{request.name}] mask: wrong size: {sizes}; give both one resolution")
+def _field_inputs(request: FieldRequest, own_frame: str, frame: str, bins: Bins) -> FieldInputs:
+    options, notes = request.options, _preset_notes(request)
+    maps = field_maps(request, own_frame, bins)
     templates = tuple(
-        _map(request, "templates", item, own_frame) if isinstance(item, Path) else None
+        averaged(map_request(request, "templates", item, own_frame), bins)
+        if isinstance(item, Path)
+        else None
         for item in request.templates
     )
     template_maps = tuple(filter(None, templates))
+    outline = (*maps.values(), *template_maps) if options.outside == "drop" else ()
     catalogs = tuple(
         CatalogRequest(
             replace(spec, section=""),
@@ -185,6 +148,7 @@ def _field_inputs(request: FieldRequest, own_frame: str, frame: str) -> FieldInp
             own_frame,
             0 if spec.randoms else request.spin,
             spec,
+            () if spec.randoms and request.kind != "clustering" else outline,
         )
         for spec in request.specs
     )
@@ -196,7 +160,8 @@ def _field_inputs(request: FieldRequest, own_frame: str, frame: str) -> FieldInp
         elif one.info.frame is None:
             notes.append(f"{one.path} names no frame: taken to be {frame}")
     with error_context(f"[{request.name}] beam"):
-        beam = None if options.beam is None else read_beam(options.beam)
+        beam = None if options.beam is None else read_beam(options.beam, request.spin)
+    beam = band_limited(beam, maps.get("map"), request)
     nz = None
     if options.nz is not None:
         with error_context(f"[{request.name}] nz"):
@@ -210,6 +175,16 @@ def _field_inputs(request: FieldRequest, own_frame: str, frame: str) -> FieldInp
         nz = table.z, table.n
         notes += table.notes
     return FieldInputs(request, catalogs, maps, template_maps, beam, nz, tuple(notes))
+
+
+def _preset_notes(request: FieldRequest) -> list[str]:
+    """What the preset of a map sets. That of a catalog speaks through its plan."""
+    name = request.options.preset
+    if name is None or request.kind != "map":
+        return []
+    preset = get_preset(name)
+    applied = [f"{k} = {text}" for k, text in preset.map_options.items() if k not in request.typed]
+    return [f"preset {name}: {note}" for note in (*applied, *preset.notes)]
 
 
 def _require_distinct_randoms(one: FieldInputs, plans: Mapping[CatalogRequest, Plan]) -> None:

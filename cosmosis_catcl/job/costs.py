@@ -58,7 +58,9 @@ def held(job: Job, checked: CheckedJob) -> dict[str, int]:
     formats = {format_of(plan.files[0]) for plan in checked.plans.values()}
     return {
         "Python and its libraries": LIBRARIES + ARROW * bool(formats - {"fits", "hdf5"}),
-        "the maps": sum(m.info.pixels * (PIXEL_KEPT + 8 * m.components) for m in checked.maps),
+        "the maps": sum(
+            m.info.pixels * (PIXEL_KEPT + 8 * m.components) + m.hole_bytes for m in checked.maps
+        ),
         f"the windows of {len(bins)} bins to lmax_window = {lmax_window}": _results(job)[1],
     }
 

@@ -1,9 +1,14 @@
 """Step 4 of a job: run the estimator on the fields that were read."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
 
 from ..errors import CatclError
+from ..estimator.checks.signs import sign_warnings
 from ..estimator.results import Measurement
 from ..measurement import measure_fields
 from ..runtime.alm_store import DiskAlmStore
@@ -14,7 +19,7 @@ from .memory import plan_chunks
 from .non_gaussian import term_adder
 from .plan import JobPlan
 from .read import LoadedFields
-from .request import Job
+from .request import FieldRequest, Job
 
 
 def estimate(
@@ -44,6 +49,12 @@ def estimate(
             fiducial=checked.fiducial,
             resources=Resources(plan.threads, chunk_size, comm, alm_store, display.progress),
         )
+    cures = {field.name: _sign_cure(field) for field in job.fields if field.kind == "shear"}
+    redshifts = {
+        name: np.trapezoid(z * n, z) / np.trapezoid(n, z) for name, (z, n) in loaded.nz.items()
+    }
+    signs = sign_warnings(measurement, cures, redshifts)
+    measurement = replace(measurement, warnings=(*measurement.warnings, *signs))
     if add_terms is not None and comm.rank == 0:
         display.message("Non-Gaussian covariance ...")
         measurement = add_terms(measurement)
@@ -52,6 +63,21 @@ def estimate(
         display.message(f"Transforms: {disk.reused} from {cache_dir}, {disk.computed} new")
     display.warn(*measurement.warnings)
     return measurement
+
+
+def _sign_cure(field: FieldRequest) -> str:
+    """The change to a shear field's options that negates both of its components."""
+    options = field.options
+    if options.flip:
+        other = {"first": "second", "second": "first"}.get(options.flip)
+        return f"set flip = {other}" if other else "remove flip"
+    if options.values is None:
+        return "set flip = both, which negates the preset's values and keeps its calibration"
+    parts = [part.strip() for part in options.values.split(",")]
+    if len(parts) == 2 and all(re.fullmatch(r"-?\s*(\w+|`[^`]*`)", part) for part in parts):
+        negated = [part[1:].strip() if part[0] == "-" else f"-{part}" for part in parts]
+        return f"set values = {', '.join(negated)}"
+    return "negate both expressions of values, or set flip = both"
 
 
 @contextmanager

@@ -15,10 +15,11 @@ from ..catalogs.maps import read_map
 from ..catalogs.stream import read_sources
 from ..errors import error_context
 from ..runtime.resources import Communicator
-from ..sphere.cap import Cap, enclosing_cap, worthwhile
+from ..sphere.cap import SPHERE, Cap, enclosing_cap, worthwhile
 from ..sphere.parallel import PAGE_SIZE
 from ..sphere.points import rotate
-from .check import CheckedJob, MapRequest
+from .check import CheckedJob
+from .maps import MapRequest
 from .request import Job
 
 
@@ -35,6 +36,8 @@ def _pixel_centres(request: MapRequest, *, is_weight: bool) -> Iterator[FloatArr
             components=request.components,
             columns=request.columns,
             ordering=request.ordering,
+            nside=request.nside,
+            power=request.power,
         ).sky
     pixels = sky.pixels[sky.values[0] != 0] if is_weight else sky.pixels
     base = ducc0.healpix.Healpix_Base(sky.nside, "NEST")
@@ -45,11 +48,16 @@ def _pixel_centres(request: MapRequest, *, is_weight: bool) -> Iterator[FloatArr
 def find_cap(job: Job, checked: CheckedJob, comm: Communicator) -> Cap:
     """The cap round every catalog and map. Reading stops once the footprint proves wide."""
     requests, plans = list(checked.plans), list(checked.plans.values())
-    outlines = [
-        (one.maps[option], option != "map")
-        for one in checked.fields
-        for option in [name for name in ("completeness", "mask", "map") if name in one.maps][:1]
-    ]
+    outlines = []
+    for one in checked.fields:
+        # A map that is masked on input counts wherever it is not zero, even beyond its mask.
+        masked = one.request.options.masked_on_input
+        for option in ["map"] if masked else ["completeness", "mask", "map"]:
+            if option in one.maps:
+                outlines.append((one.maps[option], option != "map" or masked))
+                break
+    if any(sky.stored.form == "alm" for sky, _ in outlines):
+        return SPHERE
 
     def positions() -> Iterator[FloatArray]:
         for chunk in read_sources(plans, rank=comm.rank, size=comm.size, chunk_rows=PAGE_SIZE):

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import FloatArray
+from ..arrays import BoolArray, FloatArray
 from ..catalogs.frames import frame_rotation
-from ..catalogs.maps import read_map
 from ..catalogs.row_counts import RowCounts
 from ..catalogs.source_buffer import SourceBuffer
 from ..catalogs.stream import read_sources
@@ -26,7 +25,8 @@ from ..runtime.mpi import on_first_rank
 from ..runtime.resources import Communicator
 from ..sphere.points import rotate, rotate_values
 from ..sphere.skymap import SkyMap
-from .check import CatalogRequest, CheckedJob, FieldInputs, MapRequest
+from .check import CatalogRequest, CheckedJob, FieldInputs
+from .maps import MapRequest, load_map
 from .plan import JobPlan
 from .reuse import Inputs
 
@@ -44,17 +44,20 @@ class LoadedFields:
         summaries: For each field, the counts of its sources and then of its randoms.
         nz: Redshifts and n(z), for the fields that have them.
         inputs: The files that were read, with their digests.
+        map_warnings: The warnings about the maps.
     """
 
     fields: Mapping[str, Field]
     summaries: Mapping[str, list[Summary]]
     nz: Mapping[str, tuple[FloatArray, FloatArray]]
     inputs: Inputs
+    map_warnings: tuple[str, ...] = ()
 
     @property
     def warnings(self) -> list[str]:
         summaries = (summary for own in self.summaries.values() for summary in own)
-        return list(dict.fromkeys(text for summary in summaries for text in summary.warnings))
+        texts = [text for summary in summaries for text in summary.warnings]
+        return list(dict.fromkeys([*self.map_warnings, *texts]))
 
 
 def read_fields(
@@ -62,15 +65,10 @@ def read_fields(
 ) -> LoadedFields:
     """Every rank reads the maps and its share of the rows."""
     inputs = on_first_rank(comm, partial(inputs.hashed, display.progress))
-    skies = {}
+    skies, map_warnings = {}, []
     for request in sorted(checked.maps, key=lambda request: request.where):
-        with error_context(request.where):
-            file = read_map(
-                request.path,
-                components=request.components,
-                columns=request.columns,
-                ordering=request.ordering,
-            )
+        file, warnings = load_map(request, plan.threads)
+        map_warnings += warnings
         skies[request] = file.sky
         display.message(*(f"{request.where}: {note}" for note in file.notes))
 
@@ -100,7 +98,7 @@ def read_fields(
         by_field[name] = [summaries[wanted] for wanted in one.catalogs]
         if distribution := one.nz or (by_field[name] and by_field[name][0].nz):
             nz[name] = distribution
-    loaded = LoadedFields(fields, by_field, nz, inputs)
+    loaded = LoadedFields(fields, by_field, nz, inputs, tuple(map_warnings))
     display.message(*_source_lines(loaded))
     display.warn(*loaded.warnings)
     return loaded
@@ -114,7 +112,11 @@ def _read(
     comm: Communicator,
     display: Display,
 ) -> dict[CatalogRequest, Summary]:
-    requests, plans = list(checked.plans), list(checked.plans.values())
+    requests = list(checked.plans)
+    plans = [
+        replace(own, within=partial(_within, wanted, map_in_frame)) if wanted.within else own
+        for wanted, own in checked.plans.items()
+    ]
     if not plans:
         return {}
     all_row_counts = [RowCounts() for _ in plans]
@@ -136,9 +138,18 @@ def _read(
         raise CatclError(
             f"[{spec.section}] templates: {path} has no value at {count} of "
             f"{summaries[index].count} {'randoms' if spec.randoms else 'sources'}; check its "
-            "frame and ordering, or cut them with select"
+            "frame and ordering, or set outside = drop to leave them out"
         )
     return dict(zip(requests, summaries, strict=True))
+
+
+def _within(request: CatalogRequest, map_in_frame: MapLookup, loc: FloatArray) -> BoolArray:
+    """Which positions lie where the completeness is above zero and each template has a value."""
+    inside = np.ones(len(loc), bool)
+    for wanted in request.within:
+        sky = map_in_frame(wanted, request.frame)
+        inside &= sky.covers(loc) if wanted.power else np.isfinite(sky.at(loc)[0])
+    return inside
 
 
 def _with_maps(
@@ -163,6 +174,9 @@ def _finish(
 ) -> Sources:
     """Calibrate in the catalog's own frame, then rotate into that of the measurement."""
     sources = summary.calibrate(sources)
+    if request.spec.flip:
+        signs = [[-1 if request.spec.flip in (one, "both") else 1] for one in ("first", "second")]
+        sources = replace(sources, values=sources.values * signs)
     if request.spec.randoms and sources.ids is not None:
         sources = replace(sources, ids=sources.ids ^ RANDOM_IDS)
     if rotation is None or not len(sources):
@@ -182,10 +196,12 @@ def _content(request: CatalogRequest | MapRequest | None, inputs: Inputs) -> Any
         return None
     if isinstance(request, MapRequest):
         how = request.components, request.columns, request.ordering, request.frame
-        return [inputs.digest(request.path), how]
+        files = [inputs.digest(path) for path in (request.path, request.mean_field) if path]
+        return [files, how, request.nside, request.power, request.lmax]
     spec = asdict(request.content) | {"catalog": list(map(inputs.digest, request.spec.catalog))}
     spec["join"] = list(map(inputs.digest, request.spec.join))
-    return [spec, [_content(sky, inputs) for sky in request.templates], request.frame, request.spin]
+    maps = [[_content(sky, inputs) for sky in own] for own in (request.templates, request.within)]
+    return [spec, maps, request.frame, request.spin]
 
 
 def _field(
@@ -200,11 +216,12 @@ def _field(
     templates = tuple(map_in_frame(sky, frame) for sky in one.template_maps)
     if request.kind == "map":
         parts = (one.maps["map"], one.maps.get("mask"), *one.template_maps)
-        label = fingerprint([[_content(sky, inputs) for sky in parts], frame])
-        sources, randoms = (
-            map_catalog(maps["map"], maps.get("mask"), request.spin, label, templates),
-            [],
+        masked = request.options.masked_on_input
+        label = fingerprint([[_content(sky, inputs) for sky in parts], frame, masked])
+        sources = map_catalog(
+            maps["map"], maps.get("mask"), request.spin, label, templates, masked_on_input=masked
         )
+        randoms: list[Catalog] = []
     else:
         sources, *randoms = (catalogs[wanted] for wanted in one.catalogs)
     return Field(

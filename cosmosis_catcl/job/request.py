@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..catalogs.presets import get_preset
 from ..catalogs.spec import SourceSpec
-from ..config.field_options import APPLIES_TO, NEEDS, FieldOptions
+from ..config.field_options import APPLIES_TO, CATALOG_KINDS, NEEDS, FieldOptions
 from ..config.ini import Ini
 from ..config.measure_options import MEASURE_MODULE, FiducialCosmology, MeasureOptions, make_bins
 from ..config.options import Section, choice
@@ -71,6 +71,8 @@ class FieldRequest:
             common,
             catalog=tuple(map(str, o.catalog)),
             bin=o.bin,
+            patch=o.patch,
+            flip=o.flip,
             ra=o.ra,
             dec=o.dec,
             values=o.values,
@@ -190,15 +192,17 @@ def _cosmology(ini: Ini, section: Section, options: MeasureOptions) -> FiducialC
 
 def _field(section: Section) -> FieldRequest:
     options = section.parse(FieldOptions)
-    kind = options.kind
-    if options.preset is not None and kind != "map":
-        with error_context(f"[{section.name}] preset"):
-            kind = kind or get_preset(options.preset).kind
+    with error_context(f"[{section.name}] preset"):
+        preset = None if options.preset is None else get_preset(options.preset)
+    kind = options.kind or (preset.kind if preset else None)
     if kind is None:
         raise CatclError(f"[{section.name}] kind: missing; choose from {', '.join(KINDS)}")
     typed = {key: text for key, text in section.text.items() if key in vars(options)}
     for key in sorted(typed, key=NEEDS.__contains__):
-        if kind not in (kinds := APPLIES_TO.get(NEEDS.get(key, key), tuple(KINDS))):
+        kinds = APPLIES_TO.get(NEEDS.get(key, key), tuple(KINDS))
+        if key in ("bin", "patch") or (key == "preset" and preset):
+            kinds = ("map",) if key == "preset" and preset and preset.map_options else CATALOG_KINDS
+        if kind not in kinds:
             fault = f"does not apply to kind = {kind}, only to {', '.join(kinds)}"
         elif key in NEEDS and NEEDS[key] not in typed:
             fault = f"has no effect without {NEEDS[key]}"
@@ -208,7 +212,8 @@ def _field(section: Section) -> FieldRequest:
         if key not in section.tolerated and getattr(options, key) is not False:
             raise CatclError(f"[{section.name}] {key}: {fault}")
         del typed[key]
-    options = replace(section, text=typed).parse(FieldOptions)
+    defaults = preset.map_options if preset and "preset" in typed else {}
+    options = replace(section, text={**defaults, **typed}).parse(FieldOptions)
     with error_context(f"[{section.name}]"):
         request = FieldRequest(section.name, kind, _spin(kind, options), options, typed)
         _check(request)
@@ -237,6 +242,11 @@ def _check(field: FieldRequest) -> None:
         raise CatclError(f"kind = {field.kind} needs one of randoms and completeness, not {given}")
     if options.join_id and not options.id:
         raise CatclError("join_id: has no effect without id, which names the catalog's own ids")
+    if field.kind == "map" and options.preset and not options.mask:
+        raise CatclError(f"mask: missing; preset {options.preset} needs the mask of its release")
+    maps = options.completeness or any(isinstance(item, Path) for item in options.templates)
+    if options.outside == "drop" and not maps:
+        raise CatclError("outside: has no effect without completeness or a template map")
     if options.nz and options.nz_column:
         raise CatclError("give one of nz and nz_column, not both")
     on_pixels = field.kind == "map" or (field.kind == "clustering" and options.completeness)

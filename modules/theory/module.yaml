@@ -218,7 +218,7 @@ inputs:
       meaning: 'TATT: a2''s power of (1 + z) / (1 + z_piv)'
       type: real
     bias_ta:
-      meaning: 'TATT: the sources'' density weighting; 0 if absent'
+      meaning: 'TATT: density weighting; 0 if absent'
       type: real
     z_piv:
       meaning: 'TATT: the pivot redshift; 0 if absent'
