@@ -109,7 +109,7 @@ class Cells:
         if not isinstance(raw, np.ndarray):
             return raw
         if raw.dtype.kind not in "biufSUO" or (
-            raw.dtype.kind == "O" and not isinstance(raw.flat[0], bytes | str)
+            raw.dtype.kind == "O" and not isinstance(np.ma.getdata(raw).flat[0], bytes | str)
         ):
             raise CatclError(
                 f"column {reference.name!r} of {self.table.path} holds neither real numbers "
@@ -138,7 +138,7 @@ class Cells:
         parsed, unreadable = numbers.parse(strings, column.decimal, missing)
         if form == "number" or unreadable is None or not unreadable.any():
             return Values(*_plain(parsed, missing), unreadable)
-        degrees = numbers.sexagesimal(strings, hours=form == "hms")
+        degrees = numbers.sexagesimal(strings, hours=form == "hms" and "d:m" not in column.unit)
         read = unreadable & np.isfinite(degrees)
         data, absent = _plain(parsed, missing)
         assert absent is not None

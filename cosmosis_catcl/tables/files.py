@@ -5,6 +5,7 @@ import glob
 import gzip
 import lzma
 import os
+import re
 import shutil
 import tempfile
 import zlib
@@ -16,6 +17,7 @@ from typing import IO, Any
 from ..errors import CatclError
 from ..runtime.fingerprint import HDF5_START
 from .names import suggest
+from .partitions import files_in
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY&SY": bz2, b"\xfd7zXZ\0": lzma}
 _SIGNATURES = {b"SIMPLE  =": "fits", HDF5_START: "hdf5", b"PAR1": "parquet"}
@@ -24,21 +26,26 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
     b"\x93NUMPY": "a NumPy array; save it as FITS, HDF5, Parquet or text",
     b"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
-    b"<?xml": "XML; save the table as FITS, HDF5, Parquet or text",
-    b"<!DOCTYPE": "a web page; download the table again",
-    b"<html": "a web page; download the table again",
+    b"#ASDF": "ASDF; save the table as FITS, HDF5, Parquet or text",
+    b'{"': "JSON; save the table as FITS, HDF5, Parquet or text",
+    b'[{"': "JSON; save the table as FITS, HDF5, Parquet or text",
 }
+_WEB_PAGE = "a web page; download the table itself, or save it as FITS, HDF5, Parquet or text"
 
 
 def expand(patterns: Iterable[str | Path]) -> tuple[Path, ...]:
-    """The files that names or globs stand for, each once, with every glob's matches sorted."""
+    """The files that names, globs or folders of Parquet stand for, each once and sorted."""
     files: dict[Path, Path] = {}
     for pattern in patterns:
         name = os.path.expanduser(pattern)
-        if os.path.isdir(name):
-            raise CatclError(f"{name} is a folder; name its files, as in {Path(name) / '*.fits'}")
         found = [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
         paths = [Path(match) for match in found if not os.path.isdir(match)]
+        # A glob may match the folders of some partitions, as in catalog/patch=1*.
+        for folder in map(Path, found):
+            if folder.is_dir() and (
+                not glob.has_magic(name) or ("=" in folder.name and "**" not in name)
+            ):
+                paths += files_in(folder)
         if not paths:
             raise CatclError(_not_found(Path(name)))
         for path in paths:
@@ -116,7 +123,7 @@ def unpacked(path: Path) -> Iterator[str]:
 
 
 def format_of(path: Path) -> str:
-    """``fits``, ``hdf5``, ``parquet`` or ``text``, whatever the name ends in."""
+    """``fits``, ``hdf5``, ``parquet``, ``votable`` or ``text``, whatever the name ends in."""
     with open_bytes(path) as file:
         start = file.read(4096)
     if not start:
@@ -133,4 +140,9 @@ def format_of(path: Path) -> str:
     for mark, advice in _FOREIGN.items():
         if start.lower().startswith(mark.lower()):
             raise CatclError(f"{path} is {advice}")
+    markup = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").lower()
+    if re.match(rb"<(\?xml|!doctype|!--|html|table|(\w+:)?votable)", markup):
+        if re.search(rb"<(!doctype )?html", markup) or markup.startswith(b"<table"):
+            raise CatclError(f"{path} is {_WEB_PAGE}")
+        return "votable"
     return "text"

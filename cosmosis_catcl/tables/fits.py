@@ -8,6 +8,7 @@ import math
 import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -17,7 +18,9 @@ import numpy as np
 from astropy.io.fits import Header, VerifyError
 
 from ..errors import CatclError
+from .astropy_header import units_in_header
 from .files import compression, damaged, open_bytes, reading
+from .fits_cells import SIGN_OFFSETS, ascii_numbers, scaled, stored_null, up_to_null_byte
 from .names import choose
 from .table import Block, Column, RowShare, Table, count_wanted
 
@@ -101,16 +104,20 @@ class FitsTable(Table):
         if header.get("ZTABLE"):
             raise CatclError(f"{path} is a tile-compressed table; unpack it with funpack")
         self.columns, self._codes = [], []
-        formats, offsets, end = [], [], 0
+        self._nulls: dict[int, Any] = {}
+        formats, offsets, end, units = [], [], 0, _astropy_units(header, path)
         with reading(path, ValueError, KeyError, TypeError, VerifyError):
             for n, name in enumerate(self.hdu.names, 1):
                 code, dtype, shape = _format(header, n)
-                self.columns.append(Column(name, shape, str(header.get(f"TUNIT{n}", ""))))
+                unit = str(header.get(f"TUNIT{n}") or units.get(name, ""))
+                self.columns.append(Column(name, shape, unit))
                 self._codes.append(code)
                 formats.append(dtype)
                 offsets.append(header[f"TBCOL{n}"] - 1 if code == "ascii" else end)
                 end += dtype.itemsize
             self.rows = header["NAXIS2"]
+            if "ascii" not in self._codes and end != header["NAXIS1"]:
+                raise ValueError(f"its columns take {end} bytes, and NAXIS1 is {header['NAXIS1']}")
             fields = [str(i) for i in range(len(formats))]
             self._dtype = np.dtype(
                 {
@@ -121,10 +128,12 @@ class FitsTable(Table):
                 }
             )
 
-    def stored_blocks(
-        self, columns: Sequence[int], share: RowShare, chunk_rows: int
-    ) -> Iterator[Block]:
-        rows, width = share.of(self.rows), self._dtype.itemsize
+    def find(self, name: str) -> int:
+        self._null(index := super().find(name))  # any doubt about it is reported before reading
+        return index
+
+    def _records(self, rows: range, chunk_rows: int) -> Iterator[tuple[int, Any]]:
+        width = self._dtype.itemsize
         step = max(1, min(chunk_rows, _READ_BYTES // max(width, 1)))
         with open_bytes(self.path) as file:
             file.seek(self.hdu.offset + rows.start * width)
@@ -133,42 +142,78 @@ class FitsTable(Table):
                 data = file.read(count * width)
                 if len(data) < count * width:
                     raise damaged(self.path, f"it ends in row {start + len(data) // width + 1}")
-                records = np.frombuffer(data, self._dtype)
-                cells = {i: self._physical(i, records[str(i)]) for i in columns}
-                yield Block(np.arange(start, start + count), cells)
+                yield start, np.frombuffer(data, self._dtype)
+
+    def stored_blocks(
+        self, columns: Sequence[int], share: RowShare, chunk_rows: int
+    ) -> Iterator[Block]:
+        for start, records in self._records(share.of(self.rows), chunk_rows):
+            cells = {i: self._physical(i, records[str(i)]) for i in columns}
+            yield Block(np.arange(start, start + len(records)), cells)
+
+    def _number(self, keyword: str, index: int, default: Any) -> Any:
+        """The value of a column's keyword, which some writers put in quotes."""
+        value = self.hdu.header.get(name := f"{keyword}{index + 1}")
+        if value is None or (isinstance(value, str) and not value.strip()):
+            return default
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(str(value).upper().replace("D", "E"))
+        raise CatclError(f"{name} in {self.path} is {value!r}, which is not a number")
+
+    def _null(self, index: int) -> Any:
+        """The stored value that stands for none in a binary column of integers, or None."""
+        code = self._codes[index]
+        if index not in self._nulls and code in SIGN_OFFSETS:
+            null, zero = self._number("TNULL", index, None), self._number("TZERO", index, 0)
+            if null is not None and (self._number("TSCAL", index, 1), zero) == (
+                1,
+                SIGN_OFFSETS[code],
+            ):
+                chunks = (part[str(index)] for _, part in self._records(range(self.rows), 1 << 18))
+                null, doubt = stored_null(int(null), int(zero), chunks, np.dtype(_TYPES[code]))
+                if doubt:
+                    self.warnings.append(f"column {self.names[index]!r} of {self.path}: {doubt}")
+            self._nulls[index] = null
+        return self._nulls.get(index)
 
     def _physical(self, index: int, stored: Any) -> Any:
         """The values that stored ones stand for: unpacked, scaled, and masked where null."""
-        code, header, n = self._codes[index], self.hdu.header, index + 1
-        scale, zero = header.get(f"TSCAL{n}", 1), header.get(f"TZERO{n}", 0)
-        null, shape = header.get(f"TNULL{n}"), self.columns[index].shape
+        code, header, shape = self._codes[index], self.hdu.header, self.columns[index].shape
         if code == "L":
             return np.ma.masked_array(stored == ord("T"), stored == 0)
         if code == "X":
             bits = np.unpackbits(stored, axis=1, count=math.prod(shape))
             return bits.reshape(-1, *shape).astype(bool)
+        if code == "A":
+            return up_to_null_byte(stored)
+        scale, zero = self._number("TSCAL", index, 1), self._number("TZERO", index, 0)
         if code == "ascii":
-            if (scale, zero) != (1, 0):
-                raise CatclError(f"{self.path} is a scaled ASCII table; save it as a binary one")
-            return np.where(np.strings.strip(stored) == str(null).strip().encode(), b"", stored)
+            null = str(header.get(f"TNULL{index + 1}", "")).strip().encode()
+            cells = np.where(np.strings.strip(stored) == null, b"", stored)
+            form = str(header[f"TFORM{index + 1}"]).strip().upper()
+            decimals = int(form.partition(".")[2] or 0) if form[0] in "FED" else 0
+            return cells if form[0] == "A" else ascii_numbers(cells, decimals, scale, zero)
         if stored.dtype.kind not in "iuf":
             return stored
-        values = stored.astype(stored.dtype.newbyteorder("="))
-        if (code, scale, zero) == ("K", 1, 2**63):
-            values = values.view(np.uint64) ^ np.uint64(zero)
-        elif code in "BIJ" and scale == 1 and zero and zero == int(zero):
-            values = values.astype(np.int64) + int(zero)
-        elif (scale, zero) != (1, 0):
-            values = values.astype(float) * scale + zero
-        if isinstance(null, int) and code in "BIJK":
-            return np.ma.masked_array(values, stored == null)
-        return values
+        values, null = scaled(stored, scale, zero), self._null(index)
+        return values if null is None else np.ma.masked_array(values, stored == null)
+
+
+def _astropy_units(header: Header, path: Path) -> dict[str, str]:
+    """The units in astropy's own header, which it keeps in comments that may be continued."""
+    text = "\n".join(map(str, header.get("COMMENT", ()))).replace("\\\n", "")
+    return units_in_header(
+        text.partition("--BEGIN-ASTROPY-SERIALIZED-COLUMNS--")[2].split("\n"), path
+    )
 
 
 def _format(header: Header, n: int) -> tuple[str, np.dtype[Any], tuple[int, ...]]:
     """Type code, stored type and cell shape of column `n`."""
     form = str(header[f"TFORM{n}"]).strip().upper()
     if header["XTENSION"].strip() == "TABLE":
+        if not re.fullmatch(r"[AIFED]\d+(\.\d+)?", form):
+            raise ValueError(f"TFORM{n} is {form!r}")
         return "ascii", np.dtype(f"S{int(form[1:].partition('.')[0])}"), ()
     parts = re.match(r"(\d*)([A-Z])", form)
     if parts is None:

@@ -23,15 +23,19 @@ def open_table(
         from .hdf5 import Hdf5Table
 
         return Hdf5Table(path, options.group or options.hdu, wanted)
-    if options.hdu or options.group:
-        raise CatclError(f"{path} is {form}, which holds one table; remove `hdu` and `group`")
+    if form == "votable":
+        from .votable import VoTable
+
+        return VoTable(path, options.hdu or options.group, wanted)
     if form == "parquet":
+        if options.hdu or options.group:
+            raise CatclError(f"{path} is {form}, which holds one table; remove `hdu` and `group`")
         from .parquet import ParquetTable
 
         return ParquetTable(path)
     from .text.reader import TextTable
 
-    return TextTable(path, options)
+    return TextTable(path, options, wanted)
 
 
 def open_tables(path: Path, options: TableOptions, wanted: Collection[str]) -> list[Table]:
@@ -46,6 +50,10 @@ def open_tables(path: Path, options: TableOptions, wanted: Collection[str]) -> l
 
         with open_hdf5(path) as file:
             parts = list(list_tables(file))
+    elif form == "votable":
+        from .votable import survey
+
+        parts = [str(i + 1) for i, table in enumerate(survey(path).tables) if table.columns]
     else:
         return [open_table(path, options, wanted)]
     return [open_table(path, TableOptions(hdu=part), wanted) for part in parts]

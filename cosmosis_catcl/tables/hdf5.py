@@ -10,21 +10,21 @@ import h5py
 import numpy as np
 
 from ..errors import CatclError
+from .astropy_header import units_in_header
 from .files import reading, unpacked
+from .hdf5_storage import is_partly_unwritten, open_file, require_sources
 from .names import choose, positions
 from .table import Block, Column, RowShare, Table, count_wanted
+
+#: The attributes in which netCDF and others name the value that stands for none.
+_NULL_ATTRIBUTES = ("_fillvalue", "missing_value")
 
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """The file, open for reading."""
-    with unpacked(path) as name, reading(path, RuntimeError):
-        try:
-            file = h5py.File(name, "r")
-        except OSError:  # cluster file systems often cannot lock
-            file = h5py.File(name, "r", locking=False)
-        with file:
-            yield file
+    with unpacked(path) as name, reading(path, RuntimeError), open_file(name) as file:
+        yield file
 
 
 def find_member(file: h5py.File, name: str, path: Path) -> Any:
@@ -32,10 +32,30 @@ def find_member(file: h5py.File, name: str, path: Path) -> Any:
     node = file
     for step in filter(None, name.split("/")):
         members = list(node) if isinstance(node, h5py.Group) else []
-        node = node.get(choose(step, members, f"member of {node.name} in {path} called"))
+        member = choose(step, members, f"member of {node.name} in {path} called")
+        link, node = node.get(member, getlink=True), node.get(member)
         if node is None:
-            raise CatclError(f"{name} in {path} is a link to a file or group that is not there")
+            target = " in ".join(filter(None, (link.path, getattr(link, "filename", ""))))
+            raise CatclError(f"{name} in {path} is a link to {target}, which is not there")
+    if isinstance(node, h5py.Dataset):
+        require_sources(node, path)
     return node
+
+
+def _text(value: Any) -> str:
+    """An attribute that holds text, in any of the ways that HDF5 has of storing it."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if isinstance(value, str) else ""
+
+
+def _table_units(node: Any, path: Path) -> dict[str, str]:
+    """The units of the columns of a compound dataset, from astropy's header."""
+    name = "__table_column_meta__"
+    lines = node.file.get(f"{node.name}.{name}", node.attrs.get(name, ()))
+    return units_in_header(map(_text, lines[:]), path)
 
 
 def _members(node: Any) -> dict[str, Any]:
@@ -46,7 +66,10 @@ def _members(node: Any) -> dict[str, Any]:
     return {
         name: item
         for name, item in items
-        if isinstance(item, h5py.Dataset) and item.ndim and not item.dtype.names
+        if isinstance(item, h5py.Dataset)
+        and item.ndim
+        and not item.dtype.names
+        and not name.endswith(".__table_column_meta__")
     }
 
 
@@ -98,6 +121,11 @@ class Hdf5Table(Table):
             if not members:
                 inside = list(node)[:20] if isinstance(node, h5py.Group) else "one plain array"
                 raise CatclError(f"group {name} of {path} is no table: it holds {inside}")
+            self._units = _table_units(node, path) if isinstance(node, h5py.Dataset) else {}
+            self._compound = isinstance(node, h5py.Dataset)
+            #: The members that are links to something which is not there.
+            self._lost = [] if self._compound else [key for key in node if node.get(key) is None]
+            self._checked: set[str] = set()
             self.columns = []
             self._lengths: list[int] = []
             for member, dataset in members.items():
@@ -107,8 +135,12 @@ class Hdf5Table(Table):
 
     def _add(self, name: str, dataset: Any) -> None:
         shape = dataset.dtype[name].shape if dataset.dtype.names else dataset.shape[1:]
-        unit = dataset.attrs.get("unit", dataset.attrs.get("units", ""))
-        self.columns.append(Column(name, shape, unit if isinstance(unit, str) else ""))
+        attributes = {} if dataset.dtype.names else {key.lower(): key for key in dataset.attrs}
+        units = [dataset.attrs[attributes[key]] for key in ("unit", "units") if key in attributes]
+        fills = [dataset.attrs[attributes[key]] for key in _NULL_ATTRIBUTES if key in attributes]
+        nulls = tuple(str(value) for fill in fills for value in np.ravel(fill)[:1])
+        unit = _text(units[0]) if units else self._units.get(name, "")
+        self.columns.append(Column(name, shape, unit, nulls=nulls))
         self._lengths.append(len(dataset))
 
     def has(self, name: str) -> bool:
@@ -121,13 +153,32 @@ class Hdf5Table(Table):
                 if not isinstance(dataset, h5py.Dataset) or dataset.dtype.names or not dataset.ndim:
                     raise CatclError(f"{name} in {self.path} is not a column")
                 self._add(name, dataset)
+                if f"{dataset.name}.mask" in dataset.file:
+                    self._add(f"{name}.mask", dataset.file[f"{dataset.name}.mask"])
+        if not self.matches(name) and positions(name, self._lost):
+            self._check_storage(f"{self._group}/{name}")
         index = super().find(name)
+        own = self.columns[index].name
+        self._check_storage(
+            own if own[0] == "/" else self._group + f"/{own}" * (not self._compound)
+        )
         if self._lengths[index] != self.rows:
             raise CatclError(
                 f"column {name!r} of {self.path} has {self._lengths[index]} rows "
                 f"and the others have {self.rows}"
             )
         return index
+
+    def _check_storage(self, name: str) -> None:
+        if name in self._checked:
+            return
+        with open_hdf5(self.path) as file:
+            if is_partly_unwritten(dataset := find_member(file, name, self.path)):
+                self.warnings.append(
+                    f"part of {dataset.name} in {self.path} was never written, and is read as "
+                    f"{dataset.fillvalue}; check that the program which wrote it finished"
+                )
+        self._checked.add(name)
 
     def stored_blocks(
         self, columns: Sequence[int], share: RowShare, chunk_rows: int

@@ -121,7 +121,8 @@ def parse(strings: Any, decimal: str, missing: tuple[str, ...]) -> tuple[Any, Bo
             return _cast(pc.if_else(pa.array(blank), None, plain)), None
     text, unclear = _normalise(text, decimal)
     good = matching(text, _PLAIN) & ~unclear & ~blank
-    if (~good & ~blank).any():
+    # Beside other numbers, NO or F is a flag for something else, and is not 0.
+    if (~good & ~blank).any() and not (good & ~matching(text, r"[01](?:\.0*)?")).any():
         for word, digit in _TRUTHS.items():
             text = pc.if_else(pc.equal(text, word), digit, text)
         good = matching(text, _PLAIN) & ~unclear & ~blank

@@ -11,24 +11,55 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..errors import CatclError
+from .astropy_header import units_in_header
 from .files import reading, unpacked
 from .numbers import to_numpy
+from .partitions import partition_keys
 from .table import Block, Column, RowShare, Table
+from .votable import units_in_votable
 
 
 def _is_list(kind: Any) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
+def _units(schema: Any, path: Path) -> dict[str, str]:
+    """Units from each column's own metadata, from astropy's header, or from a VOTable header."""
+    units = {
+        field.name: unit.decode(errors="replace")
+        for field in schema
+        for key, unit in (field.metadata or {}).items()
+        if key.lower() in (b"unit", b"units", b"tunit")
+    }
+    metadata = schema.metadata or {}
+    if header := metadata.get(b"table_meta_yaml"):
+        units |= units_in_header(header.decode(errors="replace").splitlines(), path)
+    if header := metadata.get(b"IVOA.VOTable-Parquet.content"):
+        units = units_in_votable(header, path) | units
+    return units
+
+
 class ParquetTable(Table):
+    """A Parquet file. The partition keys in its path are further columns."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         with self._open() as file:
             self.rows = file.metadata.num_rows
+            units = _units(file.schema_arrow, path)
             self.columns = [
-                Column(field.name, (self._length(file, field),) if _is_list(field.type) else ())
+                Column(
+                    field.name,
+                    (self._length(file, field),) if _is_list(field.type) else (),
+                    units.get(field.name, ""),
+                )
                 for field in file.schema_arrow
             ]
+        keys = {name: value for name, value in partition_keys(path).items() if not self.has(name)}
+        #: The value of each partition key, by the position of its column.
+        self._keys = dict(enumerate(keys.values(), len(self.columns)))
+        self.columns += map(Column, keys)
+        self.dialect = tuple(keys.items())
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -51,6 +82,8 @@ class ParquetTable(Table):
     def stored_blocks(
         self, columns: Sequence[int], share: RowShare, chunk_rows: int
     ) -> Iterator[Block]:
+        keys = {i: self._keys[i] for i in columns if i in self._keys}
+        columns = [i for i in columns if i not in keys]
         rows, names = share.of(self.rows), [self.columns[i].name for i in columns]
         with self._open() as file:
             stop = 0
@@ -66,6 +99,7 @@ class ParquetTable(Table):
                             i: self._cells(part.column(name), self.columns[i])
                             for i, name in zip(columns, names, strict=True)
                         }
+                        cells |= {i: pa.repeat(value, high - low) for i, value in keys.items()}
                         yield Block(np.arange(low, high), cells)
                     start += len(batch)
                     if start >= rows.stop:
@@ -91,4 +125,6 @@ class ParquetTable(Table):
             return to_numpy(array)
         if pa.types.is_nested(kind):
             return np.zeros(len(array), "V1")  # refused on use, like any other odd type
+        if pa.types.is_fixed_size_binary(kind) or pa.types.is_binary(kind):  # padded with zeros
+            return np.array(array.cast(pa.binary()).fill_null(b"").to_pylist(), "S")
         return array.cast(pa.string()).fill_null("")

@@ -12,7 +12,9 @@ import numpy as np
 
 from ..arrays import IntArray
 from ..errors import CatclError
-from .names import positions, shorten, suggest
+from .names import choose, positions, shorten, suggest
+
+_NUMBERED = re.compile(r"(?:col|\$)(\d{1,6})", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ class Table(ABC):
         if found:
             choices = " or ".join(f"col{i + 1} ({shorten(self.names[i])})" for i in found)
             raise CatclError(f"{shorten(name)} is ambiguous in {self.path}; write {choices}")
-        if number := re.fullmatch(r"(?:col|\$)(\d{1,6})", name, re.IGNORECASE):
+        if number := _NUMBERED.fullmatch(name):
             if 1 <= int(number[1]) <= len(self.columns):
                 return int(number[1]) - 1
             raise CatclError(f"no {name} in {self.path}, which has col1 to col{len(self.columns)}")
@@ -172,6 +174,27 @@ def _masked(cells: Any, mask: Any) -> Any:
 def count_wanted(names: Collection[str], wanted: Collection[str]) -> int:
     """How many wanted columns are among `names`: this picks one of a file's several tables."""
     return len({name.casefold() for name in names} & {name.casefold() for name in wanted})
+
+
+def column_numbers(wanted: Collection[str]) -> set[int]:
+    """The positions of the wanted columns that are named by number, as in ``col3``."""
+    return {int(found[1]) - 1 for name in wanted if (found := _NUMBERED.fullmatch(name))}
+
+
+def pick_table(
+    path: Path,
+    tables: Sequence[tuple[str, Sequence[str]]],
+    hdu: str | None,
+    wanted: Collection[str],
+) -> tuple[int, list[str]]:
+    """Which of a file's named tables to read, and `Table.alternatives`. `hdu` counts from 1."""
+    if hdu is not None:
+        known = {name: i for i, (name, _) in reversed(list(enumerate(tables)))}
+        known |= {str(i + 1): i for i in range(len(tables))}
+        return known[choose(hdu, known, f"table in {path} at hdu")], []
+    counts = [count_wanted(columns, wanted) if columns else -1 for _, columns in tables]
+    best = [i for i, count in enumerate(counts) if count == max(counts)]
+    return best[0], [tables[i][0] for i in best] * (len(best) > 1)
 
 
 @dataclass(frozen=True)

@@ -252,7 +252,8 @@ class JoinedTable(Table):
         ours = sorted({position for series, position in sources.values() if series is None})
         start = sum(self.join.catalog.counts[: self._index]) if self._index else 0
         # Only a reader of all the lines of a text file knows which row each one is.
-        own_share, turns = (RowShare(), share) if self.is_text else (share, RowShare())
+        counted = self.exact and not self.is_text
+        own_share, turns = (share, RowShare()) if counted else (RowShare(), share)
         start += own_share.of(self.rows).start
         for turn, block in enumerate(self._own.blocks(ours or [0], own_share, chunk_rows)):
             first, start = start, start + len(block.rows)

@@ -36,10 +36,10 @@ class Series:
 
     @cached_property
     def counts(self) -> list[int]:
-        """The rows of each part. Counting those of a text file takes a pass through it."""
+        """The rows of each part. Where its header does not say, this takes a pass through it."""
         return [
             sum(len(block.rows) for block in part.blocks([0], RowShare(), _COUNT_ROWS))
-            if part.is_text
+            if part.is_text or not part.exact
             else part.rows
             for part in self.parts
         ]

@@ -3,13 +3,16 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from ...errors import CatclError
 from ..names import choose
 from ..numbers import BLANKS, has_ambiguous_mark, looks_numeric
-from ..table import TableOptions
+from ..table import TableOptions, column_numbers
+from ..units import degrees_in
+from .fixed import Cuts, find_cuts
 
 #: In order of preference, where two fit a file equally well.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
@@ -29,17 +32,21 @@ class Layout:
         start: Lines before the first row.
         headers, commented: The lines above the rows that have a name for each column, nearest
             first. A title or a row of units can be among them, so all are kept.
-        decimals: For each column; see `numbers.parse`.
-        units: From an ECSV header, by column name.
+        decimals, units, nulls: For each column, or else empty; see `Column`.
+        cuts: Where the cells are, if the rows have a fixed width.
+        ending: A pattern for what follows the last cell of a row.
     """
 
     delimiter: str
     width: int
     start: int
     headers: list[list[str]]
-    commented: list[list[str]]
-    decimals: list[str]
-    units: dict[str, str]
+    commented: list[list[str]] = field(default_factory=list)
+    decimals: list[str] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+    nulls: list[tuple[str, ...]] = field(default_factory=list)
+    cuts: Cuts | None = None
+    ending: bytes = b""
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -55,7 +62,7 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     return re.match(rf'\s*"?{COMMENT}', line) is not None
 
 
@@ -76,7 +83,7 @@ def _names(line: str, delimiter: str, width: int, open_ended: bool) -> list[str]
         line = line.replace("|", " ")
     if line.startswith(("!", ";")) and line[0] != delimiter:  # as Fortran and IDL comment
         line = "#" + line.lstrip(line[0])
-    commented = _is_comment(line)
+    commented = is_comment(line)
     if commented:
         line = re.sub(r"(?i)^[ #%/\\]*(?:(?:columns|fields) *[:=])?", "", line.lstrip())
     # A commented header is often typed by hand, with another delimiter than the rows have.
@@ -119,7 +126,7 @@ def _sample(lines: list[str], delimiter: str, start: int) -> dict[int, list[str]
     """The first lines that hold a number, as cells."""
     rows = {}
     used = (
-        i for i in range(start, len(lines)) if not (_is_comment(lines[i]) or _is_empty(lines[i]))
+        i for i in range(start, len(lines)) if not (is_comment(lines[i]) or _is_empty(lines[i]))
     )
     for i in islice(used, 10 * _SAMPLE_ROWS):
         if any(map(looks_numeric, cells := split(lines[i], delimiter))):
@@ -130,9 +137,12 @@ def _sample(lines: list[str], delimiter: str, start: int) -> dict[int, list[str]
 
 
 def _fit_layout(
-    lines: list[str], delimiter: str, header_line: int | None
+    lines: list[str], delimiter: str, header_line: int | None, numbered: Collection[int]
 ) -> tuple[tuple[float, ...], Layout] | None:
-    """The layout that this delimiter gives, and how well it fits."""
+    """The layout that this delimiter gives, and how well it fits.
+
+    `numbered` are the columns that the user names by number.
+    """
     if header_line is None and _is_pandas_header(lines[0]):
         header_line = 1
     rows = _sample(lines, delimiter, header_line or 0)
@@ -157,7 +167,7 @@ def _fit_layout(
             names = split(line, delimiter)
         if i + 1 == header_line and names:
             named[i] = names
-        elif _is_comment(line) or _is_empty(line):
+        elif is_comment(line) or _is_empty(line):
             if names and header_line is None:
                 faulty, named[i] = faulty if named else [], names
         elif _is_faulty_row(split(line, delimiter), width, numbers, below_header=bool(named)):
@@ -166,16 +176,73 @@ def _fit_layout(
             named[i], faulty = names, []  # what came before was a title
     start = min([first, *faulty])
     kept = [i for i in reversed(named) if i < start]
-    headers = [named[i] for i in kept if not _is_comment(lines[i])]
-    commented = [named[i] for i in kept if _is_comment(lines[i])]
+    headers = [named[i] for i in kept if not is_comment(lines[i])]
+    commented = [named[i] for i in kept if is_comment(lines[i])]
     if header_line is None:
         commented = _numbered_names(lines[:start], width) + commented
     words = sum(not _is_value(cell) for cells in full.values() for cell in cells) / len(full)
-    if delimiter == "\t":  # tabs that only line columns up leave some empty
-        words += sum(not any(column) for column in zip(*full.values(), strict=True))
+    if delimiter == "\t":
+        words += _only_pad([any(column) for column in zip(*full.values(), strict=True)], numbered)
     fit = (width > 1, agreeing >= 0.7 * votes.total(), bool(headers), -words, bool(commented))
     decimals = _decimals(list(full.values()), delimiter)
-    return fit, Layout(delimiter, width, start, headers, commented, decimals, {})
+    return fit, Layout(delimiter, width, start, headers, commented, decimals)
+
+
+def _only_pad(filled: list[bool], numbered: Collection[int]) -> bool:
+    """Whether the empty columns between tabs only indent the others, or space them all alike."""
+    used = [j for j, full in enumerate(filled) if full]
+    steps = {b - a for a, b in zip(used, used[1:], strict=False)}
+    if len(steps) > 1 or not (used[0] or steps - {1}):
+        return False
+    return not numbered or not set(numbered) <= set(used)
+
+
+def _with_cuts(
+    lines: list[str], layout: Layout, header_line: int | None, numbered: Collection[int]
+) -> Layout:
+    """The layout of a table with spaces between cells, allowing for blanks if it lines up."""
+    start = layout.start
+    while start > (header_line or 0) and not is_comment(lines[start - 1]):
+        if sum(map(looks_numeric, lines[start - 1].split())) < 2:
+            break
+        start -= 1  # with its blank cells, this row may have passed for a title
+    for first in range(start, layout.start + 1):
+        above = set(lines[:first])
+        at = [i for i in range(first, len(lines)) if lines[i] not in above]
+        at = [i for i in at if not (is_comment(lines[i]) or _is_empty(lines[i]))]
+        cuts = find_cuts([lines[i] for i in at], lines[:first][-5:])
+        if cuts and not cuts.always and len(cuts.spans) == layout.width:
+            return replace(layout, cuts=cuts)
+        if cuts and cuts.always and len(cuts.spans) >= layout.width - 1:
+            filled = list(lines)
+            for i in at[: 10 * _SAMPLE_ROWS]:
+                filled[i] = " ".join(
+                    cell.replace(" ", "_") or "nan" for cell in cuts.cells(lines[i])
+                )
+            fit = _fit_layout(filled, " ", header_line, numbered)
+            if fit and fit[1].width == len(cuts.spans):
+                return replace(fit[1], cuts=cuts)
+    return layout
+
+
+def _with_units(layout: Layout) -> Layout:
+    """Take the units from a row below the names, which two or more units of angle give away."""
+    rows = [*layout.commented, *layout.headers]
+    for row in rows:
+        if len(rows) > 1 and sum(map(_is_angle_unit, row)) >= 2:
+            headers, commented = (
+                [other for other in listed if other is not row]
+                for listed in (layout.headers, layout.commented)
+            )
+            units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", cell) for cell in row]
+            return replace(layout, headers=headers, commented=commented, units=units)
+    return layout
+
+
+def _is_angle_unit(cell: str) -> bool:
+    return re.search(r"(?i)deg|rad|arc|[mu]as|hour|h:m|d:m|^\W*h\W*$", cell) is not None and bool(
+        degrees_in(cell.strip("[]()"))
+    )
 
 
 def _is_value(cell: str) -> bool:
@@ -204,38 +271,37 @@ def _delimiters(lines: list[str], stated: str | None) -> list[str]:
         return [DELIMITERS[choose(stated, DELIMITERS, "delimiter")]]
     if hint := re.fullmatch(r'"?sep=([\t;,| ])"?', lines[0]):  # as Excel marks it
         return [hint[1]]
-    text = "".join(line for line in lines if not _is_comment(line))
+    text = "".join(line for line in lines if not is_comment(line))
     return [mark for mark in DELIMITERS.values() if mark in text or mark == " "]
 
 
-def find_layout(lines: list[str], options: TableOptions) -> Layout:
+def find_layout(lines: list[str], options: TableOptions, wanted: Collection[str]) -> Layout:
     """The layout of the table that starts with these lines."""
-    header_line = options.header_line
+    header_line, numbered = options.header_line, column_numbers(wanted)
     if header_line is not None and not 0 <= header_line <= len(lines):
         raise CatclError(f"header_line = {header_line} is not among its first {len(lines)} lines")
     marks = _delimiters(lines, options.delimiter)
-    fits = [fit for mark in marks if (fit := _fit_layout(lines, mark, header_line))]
+    fits = [fit for mark in marks if (fit := _fit_layout(lines, mark, header_line, numbered))]
     layout = max(fits, key=lambda fit: fit[0])[1] if fits else _without_numbers(lines, marks)
+    if fits and layout.delimiter == " ":
+        layout = _with_cuts(lines, layout, header_line, numbered)
     if header_line and not (layout.headers or layout.commented):
         raise CatclError(f"header_line = {header_line} does not name its {layout.width} columns")
     if options.decimal is not None:
         word = {".": "point", ",": "comma"}.get(options.decimal, options.decimal)
         decimal = choose(word, ("point", "comma"), "decimal mark")
         layout = replace(layout, decimals=[decimal] * layout.width)
-    if lines[0].startswith("# %ECSV"):
-        pattern = r"name: '?([^,'\n]+)'?[,\n#\s]+unit: '?([^,'}\n]+)"
-        layout.units.update(re.findall(pattern, "\n".join(lines[: layout.start])))
-    return layout
+    return _with_units(layout)
 
 
 def _without_numbers(lines: list[str], marks: list[str]) -> Layout:
     """The layout of a file with no number in it, such as a part of a catalog with no rows."""
     used = [i for i, line in enumerate(lines) if not _is_empty(line)]
-    plain = [i for i in used if not _is_comment(lines[i])]
+    plain = [i for i in used if not is_comment(lines[i])]
     if not used:
         raise CatclError("it has no rows")
     i = plain[0] if plain else used[-1]
     line = lines[i].lstrip("# ")
     delimiter = next((mark for mark in marks + [","] if mark in line), " ")
     names = split(line, delimiter)
-    return Layout(delimiter, len(names), i + 1, [names], [], [""] * len(names), {})
+    return Layout(delimiter, len(names), i + 1, [names])

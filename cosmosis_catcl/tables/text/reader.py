@@ -1,8 +1,10 @@
 """Streams text tables. Arrow splits regular rows, and Python splits the irregular ones."""
 
 import re
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import closing
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,15 @@ import pyarrow.csv
 
 from ...arrays import IntArray
 from ...errors import CatclError, error_context
+from ..astropy_header import units_in_header
 from ..files import compression, open_bytes
 from ..names import positions, shorten
 from ..numbers import to_numpy
-from ..table import Block, Column, RowShare, Table, TableOptions
+from ..table import Block, Column, RowShare, Table, TableOptions, pick_table
+from .declared import declared_layout
+from .fixed import Cuts
 from .layout import COMMENT, find_layout, split
+from .sections import OPENING, find_sections
 from .stream import as_utf8, find_encoding, is_utf8, pieces
 
 #: MPI ranks take pieces in turn, so all must cut the file alike, whatever their memory.
@@ -43,38 +49,30 @@ def _bare(name: str) -> tuple[str, str]:
 class TextTable(Table):
     is_text = True
 
-    def __init__(self, path: Path, options: TableOptions) -> None:
+    def __init__(self, path: Path, options: TableOptions, wanted: Collection[str] = ()) -> None:
         self.path = path
         self._encoding = find_encoding(path, options.encoding)
-        with closing(pieces(path, self._encoding, _HEAD_BYTES)) as stream:
-            head = next(stream, b"\n")
-            whole = len(head) < _HEAD_BYTES // 8 or next(stream, None) is None
-            if len(head) < _HEAD_BYTES // 8:
-                head += next(stream, b"")
+        self._lines = [range(sys.maxsize)]
+        head, whole = self._head()
+        if self._pick_section(head, options.hdu or options.group, wanted):
+            head, whole = self._head()
         self.guessed_encoding = not is_utf8(head)
         raw = as_utf8(head).split(b"\n")[:-1]
         if b'"' in head:
             _join_quoted(raw, ",;\t")
         lines = [line.decode() for line in raw]
         with error_context(str(path)):
-            self.layout = layout = find_layout(lines, options)
-        self.dialect = (options, layout.delimiter)
-        # A row of units repeats itself, and a title has blanks: the names are the most varied.
-        names = max(
-            layout.headers or layout.commented,
-            key=lambda header: len(set(header) - {""}),
-            default=[f"col{n + 1}" for n in range(layout.width)],
-        )
-        self.columns = [
-            Column(name, (), layout.units.get(name, _bare(name)[1]), decimal)
-            for name, decimal in zip(names, layout.decimals, strict=True)
-        ]
+            typed = options.delimiter is not None or options.header_line is not None
+            declared = None if typed else declared_layout(lines, wanted)
+            self.layout = layout = declared or find_layout(lines, options, wanted)
+        self.dialect = (options, layout.delimiter, layout.cuts)
+        self.columns = self._columns(lines)
         #: The lines above the rows, which return where files have been joined end to end.
         self.preamble = [line for line in lines[: layout.start] if line.strip()]
         self._repeats = {text for line in self.preamble if not _NO_ROW.match(text := line.encode())}
         rows = [line for line in raw[layout.start :] if not _NO_ROW.match(line)]
         self.rows, self.exact = len(rows), whole
-        if len(rows) > _ENOUGH_ROWS and not self._encoding and not compression(path):
+        if len(rows) > 1 and not self._encoding and not compression(path) and not self.part:
             self._check_end(rows[:-1][:1000])
         if not whole:
             wide = {"16": 2, "32": 4}.get((self._encoding or "")[4:6], 1)
@@ -83,12 +81,82 @@ class TextTable(Table):
                 self.rows, int(self.rows * path.stat().st_size * packing / wide / len(head))
             )
 
+    def _pieces(self, size: int) -> Generator[tuple[int, int, bytes], None, None]:
+        """The table's lines in pieces: the numbers of the first and of the next, and the text."""
+        stop = 0
+        for data in pieces(self.path, self._encoding, size):
+            start, stop = stop, stop + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
+            for lines in self._lines:
+                low, high = max(start, lines.start), min(stop, lines.stop)
+                if (low, high) == (start, stop):
+                    yield start, stop, data
+                elif low < high:
+                    kept = data.split(b"\n")[low - start : high - start]
+                    yield low, high, b"\n".join(kept) + b"\n"
+
+    def _head(self) -> tuple[bytes, bool]:
+        """The table's first lines, and whether they are all of it."""
+        with closing(self._pieces(_HEAD_BYTES)) as stream:
+            head = b""
+            for _, _, data in stream:
+                if len(head) >= _HEAD_BYTES // 8:
+                    return head, False
+                head += data
+        return head or b"\n", True
+
+    def _pick_section(self, head: bytes, hdu: str | None, wanted: Collection[str]) -> bool:
+        """Keep to the lines of one table, if the file holds several."""
+        sections = find_sections(self.path, self._encoding) if OPENING.search(head) else []
+        if hdu and not sections:
+            raise CatclError(
+                f"{self.path} is text, which holds one table; remove `hdu` and `group`"
+            )
+        listed = [(section.name, section.columns) for section in sections]
+        if sections:
+            index, self.alternatives = pick_table(self.path, listed, hdu, wanted)
+        if len(sections) < 2:
+            return False
+        self.part, self.label = str(index + 1), sections[index].name
+        self._lines = sections[index].lines
+        return True
+
+    def _columns(self, lines: list[str]) -> list[Column]:
+        layout = self.layout
+        # A row of types repeats itself, and a title has blanks: the names are the most varied.
+        names = max(
+            layout.headers or layout.commented,
+            key=lambda header: len(set(header) - {""}),
+            default=[f"col{n + 1}" for n in range(layout.width)],
+        )
+        stated = {}
+        if lines[0].startswith("# %ECSV"):
+            header = (line[2:] for line in lines[: layout.start] if line.startswith("# "))
+            stated = units_in_header(header, self.path)
+        nulls = ("NO",) if ".qdp" in self.path.suffixes else ()
+        return [
+            Column(
+                name, (), stated.get(name) or unit or _bare(name)[1], decimal or "", null or nulls
+            )
+            for name, unit, decimal, null in zip_longest(
+                names, layout.units, layout.decimals, layout.nulls
+            )
+        ]
+
     def _check_end(self, rows: list[bytes]) -> None:
         """Refuse a file that stops, with no line end, short of the digits that all `rows` have."""
         with open_bytes(self.path) as file:
-            file.seek(max(0, self.path.stat().st_size - 256))
+            file.seek(max(0, self.path.stat().st_size - 256 - max(map(len, rows))))
             end = file.read().rpartition(b"\n")[2].rpartition(b"\r")[2]
-        if _NO_ROW.match(end) or end.rstrip() != end:
+        if _NO_ROW.match(end):
+            return
+        cuts = self.layout.cuts
+        may_be_cut = cuts and (cuts.always or len(end.split()) < self.layout.width)
+        if may_be_cut and len(end) < min(len(row.rstrip()) for row in rows):
+            raise CatclError(
+                f"{self.path} seems truncated: its last row is shorter than all the others; "
+                "if it is whole, end its last line"
+            )
+        if len(rows) < _ENOUGH_ROWS or end.rstrip() != end:
             return
         last, *others = (
             len(found[0]) if (found := re.search(rb"\.[\deE+-]*$", row[-40:])) else 0
@@ -124,13 +192,12 @@ class TextTable(Table):
     def stored_blocks(
         self, columns: Sequence[int], share: RowShare, chunk_rows: int
     ) -> Iterator[Block]:
-        stop = 0
-        for turn, data in enumerate(pieces(self.path, self._encoding, PIECE_BYTES)):
-            start, stop = stop, stop + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
-            if turn % share.size != share.rank or stop <= self.layout.start:
+        first = self._lines[0].start + self.layout.start
+        for turn, (start, stop, data) in enumerate(self._pieces(PIECE_BYTES)):
+            if turn % share.size != share.rank or stop <= first:
                 continue
-            if start < self.layout.start:
-                data, start = data.split(b"\n", self.layout.start - start)[-1], self.layout.start
+            if start < first:
+                data, start = data.split(b"\n", first - start)[-1], first
             rows, cells = self._split(as_utf8(data), np.arange(start, stop), columns)
             for low in range(0, len(rows), chunk_rows):
                 span = slice(low, low + chunk_rows)
@@ -141,12 +208,16 @@ class TextTable(Table):
     ) -> tuple[IntArray, dict[int, Any]]:
         """The lines that are rows, and their cells."""
         marks = (*_NO_ROW_MARKS, *(line.strip() for line in self._repeats))
-        if not any(mark[:1] in data and mark in data for mark in marks):  # one byte is found faster
+        if self.layout.ending:
+            data = re.sub(b"(?m)" + self.layout.ending, b"", data)
+        cuts = self.layout.cuts if self.layout.cuts and self.layout.cuts.always else None
+        # One byte is found faster than several.
+        if not cuts and not any(mark[:1] in data and mark in data for mark in marks):
             cells = self._split_with_arrow(data, len(rows), columns)
             if cells is not None and not _any_row_blank(cells):
                 return rows, cells
         lines = data.split(b"\n")[:-1]
-        if b'"' in data and (unclosed := _join_quoted(lines, self.layout.delimiter)):
+        if not cuts and b'"' in data and (unclosed := _join_quoted(lines, self.layout.delimiter)):
             raise CatclError(
                 f"{self.place(rows[unclosed[0]])} opens a quote that is not closed; "
                 "is the file truncated?"
@@ -154,6 +225,8 @@ class TextTable(Table):
         no_row, repeats = _NO_ROW.match, self._repeats
         keep = [i for i, line in enumerate(lines) if not (no_row(line) or line in repeats)]
         lines, rows = [lines[i] for i in keep], rows[keep]
+        if cuts:
+            return rows, self._cut(cuts, lines, rows, columns)
         data = b"\n".join(lines) + b"\n"
         remarks = self.layout.delimiter == " " and b"#" in data
         cells = None if remarks else self._split_with_arrow(data, len(rows), columns)
@@ -161,6 +234,23 @@ class TextTable(Table):
             table = [self._split_row(*pair) for pair in zip(lines, rows.tolist(), strict=True)]
             cells = {i: pa.array([row[i] for row in table], pa.string()) for i in columns}
         return rows, cells
+
+    def _cut(
+        self, cuts: Cuts, lines: list[bytes], rows: IntArray, columns: Sequence[int]
+    ) -> dict[int, Any]:
+        """The cells of rows of fixed width."""
+        strings = pa.array(lines, pa.binary()).cast(pa.string())
+        cells = {i: cuts.column(strings, i) for i in columns}
+        if (shifted := cuts.out_of_line(strings)).any():  # as when a number overflows its width
+            table = [self._split_row(lines[at], rows[at]) for at in np.flatnonzero(shifted)]
+            for i in columns:
+                own = pa.array([row[i] for row in table], pa.string())
+                cells[i] = pc.replace_with_mask(cells[i], pa.array(shifted), own)
+        # The CDS leaves the column of a sign blank for plus.
+        for i in columns:
+            if re.fullmatch(r"(DE|GLAT|ELAT)-", self.columns[i].name):
+                cells[i] = pc.replace_substring_regex(cells[i], "^$", "+")
+        return cells
 
     def _split_with_arrow(
         self, data: bytes, count: int, columns: Sequence[int]
@@ -194,6 +284,9 @@ class TextTable(Table):
 
     def _split_row(self, line: bytes, row: int) -> list[str]:
         cells, width = split(line.decode(), self.layout.delimiter), self.layout.width
+        cuts, text = self.layout.cuts, line.decode()
+        if cuts and len(cells) != width and cuts.fits(text) and len(text) > cuts.spans[-1][0]:
+            return cuts.cells(text)
         if len(cells) == width - 1 and self.layout.delimiter != " " and not self.names[-1]:
             cells.append("")
         if len(cells) < width or any(cells[width:]):
