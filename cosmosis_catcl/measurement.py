@@ -4,7 +4,7 @@
 of the masks, decouples them, and adds the covariance. docs/method.md has the equations.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -83,9 +83,13 @@ def measure_fields(
     decouple: bool = True,
     covariance: str = "auto",
     fiducial: Mapping[Pair, FloatArray] | None = None,
+    signal_of: Callable[[Bands], Signal] | None = None,
     resources: Resources,
 ) -> Measurement:
-    """Measure the spectra of `pairs` of fields. Every MPI rank calls this."""
+    """Measure the spectra of `pairs` of fields. Every MPI rank calls this.
+
+    `signal_of` gives the signal of the covariance, in place of the measured or `fiducial` spectra.
+    """
     request = check_request(
         {name: field.spin for name, field in fields.items()},
         bins,
@@ -129,5 +133,8 @@ def measure_fields(
     if covariance == "none":
         return result
     bands = measure_bands(coupled, request, field_set)
-    signal = measured_signal(bands) if spectra is None else fiducial_signal(spectra, bands)
+    if signal_of is not None:
+        signal = signal_of(bands)
+    else:
+        signal = measured_signal(bands) if spectra is None else fiducial_signal(spectra, bands)
     return _with_covariance(result, request, couplings, signal, bands)

@@ -183,6 +183,20 @@ def _footprint(given: argparse.Namespace) -> Footprint:
     return replace(file.sky, rotation=frame_rotation(file.frame or "equatorial", "equatorial"))
 
 
+def _nuisance(texts: Sequence[str]) -> dict[str, dict[str, float]]:
+    """The values in each ``section:key=value,key=value``."""
+    joined: dict[str, str] = {}
+    for text in texts:
+        section, colon, rest = text.lower().partition(":")
+        if not (section and colon and rest):
+            raise CatclError(f"'{text}' is not of the form SECTION:KEY=VALUE,...")
+        joined[section] = f"{joined.get(section, '')},{rest}"
+    return {
+        section: _settings(rest, dict.fromkeys(re.findall(r"\w+(?==)", rest), NUMBER))
+        for section, rest in joined.items()
+    }
+
+
 def _spectra_and_parameters(
     given: argparse.Namespace, fields: list[MockField], lmax: int
 ) -> tuple[Mapping[Pair, FloatArray], Mapping[str, Mapping[str, float]]]:
@@ -196,7 +210,13 @@ def _spectra_and_parameters(
                 item.name: item.type for item in declared(CosmologyOptions) if item.name in METHODS
             }
             types = dict.fromkeys((*COSMOLOGY_NAMES, "tau"), NUMBER) | methods
-            return true_spectra(fields, _settings(given.cosmology, types), lmax)
+            changes = _settings(given.cosmology, types)
+        with error_context("--nuisance"):
+            nuisance = _nuisance(given.nuisance)
+        with error_context("--cosmology or --nuisance" if nuisance else "--cosmology"):
+            return true_spectra(fields, changes, lmax, nuisance=nuisance)
+    if given.nuisance:
+        raise CatclError("--nuisance has no effect with --spectra")
     with error_context("--spectra"):
         spectra = read_fiducial_spectra(given.spectra)
         for name in (field.name for field in fields):

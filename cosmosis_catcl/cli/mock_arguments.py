@@ -29,6 +29,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--positions", metavar="CATALOG", help="sample the fields at this catalog's sources")
     add("--columns", nargs=2, metavar=("RA", "DEC"), help="its positions; default: ra dec")
     add("--select", metavar="EXPRESSION", help="the rows of it to use")
+    add(
+        "--nuisance", action="extend", nargs="+", default=[], metavar="SECTION:KEY=VALUE,...",
+        help="true nuisance parameters, as in  intrinsic_alignment_parameters:a=1",
+    )  # fmt: skip
 
     add = parser.add_mutually_exclusive_group().add_argument
     add(

@@ -92,6 +92,10 @@ def _sky(array: ArrayLike, name: str) -> SkyMap:
         return SkyMap.from_array(np.ma.filled(np.ma.asarray(array, float), np.nan))
 
 
+def _beam(beam: ArrayLike | None) -> FloatArray | None:
+    return None if beam is None else checked_floats(beam, "beam", (np.size(beam),))
+
+
 def sampled_field(
     ra: ArrayLike,
     dec: ArrayLike,
@@ -102,6 +106,7 @@ def sampled_field(
     ids: ArrayLike | None = None,
     subtract_mean: bool = False,
     templates: Sequence[ArrayLike] = (),
+    beam: ArrayLike | None = None,
 ) -> Field:
     """Define a field whose values are known at the positions of sources.
 
@@ -119,6 +124,8 @@ def sampled_field(
             position.
         subtract_mean: Remove the weighted mean of each component, and correct for its removal.
         templates: Contaminants to fit and remove in the same way, each shaped as `values`.
+        beam: The b_l of the errors in the positions, from l = 0, shape (n_l,). It goes into the
+            windows, and is zero beyond its end.
 
     Returns:
         A field to pass to `measure`.
@@ -130,7 +137,7 @@ def sampled_field(
         >>> field = catcl.sampled_field(ra, dec, rng.normal(size=500))
     """
     sources = _sources(ra, dec, weight, ids, values, spin, templates)
-    return Field("sampled", spin, _catalog(sources), subtract_mean=subtract_mean)
+    return Field("sampled", spin, _catalog(sources), subtract_mean=subtract_mean, beam=_beam(beam))
 
 
 def shear_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **options: Any) -> Field:
@@ -141,7 +148,7 @@ def shear_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **options: Any
         dec: Declinations in degrees, shape (n,).
         values: Ellipticities (e1, e2), shape (2, n), in the HEALPix convention: e1 > 0 is
             stretched north-south, and e2 > 0 from north-west to south-east.
-        **options: `weight`, `ids`, `subtract_mean` and `templates`, as in `sampled_field`.
+        **options: `weight`, `ids`, `subtract_mean`, `templates` and `beam`, as in `sampled_field`.
 
     Returns:
         A field to pass to `measure`.
@@ -165,7 +172,7 @@ def dispersion_measure_field(
         dec: Declinations in degrees, shape (n,).
         values: Dispersion measures in pc / cm^3, shape (n,).
         subtract_mean: Remove the weighted mean, and correct for its removal.
-        **options: `weight`, `ids` and `templates`, as in `sampled_field`.
+        **options: `weight`, `ids`, `templates` and `beam`, as in `sampled_field`.
 
     Returns:
         A field to pass to `measure`.
@@ -187,7 +194,7 @@ def proper_motion_field(ra: ArrayLike, dec: ArrayLike, values: ArrayLike, **opti
         ra: Right ascensions in degrees, shape (n,).
         dec: Declinations in degrees, shape (n,).
         values: The (east, north) components in mas / yr, shape (2, n). East includes cos(dec).
-        **options: `weight`, `ids`, `subtract_mean` and `templates`, as in `sampled_field`.
+        **options: `weight`, `ids`, `subtract_mean`, `templates` and `beam`, as in `sampled_field`.
             Templates are (east, north) too.
 
     Returns:
@@ -253,6 +260,7 @@ def clustering_field(
     ids: ArrayLike | None = None,
     integral_constraint: bool = True,
     templates: Sequence[ArrayLike] = (),
+    beam: ArrayLike | None = None,
 ) -> Field:
     """Define the overdensity of sources, relative to randoms or to a completeness map.
 
@@ -266,6 +274,8 @@ def clustering_field(
         ids: Integers or text, shape (n,), that identify shared sources as in `sampled_field`.
         integral_constraint: Correct for the mean density being estimated from the same sources.
         templates: Contaminants to fit and remove, each a RING map of shape (12 Nside^2,).
+        beam: The b_l of the errors in the positions, from l = 0, shape (n_l,). It goes into the
+            windows, and is zero beyond its end.
 
     Returns:
         A field to pass to `measure`.
@@ -286,6 +296,7 @@ def clustering_field(
         completeness=sky,
         template_maps=maps,
         subtract_mean=integral_constraint,
+        beam=_beam(beam),
     )
 
 
@@ -307,7 +318,7 @@ def momentum_field(
         randoms: The result of `cosmosis_catcl.randoms`. Give either this or `completeness`.
         completeness: The expected density of sources, of any scale, as a HEALPix RING map of
             shape (12 Nside^2,).
-        **options: `spin`, `weight`, `ids`, `subtract_mean` and `templates`, as in
+        **options: `spin`, `weight`, `ids`, `subtract_mean`, `templates` and `beam`, as in
             `sampled_field`.
 
     Returns:
@@ -362,5 +373,4 @@ def map_field(
         uuid4().hex,
         [_sky(template, "templates") for template in templates],
     )
-    response = None if beam is None else checked_floats(beam, "beam", (np.size(beam),))
-    return Field("map", spin, pixels, subtract_mean=subtract_mean, beam=response)
+    return Field("map", spin, pixels, subtract_mean=subtract_mean, beam=_beam(beam))

@@ -1,8 +1,8 @@
 """Computes the true spectra of a mock from a cosmology.
 
 They come from the same projection as the likelihood's theory (docs/theory.md), with linear bias and
-no other nuisance parameter. The monopole is set to zero, and cross-spectra that would imply a
-correlation beyond 1 are reduced.
+any other nuisance parameters that are given. Only E modes are kept. The monopole is set to zero,
+and cross-spectra that would imply a correlation beyond 1 are reduced.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray
+from ..errors import CatclError
 from ..estimator.results import Pair
 from ..theory.cosmology import make_cosmology
+from ..theory.models import ModelCatalog
 from ..theory.models.linear_bias import BIAS_SECTIONS
 from ..theory.parameters import with_defaults
 from ..theory.spectra import angular_spectra
-from ..theory.tracers import Physics, number_tracers
+from ..theory.tracers import Nuisance, Physics, number_tracers
 from .sky import consistent_spectra
 from .survey import MockField
 
@@ -30,6 +32,7 @@ def true_spectra(
     changes: Mapping[str, Any],
     lmax: int,
     physics: Physics | None = None,
+    nuisance: Nuisance | None = None,
 ) -> tuple[Mapping[Pair, FloatArray], dict[str, dict[str, float]]]:
     """Spectra in the fiducial cosmology with `changes`, and the parameters, by section.
 
@@ -47,6 +50,12 @@ def true_spectra(
     for tracer in sorted(tracers, key=lambda tracer: tracer.index):
         if section := BIAS_SECTIONS.get(tracer.kind):
             values.setdefault(section, {})[f"b{tracer.index}"] = by_name[tracer.name].bias
+    for section, given in (nuisance or {}).items():
+        if taken := sorted(given.keys() & values.get(section, {})):
+            raise CatclError(f"{section}.{taken[0]} follows from the fields and the cosmology")
+        if unused := ModelCatalog(tracers, Physics()).unused((section, key) for key in given):
+            raise CatclError(f"no field of the mock has {', '.join(unused)}")
+        values.setdefault(section, {}).update(given)
 
     ell = np.arange(lmax + 1)
     falling = (ell > 0) / (ell + 10) ** 2
