@@ -22,6 +22,8 @@ from .results import components
 MAX_CONDITION = 1e6
 #: Mask spectra that differ by less than this share are the same.
 ROUNDING = 1e-12
+#: The error of windows on a small footprint, against their peak: about that of the transforms.
+RINGING_ERROR = 2e-7
 #: The sign with which each component mixes into its opposite: EE into BB, EB into BE.
 MIXING_SIGNS = {("EE", "BB"): 1, ("BB", "EE"): 1, ("EB", "BE"): -1, ("BE", "EB"): -1}
 
@@ -59,6 +61,23 @@ def _multiples(spectra: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
     return distinct, index, norms / norms[firsts]
 
 
+def exact_within(mask: FloatArray, bins: Bins, lmax_window: int, diameter: float) -> float:
+    """The `within` of `coupling_rows` that keeps them within `RINGING_ERROR` of their peak.
+
+    The mask's spectrum S ends abruptly at L, so its correlation function rings beyond the
+    `diameter`. Leaving out angles beyond t changes the rows near l' = L +- l, for each bin edge l,
+    by about L |S_L| t^(-3/2) l^(-1/2) over the sum of (2L + 1) S_L. That is large for few sources.
+    """
+    mask = mask[: bins.lmax + lmax_window + 1]
+    end = len(mask) - 1
+    total = abs((2 * np.arange(end + 1) + 1) @ mask)
+    last = np.abs(mask[-16:]).max()
+    error = end * last / max(bins.edges[0], end - lmax_window, 1) ** 0.5
+    if error >= RINGING_ERROR * total * np.pi**1.5:
+        return np.pi
+    return max(diameter, float(error / (RINGING_ERROR * total)) ** (2 / 3) / 2)
+
+
 def coupling_rows(
     mask_spectra: FloatArray,
     spins: tuple[int, int],
@@ -69,7 +88,7 @@ def coupling_rows(
     """M+ and, if both fields have spin, M-, averaged over the l of each bin.
 
     Returns (n_masks, signs, n_bins, lmax_window + 1) for mask spectra (n_masks, lmax_mask + 1).
-    No two points of the masks are further apart than the angle `within`.
+    The masks' correlation functions are negligible beyond the angle `within`.
     """
     lmax_mask = min(mask_spectra.shape[1] - 1, bins.lmax + lmax_window)
     nodes = Quadrature.exact_to(bins.lmax + lmax_window + lmax_mask, within)
