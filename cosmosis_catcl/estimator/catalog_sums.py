@@ -5,7 +5,7 @@ a_lm = sum of y conj(Y_lm). Each MPI rank adds up its own rows a chunk at a time
 sums are then added, so no catalog has to fit in memory.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..runtime.resources import Resources
 from ..sphere.alm import alm_size
 from ..sphere.cap import Cap, enclosing_cap
 from ..sphere.parallel import PAGE_SIZE, threaded
+from ..sphere.tilt import tilted_sphere
 from ..sphere.transforms import project
 from .sources import Catalog, Sources
 
@@ -40,16 +41,6 @@ def pages(catalog: Catalog, resources: Resources) -> Iterator[Sources]:
 def total(terms: Iterable[Any], shape: tuple[int, ...], resources: Resources) -> FloatArray:
     """The sum of every rank's terms."""
     return resources.comm.sum(np.array(sum(terms, np.zeros(shape)), ndmin=1)).reshape(shape)
-
-
-def cap_of(catalogs: Iterable[Catalog], spin: int, lmax: int, resources: Resources) -> Cap:
-    """The cap that holds every point with weight, for transforms up to this spin and `lmax`."""
-    distinct = {catalog.label: catalog for catalog in catalogs}.values()
-
-    def positions() -> Iterator[FloatArray]:
-        return (page.loc[page.weight > 0] for each in distinct for page in pages(each, resources))
-
-    return enclosing_cap(positions, spin, lmax, resources.comm.gather)
 
 
 def transform(
@@ -122,3 +113,24 @@ def sum_catalog(catalog: Catalog, resources: Resources) -> CatalogSums:
     footprint, weighted = comm.sum(footprint), comm.sum(weighted)
     key = f"mask-{catalog.size}-{sum(comm.gather(digest)) % 2**64:016x}"
     return CatalogSums(float(footprint.sum()), int(weighted[0]), key, footprint)
+
+
+def cap_of(
+    catalogs: Collection[tuple[Catalog, CatalogSums]], spin: int, lmax: int, resources: Resources
+) -> Cap:
+    """The cap that holds every point with weight, for transforms up to this spin and `lmax`.
+
+    For a wide footprint it is the whole sphere, turned if that makes the transforms faster.
+    """
+
+    def positions() -> Iterator[FloatArray]:
+        for catalog, _ in catalogs:
+            yield from (page.loc[page.weight > 0] for page in pages(catalog, resources))
+
+    cap = enclosing_cap(positions, spin, lmax, resources.comm.gather)
+    if cap.is_small:
+        return cap
+    touched = np.flatnonzero(np.any([sums.footprint for _, sums in catalogs], axis=0))
+    pixels = ducc0.healpix.Healpix_Base(FOOTPRINT_NSIDE, "RING").pix2ang(touched)
+    mean_size = sum(catalog.size for catalog, _ in catalogs) // len(catalogs)
+    return resources.comm.gather(tilted_sphere(pixels, mean_size, lmax))[0]

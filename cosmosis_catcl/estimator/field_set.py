@@ -29,6 +29,8 @@ from .weighted_points import FittedField, WeightedPoints, fit_field
 
 #: Beyond this share of `SelfPairs.displaced`, two fields' sources are not the same ones.
 MAX_DISPLACED = 0.2
+#: The covariance of a wide footprint uses its masks up to this multipole.
+KEPT_MASK_LMAX = 2048
 
 
 def self_pair_term(products: FloatArray, spins: tuple[int, int]) -> FloatArray:
@@ -91,6 +93,14 @@ class FieldSet:
     def ordered(self, first: str, second: str) -> Pair:
         """The pair of these fields, in the order in which it is measured."""
         return ordered_pair((first, second), list(self.fields), "pairs")
+
+    def shorten_masks(self) -> None:
+        """Free the masks' high multipoles once their spectra are known, if no field needs them."""
+        fields, cap = self.fields.values(), self.resources.cap
+        needed = {f.mask.catalog_sums.mask_key for f in fields if f.clustering or f.n_modes}
+        for key in {f.mask.catalog_sums.mask_key for f in fields} - needed:
+            if not cap.is_small:
+                self.resources.alm_store.shorten(key, KEPT_MASK_LMAX, cap)
 
     def touch(self, first: WeightedPoints, second: WeightedPoints) -> bool:
         """Whether two point sets may share sources."""
@@ -184,5 +194,6 @@ def prepare(fields: Mapping[str, Field], nside: int, resources: Resources) -> Fi
         (point_set.catalog for point_set in point_sets if point_set.discrete), resources
     )
     spin = max(field.spin for field in fields.values())
-    cap = cap_of((point_set.catalog for point_set in point_sets), spin, nside, resources)
+    distinct = {each.catalog.label: (each.catalog, each.catalog_sums) for each in point_sets}
+    cap = cap_of(distinct.values(), spin, nside, resources)
     return FieldSet(fitted, sharing, replace(resources, cap=cap))

@@ -101,7 +101,8 @@ class Sharing:
         for part in _rank_parts(size, KEYS_PER_ROW * resources.chunk_size, resources):
             keys = {}
             for label, rule in needed:
-                found = np.concatenate([rule(page) for page in _part(distinct[label], rule, *part)])
+                pages = _part(distinct[label], rule, *part)
+                found = np.concatenate(list(threaded(rule, pages, resources.threads)))
                 keys[label, rule] = sort(found, resources.threads)
             for i, label in enumerate(distinct):
                 found = keys[label, position_keys]

@@ -8,6 +8,7 @@ from ..catalogs.source_buffer import bytes_per_source
 from ..errors import CatclError
 from ..runtime.sizes import format_bytes
 from ..sphere.cap import Cap
+from ..sphere.tilt import TILT_LMAX
 from . import costs
 from .check import CheckedJob
 from .request import Job
@@ -18,6 +19,8 @@ SMALLEST_CHUNK = 200_000
 READ_ROWS = 2**18
 #: Bytes for each row beyond its sources: while it is read, and while it is transformed or matched.
 READ_WORK, CHUNK_WORK = 250, 64
+#: And for its copy, if a wide footprint is turned.
+TURN_WORK = 32
 #: Left free, where there is room, for what the allocator keeps of freed arrays.
 SLACK = 50_000_000
 #: A job that fits is read twice more, to plan for its footprint, only if the whole sphere would
@@ -84,7 +87,9 @@ def plan_memory(job: Job, checked: CheckedJob, limit: int, ranks: int) -> Memory
         for request, plan in checked.plans.items()
     }
     sources = sum(plan.rows * width for plan, width in widths.items())
-    row, longest = max([48, *widths.values()]) + CHUNK_WORK, _longest(job, checked)
+    turned = max(job.request.bins.lmax, job.request.lmax_mask // 2) >= TILT_LMAX
+    row = max([48, *widths.values()]) + CHUNK_WORK + TURN_WORK * turned
+    longest = _longest(job, checked)
     smallest = min(longest, SMALLEST_CHUNK) * row
     has = (
         f"{'max_memory is' if job.options.max_memory else 'this process has'} {format_bytes(limit)}"

@@ -11,7 +11,7 @@ import xxhash
 
 from ..arrays import ComplexArray
 from ..sphere.alm import alm_size, band_limit, m_start
-from ..sphere.cap import Cap
+from ..sphere.cap import SPHERE, Cap
 from ..sphere.transforms import EPSILON
 from .atomic import atomic_write
 from .fingerprint import fingerprint, hash_file
@@ -38,7 +38,7 @@ class DiskAlmStore:
     ) -> None:
         if (key, cap) in self._held and _layout(self._held[key, cap])[0] >= lmax:
             return
-        frame = [astuple(cap)] if cap.is_small else []
+        frame = [astuple(cap)] if cap != SPHERE else []
         stem, first = fingerprint([key, *self._version_key, *frame]), self._comm.rank == 0
         path = self._comm.gather(self._find(stem, lmax) if first else None)[0]
         if path is None:
@@ -49,6 +49,9 @@ class DiskAlmStore:
             self.reused += 1
         assert path is not None
         self._held[key, cap] = path
+
+    def shorten(self, key: str, lmax: int, cap: Cap) -> None:
+        """Files take no memory, and stay whole."""
 
     def fetch(self, key: str, lmax: int, cap: Cap) -> ComplexArray:
         have, components, dtype = _layout(self._held[key, cap])

@@ -50,6 +50,9 @@ class AlmStore(Protocol):
     ) -> None:
         """Compute and keep `key` unless it is held to `lmax` or beyond. All ranks call this."""
 
+    def shorten(self, key: str, lmax: int, cap: Cap) -> None:
+        """Free the memory of the multipoles beyond `lmax`. All ranks call this."""
+
     def fetch(self, key: str, lmax: int, cap: Cap) -> ComplexArray:
         """The stored a_lm cut to `lmax`, which must not be modified. One rank may call this."""
 
@@ -65,6 +68,10 @@ class MemoryAlmStore:
     ) -> None:
         if (key, cap) not in self._held or band_limit(self._held[key, cap], cap) < lmax:
             self._held[key, cap] = compute()
+
+    def shorten(self, key: str, lmax: int, cap: Cap) -> None:
+        if band_limit(self._held[key, cap], cap) > lmax:
+            self._held[key, cap] = self.fetch(key, lmax, cap)
 
     def fetch(self, key: str, lmax: int, cap: Cap) -> ComplexArray:
         return truncate(self._held[key, cap], lmax, cap)

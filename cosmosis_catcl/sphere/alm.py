@@ -6,10 +6,12 @@ mmax = lmax. The coefficients of a turned `cap` end at `cap.mmax(lmax)`.
 """
 
 from bisect import bisect_left
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
+import ducc0
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from .cap import SPHERE, Cap
@@ -21,6 +23,22 @@ REAL_MARGIN = 3.5
 def m_start(m: int, lmax: int) -> int:
     """Index of the coefficient with l = m."""
     return m * (2 * lmax + 3 - m) // 2
+
+
+@cache
+def _order_type() -> type:
+    """The integers that ducc0 takes for `mval` and `mstart`: signed up to 0.41, then unsigned."""
+    zero, alm = np.zeros(1, np.uint64), np.zeros((1, 1), complex)
+    try:
+        ducc0.sht.alm2leg(alm=alm, lmax=0, theta=np.ones(1), mval=zero, mstart=zero)
+    except (RuntimeError, TypeError):
+        return np.int64
+    return np.uint64
+
+
+def order_arguments(orders: ArrayLike, starts: ArrayLike) -> dict[str, IntArray]:
+    """Tells ducc0's Legendre transforms which m are held, and the index of l = 0 in each."""
+    return {"mval": np.array(orders, _order_type()), "mstart": np.array(starts, _order_type())}
 
 
 def alm_size(lmax: int, cap: Cap = SPHERE) -> int:

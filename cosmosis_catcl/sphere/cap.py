@@ -31,7 +31,8 @@ RADIUS_STEP, MIN_RADIUS = 1.01, 1e-6
 class Cap:
     """The points within `radius` of `centre` (theta, phi), for fields of up to this `spin`.
 
-    Angles are in radians. The default is the whole sphere, which is not turned.
+    Angles are in radians. Transforms turn the centre to the pole. The default is the whole sphere
+    as it lies, and `tilt` gives the whole sphere another centre.
     """
 
     centre: tuple[float, float] = (0.0, 0.0)
@@ -63,8 +64,7 @@ class Cap:
     ) -> tuple[FloatArray, FloatArray]:
         """Components (n_components, n) and positions (n, 2), once the centre is at the pole.
 
-        This is `points.rotate_values` and `points.rotate`, in a form that is several times faster
-        and that holds in the cap's hemisphere.
+        This is `points.rotate_values` and `points.rotate`, in a form that is several times faster.
         """
         turned, moved = np.empty(values.shape) if spin else values, np.empty_like(loc)
         cos_0, sin_0 = cos(self.centre[0]), sin(self.centre[0])
@@ -84,8 +84,9 @@ class Cap:
                 # The old direction of south, and its parts along the new south and east.
                 south_x = cos_0 * cos_theta * cos_phi + sin_0 * sin_theta
                 south_y = cos_theta * sin_phi
+                south_z = sin_0 * cos_theta * cos_phi - cos_0 * sin_theta
                 phase = np.empty(len(r), complex)
-                phase.real = (south_x * x + south_y * y) / (r * np.maximum(z, 0.01))
+                phase.real = (south_x * x + south_y * y) * z / r - south_z * r
                 phase.imag = (south_y * x - south_x * y) / r
                 both = (values[0, page] + 1j * values[1, page]) * phase**spin
                 turned[0, page], turned[1, page] = both.real, both.imag

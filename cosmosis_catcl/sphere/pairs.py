@@ -9,8 +9,8 @@ import ducc0
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
+from .alm import order_arguments
 from .points import tangents, unit_vectors
-from .wigner import single_order
 
 #: Tabulated angles per multipole. Linear interpolation then errs by under 3e-4 at the highest.
 SAMPLES_PER_MULTIPOLE = 64
@@ -26,7 +26,7 @@ def meridian_table(
     """
     (na, nb, size), m = spectra.shape, spins[0]
     lmax = max(size - 1, *spins)
-    common = {"lmax": lmax, "nthreads": threads, **single_order(m)}
+    common = {"lmax": lmax, "nthreads": threads, **order_arguments([m], [0])}
     steps = int(np.ceil(SAMPLES_PER_MULTIPOLE * (lmax + 1) * (span / np.pi)))
     theta = np.linspace(0, span, ducc0.fft.good_size(steps) + 1)
     table = np.empty((na, nb, len(theta)), np.float32)

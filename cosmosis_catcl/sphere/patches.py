@@ -22,6 +22,8 @@ CELLS = (512, 128)
 CELL_SIZE = np.array([pi, 2 * pi]) / CELLS * (1 + 1e-12)
 #: Wider patches are split, to keep the memory below that of a transform of the whole sphere.
 MAX_CELLS = CELLS[0] * CELLS[1] // 8
+#: So are those of more pixels than about this, down to an eighth of that width.
+MAX_PIXELS = 5_000_000
 #: Points that are copied and spread at a time, unless their patch has more pixels than twice this.
 BATCH = 1_000_000
 #: With more rings than this, over lmax, their map would outgrow a transform of the whole sphere.
@@ -64,8 +66,8 @@ def _occupied_runs(occupied: BoolArray, gap: float, offset: int = 0) -> list[sli
     return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
 
 
-def _cover(occupied: BoolArray, within: Patch, gaps: FloatArray) -> Iterator[Patch]:
-    """Disjoint patches that hold every occupied cell `within` another."""
+def _cover(occupied: BoolArray, within: Patch, gaps: FloatArray, most: float) -> Iterator[Patch]:
+    """Disjoint patches of at `most` so many cells, which hold every occupied one `within`."""
     cells = occupied[within.rows, within.columns]
     if not cells.any():
         return
@@ -75,14 +77,14 @@ def _cover(occupied: BoolArray, within: Patch, gaps: FloatArray) -> Iterator[Pat
         for columns in _occupied_runs(cells.max(axis=0), gaps[1], within.columns.start)
     ]
     if parts == [within]:
-        if cells.size <= MAX_CELLS:
+        if cells.size <= most:
             yield within
             return
         start, stop = within.columns.start, within.columns.stop
         middle = (start + stop) // 2
         parts = [Patch(within.rows, slice(*ends)) for ends in ((start, middle), (middle, stop))]
     for part in parts:
-        yield from _cover(occupied, part, gaps)
+        yield from _cover(occupied, part, gaps, most)
 
 
 def _occupied(loc: FloatArray, threads: int) -> tuple[IntArray, BoolArray]:
@@ -117,7 +119,9 @@ class RingPatches:
 
     @cached_property
     def patches(self) -> list[Patch]:
-        return list(_cover(self._occupied, SPHERE, self._gaps))
+        share = MAX_PIXELS / (2 * (self.theta.lmax + 1) ** 2)
+        most = np.clip(share * self._occupied.size, MAX_CELLS / 8, MAX_CELLS)
+        return list(_cover(self._occupied, SPHERE, self._gaps, most))
 
     @cached_property
     def phi(self) -> Axis:
@@ -171,8 +175,8 @@ class RingPatches:
         fill(copy, len(index), self.threads)
         return points, loc
 
-    def project(self, values: FloatArray, spin: int) -> ComplexArray:
-        """The coefficients of `values` (n_components, n) at the points."""
+    def spread(self, values: FloatArray, spin: int) -> RingMap:
+        """A map with the same coefficients as `values` (n_components, n) at the points."""
         values = np.ascontiguousarray(values, float)  # or each `take` would copy them all
         rings = RingMap(self.theta, self.phi, self.rings, spin, self.epsilon, self.threads)
         for patch, members in zip(self.patches, self._members(), strict=True):
@@ -182,7 +186,7 @@ class RingPatches:
             batches = ceil(len(members) / max(BATCH, self._n_pixels(patch) // 2))
             for index in np.array_split(members, batches):
                 rings.add(*self._gather(values, index, middle), patch.band, arcs)
-        return rings.coefficients()
+        return rings
 
 
 def faster_patches(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import FloatArray
 from ..errors import CatclError
+from .parallel import PAGE_SIZE
 
 
 def locate(ra: ArrayLike, dec: ArrayLike) -> FloatArray:
@@ -29,8 +30,10 @@ def locate(ra: ArrayLike, dec: ArrayLike) -> FloatArray:
         raise CatclError(f"{beyond.size} declination(s) beyond 90 degrees, such as {beyond[0]:g}")
     if ra_min < 0 or ra_max >= 360:
         ra = ra % 360 % 360  # a tiny negative RA rounds up to 360 the first time
-    np.multiply(90 - dec, np.pi / 180, out=loc[:, 0])
-    np.multiply(ra + 0.0, np.pi / 180, out=loc[:, 1])  # adding 0 turns -0 into 0
+    for start in range(0, ra.size, PAGE_SIZE):
+        page = slice(start, start + PAGE_SIZE)
+        np.multiply(90 - dec[page], np.pi / 180, out=loc[page, 0])
+        np.multiply(ra[page] + 0.0, np.pi / 180, out=loc[page, 1])  # adding 0 turns -0 into 0
     return loc
 
 

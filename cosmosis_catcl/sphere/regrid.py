@@ -16,9 +16,12 @@ import ducc0
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
+from .alm import m_start, order_arguments
 
 #: An interval of theta or of phi, in radians.
 Span = tuple[float, float]
+#: Pixels of a map that are Fourier transformed at a time.
+FFT_PIXELS = 500_000
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,8 @@ class RingMap:
     ) -> None:
         self.theta, self.phi, self.rings, self.spin = theta, phi, rings, spin
         self.epsilon, self.threads = epsilon, threads
-        self._map = np.zeros((2 if spin else 1, len(rings), phi.size))
+        # Two more numbers leave room for each ring's Fourier modes to take its place.
+        self._map = np.zeros((2 if spin else 1, len(rings), phi.size + 2))
 
     def add(
         self, points: ComplexArray, loc: FloatArray, band: Span, arcs: tuple[Span, Span]
@@ -159,16 +163,18 @@ class RingMap:
                 combine(ring[target], line[source], out=ring[target])
 
     def coefficients(self) -> ComplexArray:
-        """The harmonic coefficients of all the points added."""
-        count, length = self._map.shape[1:]
-        return ducc0.sht.adjoint_synthesis(
-            map=self._map.reshape(len(self._map), -1),
+        """The harmonic coefficients of all the points added. This uses up the map."""
+        modes, count = self._map.view(complex), max(FFT_PIXELS // self.phi.size, 1)
+        for start in range(0, len(self.rings), count):
+            run = slice(start, start + count)
+            rings = self._map[:, run, : self.phi.size]
+            modes[:, run] = ducc0.fft.r2c(rings, axes=[2], nthreads=self.threads)
+        orders = range(self.phi.lmax + 1)
+        return ducc0.sht.leg2alm(
+            leg=modes[..., : self.phi.lmax + 1],
             theta=pi * (2 * self.rings / self.theta.size),
-            nphi=np.full(count, length, np.uint64),
-            phi0=np.zeros(count),
-            ringstart=np.arange(count, dtype=np.uint64) * np.uint64(length),
             lmax=self.theta.lmax,
-            mmax=self.phi.lmax,
             spin=self.spin,
             nthreads=self.threads,
+            **order_arguments(orders, [m_start(m, self.theta.lmax) - m for m in orders]),
         )

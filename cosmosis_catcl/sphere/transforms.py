@@ -26,14 +26,18 @@ def project(
 ) -> ComplexArray:
     """a_lm = sum over points of values times conj(Y_lm), one row for a scalar, else E and B.
 
-    With a small `cap`, they are the coefficients of the points once it is turned to the pole.
+    They are the coefficients of the points once the centre of `cap` is turned to the pole.
     """
     if lmax < spin or not len(loc):
         return np.zeros((len(values), alm_size(lmax, cap)), complex)
     if cap.is_small:
         return _project_on_cap(values, spin, loc, lmax, cap, threads)
+    if cap != SPHERE:
+        values, loc = cap.turn(values, spin, loc, threads)
     if ring_patches := faster_patches(loc, len(values), lmax, EPSILON, threads):
-        return ring_patches.project(values, spin)
+        rings = ring_patches.spread(values, spin)
+        del ring_patches, values, loc  # turned copies, which need not be held beside the result
+        return rings.coefficients()
     return ducc0.sht.adjoint_synthesis_general(
         map=values, spin=spin, lmax=lmax, loc=loc, epsilon=EPSILON, nthreads=threads
     )

@@ -7,13 +7,13 @@ See "Windows" in docs/method.md.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from math import comb, pi, sqrt
 
 import ducc0
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray
+from .alm import order_arguments
 
 #: Values of d held at once. Enough multipoles for fast matrix products, few enough for the cache.
 BLOCK_VALUES = 500_000
@@ -27,22 +27,6 @@ def smooth_fall(count: int) -> FloatArray:
     """So many values that fall from 1 to 0 as the integral of a Kaiser window."""
     window = np.kaiser(count + 1, DECAY)
     return 1 - np.cumsum(window)[:-1] / window.sum()
-
-
-@cache
-def _order_type() -> type:
-    """The integers that ducc0 takes for `mval` and `mstart`: signed up to 0.41, then unsigned."""
-    zero, alm = np.zeros(1, np.uint64), np.zeros((1, 1), complex)
-    try:
-        ducc0.sht.alm2leg(alm=alm, lmax=0, theta=np.ones(1), mval=zero, mstart=zero)
-    except (RuntimeError, TypeError):
-        return np.int64
-    return np.uint64
-
-
-def single_order(m: int) -> dict[str, IntArray]:
-    """The arguments of ducc0's Legendre transforms for coefficients of one m, from l = 0."""
-    return {"mval": np.array([m], _order_type()), "mstart": np.zeros(1, _order_type())}
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +124,7 @@ def legendre_spectra(xi: FloatArray, nodes: Quadrature, lmax: int) -> FloatArray
 
 def correlations(spectra: FloatArray, theta: FloatArray) -> FloatArray:
     """Sum of (2l + 1) / 4pi * C_l * P_l(cos theta), for each row of `spectra`."""
-    lmax, zonal = spectra.shape[1] - 1, single_order(0)
+    lmax, zonal = spectra.shape[1] - 1, order_arguments([0], [0])
     norm = np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
     total = np.empty((len(spectra) + 1, len(theta)))
     for i in range(0, len(spectra), 2):  # two rows are the real and imaginary parts of one

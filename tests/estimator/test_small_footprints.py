@@ -123,8 +123,24 @@ def test_the_covariance_is_that_of_the_whole_sphere(
     monkeypatch.setattr("cosmosis_catcl.covariance.monte_carlo.CHEAP_BYTES", 0)
     rng, centre = np.random.default_rng(6), CENTRES["beside a pole"]
     fields = {"a": sampled(rng, centre, 2, n=5000, subtract_mean=True)}
-    fiducial = {("a", "a"): 3 / (np.arange(261) + 10.0) ** 2.5}
+    fiducial = {("a", "a"): 0.03 / (np.arange(261) + 30.0) ** 1.3}
     turned, whole, cap = both_ways(fields, covariance, fiducial=fiducial)
     assert cap.is_small
     assert turned.covariance_method == whole.covariance_method == method
     assert_same_covariance(turned, whole, tolerance)
+
+
+def test_a_wide_footprint_that_is_turned_gives_the_same(both_ways, monkeypatch):
+    monkeypatch.setattr("cosmosis_catcl.sphere.tilt.TILT_LMAX", 0)
+    monkeypatch.setattr("cosmosis_catcl.sphere.tilt.TURN_COST", 0)
+    monkeypatch.setattr(field_set, "KEPT_MASK_LMAX", 100)
+    rng = np.random.default_rng(7)
+    fields = {
+        "a": sampled(rng, (0, -35), 2, n=3000, radius=30),
+        "b": sampled(rng, (0, -35), 1, n=3000, radius=30, subtract_mean=True),
+    }
+    turned, whole, cap = both_ways(fields, "analytic")
+    assert cap != SPHERE
+    assert not cap.is_small
+    assert_same(turned, whole, 1e-6)
+    assert_same_covariance(turned, whole, 1e-4)

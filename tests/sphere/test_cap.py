@@ -14,6 +14,7 @@ from cosmosis_catcl.sphere import alm as harmonics
 from cosmosis_catcl.sphere import transforms
 from cosmosis_catcl.sphere.cap import SPHERE, Cap, enclosing_cap
 from cosmosis_catcl.sphere.points import locate, rotate, rotate_values, unit_vectors
+from cosmosis_catcl.sphere.tilt import tilted_sphere
 from cosmosis_catcl.sphere.transforms import project
 from cosmosis_catcl.sphere.wigner import Quadrature
 
@@ -135,3 +136,29 @@ def test_coupling_without_the_wide_angles_equals_the_whole_integral(spins, n, sh
     assert (len(Quadrature.exact_to(11_499, within).theta) < 0.6 * 5750) == shortened
     found, expected = (coupling_rows(mask, spins, bins, 5000, end) for end in (within, np.pi))
     assert np.abs(found - expected).max() < 2e-7 * expected.max()
+
+
+def wide_survey(rng, n):
+    """From the equator to dec = -65, where it crosses nearly every ring or its mirror image."""
+    return locate(rng.uniform(-40, 60, n), rng.uniform(-65, 0, n))
+
+
+def test_a_wide_footprint_is_turned_to_cross_fewer_rings_only_where_that_pays():
+    loc = wide_survey(np.random.default_rng(5), 3000)
+    cap = tilted_sphere(loc, 10**7, 8192)
+    assert not cap.is_small
+    assert np.ptp(np.abs(90 - np.degrees(rotate(loc, rotation(cap))[:, 0]))) < 55
+    assert tilted_sphere(loc, 10**9, 8192) == tilted_sphere(loc, 1000, 1000) == SPHERE
+    assert tilted_sphere(locate(np.arange(300), np.arange(300) % 9 - 4), 1000, 8192) == SPHERE
+
+
+@pytest.mark.parametrize("spin", range(4))
+def test_the_whole_sphere_turns_with_its_poles_and_its_new_poles(spin):
+    rng, cap = np.random.default_rng(spin), Cap((np.radians(60), np.radians(200)))
+    ra, dec = np.c_[patch(rng, 30, (0, 0), 180), (200, 30), (20, -30), (10, 90), (50, -90)]
+    values = rng.normal(size=(2 if spin else 1, len(ra)))
+    alm = project(values, spin, locate(ra, dec), 40, threads=1, cap=cap)
+    direct = np.einsum("emcn,cn->em", projector(spin, 40, ra, dec), values)
+    expected = (direct @ direct.conj().T).real / 81
+    found = harmonics.cross_spectra(alm, alm, cap)[..., 40]
+    assert np.abs(found - expected).max() < 1e-6 * expected.max()

@@ -48,14 +48,14 @@ def test_patches_equal_a_direct_sum(name, spin):
     rng, lmax = np.random.default_rng(spin), 120
     ra, dec = scatter(FOOTPRINTS[name], 30, rng)
     values = rng.normal(size=(2 if spin else 1, len(ra)))
-    alm = RingPatches(locate(ra, dec), lmax, EPSILON, 1).project(values, spin)
+    alm = RingPatches(locate(ra, dec), lmax, EPSILON, 1).spread(values, spin).coefficients()
     for ell in (spin, 37, lmax):
         expected = np.einsum("emcn,cn->em", projector(spin, ell, ra, dec), values)[:, ell:]
         assert_close(alm[:, [m_start(m, lmax) + ell - m for m in range(ell + 1)]], expected)
 
 
 def spans(low, high):
-    return st.lists(st.floats(low, high), min_size=2, max_size=2).map(sorted)
+    return st.lists(st.floats(low, high).map(lambda x: x + 0.0), min_size=2, max_size=2).map(sorted)
 
 
 @given(
@@ -68,7 +68,7 @@ def test_any_footprint_equals_the_whole_sphere(boxes, n, spin, lmax):
     rng = np.random.default_rng(n)
     loc = locate(*scatter([(*ra, *dec) for ra, dec in boxes], n, rng))
     values = rng.normal(size=(2 if spin else 1, len(loc)))
-    found = RingPatches(loc, lmax, EPSILON, 1).project(values, spin)
+    found = RingPatches(loc, lmax, EPSILON, 1).spread(values, spin).coefficients()
     assert_close(found, whole_sphere(values, spin, loc, lmax))
 
 
@@ -79,7 +79,7 @@ def test_points_on_the_edges_of_cells_and_of_the_sphere(spin):
     for loc in np.array(np.meshgrid(theta, phi)).T:
         values = np.random.default_rng(1).normal(size=(1 + spin, len(loc)))
         loc = loc.copy()
-        found = RingPatches(loc, 300, EPSILON, 1).project(values, spin)
+        found = RingPatches(loc, 300, EPSILON, 1).spread(values, spin).coefficients()
         assert_close(found, whole_sphere(values, spin, loc, 300))
 
 
