@@ -11,7 +11,7 @@ P_ij over l and z, so all their integrals are one matrix product.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -130,7 +130,7 @@ def _distortion_group(grid: LimberGrid, index: int, component: Component) -> _Gr
 
 def limber_spectra(grid: LimberGrid, fields: Sequence[Field], power: OperatorPower) -> FloatArray:
     """The spectra of all pairs of `fields`, shape (n_ell, n_fields, n_fields)."""
-    measure = grid.line.dchi / grid.line.chi**2
+    measure, power = grid.line.dchi / grid.line.chi**2, cache(power)
     spectra = np.zeros((len(fields), len(fields), len(grid.factors)))
     for a, b in combinations_with_replacement(_groups(grid, fields), 2):
         if (table := power(a.operator, b.operator)) is None:
