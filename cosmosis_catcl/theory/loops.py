@@ -123,7 +123,7 @@ class LoopSpectra:
         needed, weights = np.flatnonzero(np.bincount(pair)), {}
         for label, kernel in self._kernels_22(shapes).items():
             terms = (shapes.volume * kernel.mean(axis=2))[..., None, None] * of_a * of_b
-            weights[label] = np.bincount(pair, terms.ravel())[needed]
+            weights[label] = np.bincount(pair, terms.ravel())[needed].astype(float)
         return needed // _WIDTH, needed % _WIDTH, weights
 
     @cached_property
@@ -133,7 +133,7 @@ class LoopSpectra:
         weights = {}
         for label, kernel in self._kernels_13(shapes).items():
             terms = np.vecdot(shapes.volume, kernel.mean(axis=2))[:, None] * of_a
-            weights[label] = np.bincount(a.ravel(), terms.ravel(), _WIDTH)
+            weights[label] = np.bincount(a.ravel(), terms.ravel(), _WIDTH).astype(float)
         return weights
 
     def today(self, linear: Callable[[FloatArray], FloatArray]) -> dict[Hashable, FloatArray]:

@@ -13,7 +13,7 @@ from ..limber import LimberGrid
 from ..radial import Distribution, Redshifts
 from ..tracers import TRACER_KINDS, Field, LineOfSight, Nuisance, Physics, Tracer
 from .base import Key, Model, Values
-from .registry import MODELS
+from .registry import MODELS, declared_parameters
 
 #: Other programs' sections for models that we lack: their kind of field, and what to use instead.
 FOREIGN_SECTIONS = {
@@ -68,7 +68,8 @@ class ModelCatalog:
     def __init__(self, tracers: Sequence[Tracer], physics: Physics) -> None:
         self._tracers, self._physics = tracers, physics
         self.models = [model(tracers, physics) for model in MODELS]
-        ours = {p.section for model in (*MODELS, *self.models) for p in model.parameters}
+        ours = {p.section for model in self.models for p in model.parameters}
+        ours |= {p.section for p in declared_parameters()}
         #: The sections that can choose a model.
         self.sections = sorted(ours | FOREIGN_SECTIONS.keys())
         #: The kinds of field whose parameters are numbered.
