@@ -45,6 +45,12 @@ def difference(name, ours, theirs):
     return np.abs(theirs - ours).max() / np.abs(ours).max()
 
 
+def figure(printed, name):
+    """The number that a script printed after `name`, or NaN."""
+    match = re.search(rf"{name}: ([\d.]+)", printed)
+    return float(match[1]) if match else np.nan
+
+
 class Bench:
     """Runs contenders, and keeps the table of targets."""
 
@@ -126,7 +132,7 @@ class Bench:
 
 def kids(bench):
     ours, bare, namaster, heracles = bench.race(Task(), "catcl", "bare", "namaster", "heracles")
-    bench.target("KiDS: NaMaster over ours", namaster.seconds / ours.seconds, least=10)
+    bench.target("KiDS: NaMaster over ours", namaster.seconds / ours.seconds, least=20)
     bench.target("KiDS: Heracles over ours", heracles.seconds / ours.seconds, least=7)
     bench.target("KiDS: ours over bare", ours.seconds / bare.seconds, most=1.4)
     bench.target("KiDS: GB", ours.gigabytes, most=3)
@@ -157,8 +163,15 @@ def tomography(bench):
 
 def des(bench):
     ours, bare = bench.race(Task("des", 25_091_297, lmax=8192, width=256), "catcl", "bare")
-    bench.target("DES: ours over bare", ours.seconds / bare.seconds, most=1.3)
-    bench.target("DES: GB", ours.gigabytes, most=10)
+    bench.target("DES: ours over bare", ours.seconds / bare.seconds, most=0.5)
+    bench.target("DES: GB", ours.gigabytes, most=5)
+
+
+def cosmos(bench):
+    printed = bench.script("cosmos.py", "--shrink", str(bench.shrink))
+    ratio, gigabytes = (figure(printed, name) for name in ("ours over bare", "gigabytes"))
+    bench.target("COSMOS: ours over a bare transform to 8192", ratio, most=2)
+    bench.target("COSMOS: GB", gigabytes, most=4)
 
 
 def transforms(bench):
@@ -169,10 +182,7 @@ def transforms(bench):
 
 def chain(bench):
     printed = bench.script("chain.py", threads=1)
-    found = (
-        re.search(rf"{step}: ([\d.]+)", printed) for step in ("nuisance step", "new cosmology")
-    )
-    nuisance, cosmology = (float(match[1]) if match else np.nan for match in found)
+    nuisance, cosmology = (figure(printed, step) for step in ("nuisance step", "new cosmology"))
     bench.target("Nuisance step: angular_cl loop over ours", nuisance, least=10)
     bench.target("New cosmology: ours over CAMB's P(k)", cosmology, most=1.15)
 
@@ -217,6 +227,7 @@ JOBS = {
         windows,
         tomography,
         des,
+        cosmos,
         transforms,
         chain,
         models,

@@ -39,13 +39,13 @@ def extend_catalog(path, rows, rng):
             (file[1].append if len(file) > 1 else file.write)(page)
 
 
-def measure(folder, fields, lmax, memory, covariance):
+def measure(folder, fields, lmax, memory, covariance, **options):
     """Seconds and peak bytes of a measurement, and the seconds of a rerun that finds its file."""
     text = (
-        f"[measure]\nfile = catcl_measure.py\nfields = {' '.join(fields)}\nell_min = 20\n"
-        f"ell_max = {lmax}\nn_bins = 20\nsacc_file = out.sacc\nmax_memory = {memory}\n"
-        f"covariance = {covariance}\n"
+        f"[measure]\nfile = catcl_measure.py\nfields = {' '.join(fields)}\nell_max = {lmax}\n"
+        f"sacc_file = out.sacc\nmax_memory = {memory}\ncovariance = {covariance}\n"
     )
+    text += "".join(f"{k} = {v}\n" for k, v in ({"ell_min": 20, "n_bins": 20} | options).items())
     (folder / "run.ini").write_text(text + "".join(f"[{n}]\n{t}\n" for n, t in fields.items()))
     (folder / "out.sacc").unlink(missing_ok=True)
     results = []
