@@ -19,6 +19,8 @@ from .covariance.gaussian import gaussian_covariance
 from .covariance.signal import Signal, check_fiducial, fiducial_signal, measured_signal
 from .estimator.bandpowers import Coupled, assemble, corrections, measure_coupled
 from .estimator.bins import Bins
+from .estimator.checks.empty_regions import require_sources_throughout
+from .estimator.checks.maps import map_warnings
 from .estimator.coupling import Coupling
 from .estimator.diagnostics import (
     displaced_sources,
@@ -104,6 +106,7 @@ def measure_fields(
             check_map_resolution(name, field.sources.nside, bins)
     spectra = None if fiducial is None else check_fiducial(fiducial, list(fields))
     field_set = prepare(fields, max(bins.lmax, request.lmax_mask // 2), resources)
+    require_sources_throughout(field_set)
     if covariance == "exact":
         check_exact(request, field_set)
     needed = [
@@ -128,7 +131,7 @@ def measure_fields(
         warnings=(),
     )
     warnings = [*repeated_positions(field_set), *displaced_sources(coupled)]
-    warnings += unmatched_positions(field_set)
+    warnings += [*unmatched_positions(field_set), *map_warnings(fields)]
     result = replace(result, warnings=(*warnings, *narrow_bins(result), *poor_conditioning(result)))
     if covariance == "none":
         return result

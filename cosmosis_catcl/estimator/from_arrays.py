@@ -344,6 +344,7 @@ def map_field(
     beam: ArrayLike | None = None,
     subtract_mean: bool = False,
     templates: Sequence[ArrayLike] = (),
+    masked_on_input: bool = False,
 ) -> Field:
     """Define a field from a HEALPix RING map, in the same frame as the other fields.
 
@@ -357,6 +358,7 @@ def map_field(
         beam: b_l from l = 0, shape (n_l,), including any pixel window. It is zero beyond its end.
         subtract_mean: Remove the weighted mean of each component, and correct for its removal.
         templates: Maps of contaminants to fit and remove, with as many components as `values`.
+        masked_on_input: `values` have already been multiplied by `mask`; `templates` have not.
 
     Returns:
         A field to pass to `measure`.
@@ -372,5 +374,6 @@ def map_field(
         spin,
         uuid4().hex,
         [_sky(template, "templates") for template in templates],
+        masked_on_input=masked_on_input,
     )
     return Field("map", spin, pixels, subtract_mean=subtract_mean, beam=_beam(beam))

@@ -2,7 +2,7 @@
 
 A region that the randoms or the completeness map cover, and the catalog does not, would be measured
 as a vast underdensity. Real voids are told from it by their depth: far more of them are nearly
-empty than wholly empty. See "Checks on the input" in docs/method.md.
+empty than wholly empty. See "Sources and masks that disagree" in docs/maps.md.
 """
 
 from functools import cache
@@ -10,7 +10,7 @@ from functools import cache
 import ducc0
 import numpy as np
 
-from ...arrays import FloatArray, IntArray
+from ...arrays import FloatArray
 from ...errors import CatclError
 from ...runtime.resources import Resources
 from ..catalog_sums import pages
@@ -20,7 +20,7 @@ from ..fields import DENSITY_KINDS
 from ..sources import Catalog
 
 #: A pixel is judged if this many sources are expected in it and its eight neighbours.
-MIN_EXPECTED = 25
+MIN_EXPECTED = 12
 #: Empty pixels are refused from this share of the mask's weight.
 MIN_SHARE = 0.005
 #: A neighbourhood is nearly empty below this share of its expected sources.
@@ -73,24 +73,26 @@ def empty_share(found: FloatArray, expected: FloatArray) -> float:
 
     Both are NESTED maps of the number of sources. Each coarser resolution is tried in turn.
     """
+    near = _with_neighbours(found) > 0
+    level = expected[near] * found.sum() / expected[near].sum()
+    # Sources that come in clumps leave gaps as if there were only one for each clump.
+    clump = max(np.sum((found[near] - level) ** 2) / found.sum(), 1)
+    found, expected = found / clump, expected / clump
     while len(found) >= 48:
-        hollow = np.flatnonzero((found == 0) & (expected > 0))
-        empty = _shares(found, expected, hollow)[0]
-        if empty > MIN_SHARE and empty > _shares(found, expected, np.flatnonzero(expected))[1]:
-            return empty
+        have, want = _with_neighbours(found), _with_neighbours(expected)
+        judged = expected * (want >= MIN_EXPECTED)
+        empty, nearly = judged[have == 0].sum(), judged[have < NEARLY_EMPTY * want].sum()
+        if empty > max(MIN_SHARE * expected.sum(), nearly - empty, MIN_EXPECTED / 2):
+            return float(empty / expected.sum())
         found, expected = (counts.reshape(-1, 4).sum(axis=1) for counts in (found, expected))
     return 0
 
 
-def _shares(found: FloatArray, expected: FloatArray, pixels: IntArray) -> tuple[float, float]:
-    """The shares of all expected sources in those `pixels` that are empty and nearly empty."""
-    base = ducc0.healpix.Healpix_Base(round((len(found) / 12) ** 0.5), "NEST")
-    empty = nearly = 0.0
-    for start in range(0, len(pixels), 100_000):
-        part = pixels[start : start + 100_000]
-        around = base.neighbors(part)
-        have, want = (m[part] + (m[around] * (around >= 0)).sum(axis=1) for m in (found, expected))
-        judged = expected[part] * (want >= MIN_EXPECTED)
-        empty += judged[have == 0].sum()
-        nearly += judged[(have > 0) & (have < NEARLY_EMPTY * want)].sum()
-    return empty / expected.sum(), nearly / expected.sum()
+def _with_neighbours(counts: FloatArray) -> FloatArray:
+    """The sum over each pixel and its eight neighbours."""
+    base = ducc0.healpix.Healpix_Base(round((len(counts) / 12) ** 0.5), "NEST")
+    occupied, sums = np.flatnonzero(counts), np.append(counts, 0)
+    for part in np.array_split(occupied, len(occupied) // 100_000 + 1):
+        # A neighbour that does not exist is -1, and lands in the spare last element.
+        np.add.at(sums, base.neighbors(part).ravel(), np.repeat(counts[part], 8))
+    return sums[:-1]

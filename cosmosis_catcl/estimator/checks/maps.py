@@ -52,7 +52,7 @@ def _filled(values: FloatArray, weights: FloatArray) -> tuple[float, float] | No
         return None
     continuous = len(distinct) > max(0.9 * np.count_nonzero(~same), _RUN)
     whole_runs, by_chance = same.all(axis=1).mean(), same.mean() ** _RUN
-    contiguous = whole_runs - by_chance > (same.mean() - by_chance) / 2
+    contiguous = whole_runs - by_chance > (same.mean() - by_chance) / 4
     return (float(fill), float(share)) if continuous or contiguous else None
 
 
