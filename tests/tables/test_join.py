@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 from catalogs_support import FORMATS, degrees, load, load_in_shares, random_columns, spec, write
-from job_support import SHEAR, assert_same, data, from_arrays, run, shear_of  # noqa: F401
+from job_support import SHEAR, assert_same, from_arrays, run, shear_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cosmosis_catcl.catalogs.planner import plan_sources
@@ -151,7 +151,7 @@ def test_unique_keeps_the_first_selected_row_of_each_id_across_files(tmp_path, f
     assert summary.dropped["later row of the same id"] == (ALL["z"] > 0.3).sum() - len(first)
 
 
-def test_a_changed_joined_file_is_measured_again(data):  # noqa: F811
+def test_a_changed_joined_file_is_measured_again(data):
     write("p.fits", {name: data[name] for name in ("ra", "dec", "w")})
     field = SHEAR | {"catalog": "p.fits", "join": "e.fits"}
     for sign in (1, -1):
@@ -161,7 +161,7 @@ def test_a_changed_joined_file_is_measured_again(data):  # noqa: F811
         assert_same(found, from_arrays(g=shear_of(data)))
 
 
-def test_the_warning_about_repeated_sources_names_unique(data):  # noqa: F811
+def test_the_warning_about_repeated_sources_names_unique(data):
     rows = [*range(400), *range(50)]
     write("p.fits", {name: column[rows] for name, column in data.items()} | {"n": rows})
     field = SHEAR | {"catalog": "p.fits", "id": "n"}

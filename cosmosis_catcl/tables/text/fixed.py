@@ -34,6 +34,16 @@ class Cuts:
     def cells(self, line: str) -> list[str]:
         return [line[start:stop].strip() for start, stop in self.spans]
 
+    def place_words(self, line: str) -> list[str] | None:
+        """The words of a header line by the column that each stands over; None if two share one."""
+        cells = [""] * len(self.spans)
+        for word in re.finditer(r"\S+", line):
+            overlaps = [min(word.end(), b) - max(word.start(), a) for a, b in self.spans]
+            if cells[at := int(np.argmax(overlaps))]:
+                return None
+            cells[at] = word[0]
+        return cells
+
     def fits(self, line: str) -> bool:
         return not any(line[gap : gap + 1].strip() for gap in self.gaps)
 

@@ -225,11 +225,16 @@ def _with_cuts(
     return layout
 
 
-def _with_units(layout: Layout) -> Layout:
-    """Take the units from a row below the names, which two or more units of angle give away."""
+def _with_units(layout: Layout, lines: list[str]) -> Layout:
+    """Take the units from a row of the header, which two or more units of angle give away."""
     rows = [*layout.commented, *layout.headers]
-    for row in rows:
-        if len(rows) > 1 and sum(map(_is_angle_unit, row)) >= 2:
+    candidates = rows if len(rows) > 1 else []
+    if layout.cuts:  # with blanks for columns that have no unit, only their places can tell
+        above = (re.sub("^#", " ", line) for line in lines[: layout.start][-4:])
+        placed = filter(None, map(layout.cuts.place_words, above))
+        candidates = [*candidates, *(row for row in placed if not all(row))]
+    for row in candidates:
+        if sum(map(_is_angle_unit, row)) >= 2:
             headers, commented = (
                 [other for other in listed if other is not row]
                 for listed in (layout.headers, layout.commented)
@@ -240,9 +245,8 @@ def _with_units(layout: Layout) -> Layout:
 
 
 def _is_angle_unit(cell: str) -> bool:
-    return re.search(r"(?i)deg|rad|arc|[mu]as|hour|h:m|d:m|^\W*h\W*$", cell) is not None and bool(
-        degrees_in(cell.strip("[]()"))
-    )
+    likely = re.search(r"(?i)deg|rad|arc|[mu]as|hour|cycle|[hd]:m|^\W*hr?\W*$", cell)
+    return bool(likely and degrees_in(cell.strip("[]()")))
 
 
 def _is_value(cell: str) -> bool:
@@ -291,7 +295,7 @@ def find_layout(lines: list[str], options: TableOptions, wanted: Collection[str]
         word = {".": "point", ",": "comma"}.get(options.decimal, options.decimal)
         decimal = choose(word, ("point", "comma"), "decimal mark")
         layout = replace(layout, decimals=[decimal] * layout.width)
-    return _with_units(layout)
+    return _with_units(layout, lines)
 
 
 def _without_numbers(lines: list[str], marks: list[str]) -> Layout:
