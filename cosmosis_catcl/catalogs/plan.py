@@ -98,6 +98,13 @@ class Plan:
         return all(table.exact for table in self.numbered.values())
 
     @property
+    def memory(self) -> int:
+        """The bytes that reading takes, for tables that cannot be streamed."""
+        joined = self.join.parts_in_use if self.join else []
+        own = max(table.memory for table in self.numbered.values())
+        return own + max((table.memory for table in joined), default=0)
+
+    @property
     def measured(self) -> list[Term]:
         """The terms that are worked out for each selected row."""
         optional = [term for term in (self.id, self.redshift) if term]

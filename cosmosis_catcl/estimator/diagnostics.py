@@ -28,7 +28,14 @@ def repeated_positions(field_set: FieldSet) -> Iterator[str]:
                 field_set.sharing.repeats[point_set.catalog.label],
                 point_set.catalog.size,
             )
-            if repeats > min(0.01 * size, max(0.001 * size, 4)):
+            again = field_set.sharing.repeated_ids[point_set.catalog.label]
+            if again and what == "catalog":
+                yield (
+                    f"[{name}] catalog: {again} of {size} rows have a repeated id. Rows of one "
+                    "source bring the noise bias back: keep one row for each source (in an ini, "
+                    "with `unique = T`)."
+                )
+            elif repeats > min(0.01 * size, max(0.001 * size, 4)):
                 advice = " (in an ini, with `id` and `unique = T`)" * (what == "catalog")
                 yield (
                     f"[{name}] {what}: {repeats} of {size} rows are at the same position as "

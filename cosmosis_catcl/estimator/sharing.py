@@ -83,6 +83,7 @@ class Sharing:
 
     Attributes:
         repeats: For each catalog's label, the rows whose position an earlier row has.
+        repeated_ids: Likewise for ids; 0 for a catalog without them.
         unmatched: For each two labels that are matched by id, how many more positions than ids
             they have in common.
     """
@@ -93,8 +94,11 @@ class Sharing:
         rules = {(a, b): _rule(distinct[a], distinct[b]) for a, b in combinations(distinct, 2)}
         needed = {(label, rule) for pair, rule in rules.items() for label in pair}
         needed |= {(label, position_keys) for label in distinct}
+        needed |= {
+            (label, _ids) for label, one in distinct.items() if one.read(0, 0).ids is not None
+        }
         size = sum(distinct[label].size for label, _ in needed)
-        repeats = np.zeros(len(distinct), np.int64)
+        repeats = np.zeros((2, len(distinct)), np.int64)
         by_id = [pair for pair, rule in rules.items() if rule is _ids]
         unmatched = np.zeros(len(by_id), np.int64)
         overlapping: set[frozenset[str]] = set()
@@ -105,8 +109,9 @@ class Sharing:
                 found = np.concatenate(list(threaded(rule, pages, resources.threads)))
                 keys[label, rule] = sort(found, resources.threads)
             for i, label in enumerate(distinct):
-                found = keys[label, position_keys]
-                repeats[i] += np.count_nonzero(found[1:] == found[:-1])
+                for kind, rule in enumerate((position_keys, _ids)):
+                    found = keys.get((label, rule), np.empty(0, np.uint64))
+                    repeats[kind, i] += np.count_nonzero(found[1:] == found[:-1])
             lists = [(keys[a, rule], keys[b, rule]) for (a, b), rule in rules.items()]
             common = threaded(lambda two: _any_common(*two), lists, resources.threads)
             overlapping.update(map(frozenset, compress(rules, list(common))))
@@ -119,7 +124,10 @@ class Sharing:
         totals = resources.comm.sum(unmatched).tolist() if by_id else []
         self.unmatched = dict(zip(map(frozenset, by_id), totals, strict=True))
         self._overlapping = set().union(*resources.comm.gather(overlapping))
-        self.repeats = dict(zip(distinct, resources.comm.sum(repeats).tolist(), strict=True))
+        self.repeats, self.repeated_ids = (
+            dict(zip(distinct, counts, strict=True))
+            for counts in resources.comm.sum(repeats).tolist()
+        )
 
     def touch(self, first: Catalog, second: Catalog) -> bool:
         """Whether the catalogs may have a source in common."""

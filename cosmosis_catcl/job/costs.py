@@ -202,6 +202,9 @@ def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, i
     points, windows = _results(job)
     steps = {
         f"the writing of windows in {len(bins)} bins": 3 * windows,
+        "the parsing of a binary VOTable": max(
+            [0, *(plan.memory for plan in checked.plans.values())]
+        ),
         "the reading of a map": PIXEL_READ * max([0, *(m.info.pixels for m in checked.maps)]),
         f"the coupling of {len(bins)} bins to lmax_window = {request.lmax_window}": 24 * batch,
     }

@@ -35,7 +35,8 @@ def stored_null(null: int, zero: int, column: Iterable[Any], dtype: Any) -> tupl
     be meant, the column's chunks are read to see which occurs.
     """
     limits = np.iinfo(dtype)
-    as_stored, as_physical = null, null - zero
+    # It also writes a 64-bit value as if it were signed.
+    as_stored, as_physical = null, (null % 2**64 if limits.bits == 64 else null) - zero
     if not limits.min <= as_physical <= limits.max or null == limits.max:
         return as_stored, ""
     if not limits.min <= as_stored <= limits.max or null == _ASTROPY_FILL % 2**limits.bits:
@@ -47,12 +48,13 @@ def stored_null(null: int, zero: int, column: Iterable[Any], dtype: Any) -> tupl
         return as_stored, ""
     if not counts[0]:
         return as_physical, (
-            f"TNULL = {null} is taken to mean the value {null}, as astropy writes it, since the "
-            f"value {null + zero} that the standard means by it does not occur"
+            f"TNULL = {null} is taken to mean the value {as_physical + zero}, as astropy writes "
+            f"it, since the value {null + zero} that the standard means by it does not occur"
         )
     return as_stored, (
         f"TNULL = {null} is taken to mean the value {null + zero}, as the standard says; if "
-        f"astropy wrote the file, it means the {counts[1]} row(s) of {null}: add that to `missing`"
+        f"astropy wrote the file, it means the {counts[1]} row(s) of {as_physical + zero}: "
+        "add that to `missing`"
     )
 
 

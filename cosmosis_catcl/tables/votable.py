@@ -1,7 +1,8 @@
-"""Reads VOTables. A first pass checks the XML and lists the tables; astropy then parses one.
+"""Reads VOTables. A first pass checks the XML and lists the tables.
 
 That pass refuses entities and links to data elsewhere, so that reading a file never expands the
-one or follows the other.
+one or follows the other. Astropy then parses a binary table, in memory. Rows of TABLEDATA are
+streamed here, because astropy reads an empty integer as 0 in files older than version 1.3.
 """
 
 import io
@@ -9,7 +10,7 @@ import math
 import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
@@ -22,10 +23,11 @@ from .files import damaged, open_bytes, reading
 from .names import shorten
 from .table import Block, Column, RowShare, Table, pick_table
 
-#: The largest VOTable, in bytes once decompressed. It is parsed in memory.
+#: The largest binary VOTable, in bytes once decompressed. It is parsed in memory.
 MAX_BYTES = 200_000_000
-#: The memory that parsing takes for each byte of the table's arrays, and of the file.
-_PER_ARRAY_BYTE, _PER_FILE_BYTE = 3, 3
+#: The memory that parsing takes for each byte of such a file.
+_PER_FILE_BYTE = 8
+_LARGEST_CELL = 1 << 20
 _WIDTHS = {"boolean": 1, "bit": 1, "unsignedByte": 1, "short": 2, "int": 4, "float": 4}
 _WIDTHS |= {"long": 8, "double": 8, "floatComplex": 8, "doubleComplex": 16}
 _WIDTHS |= {"char": 1, "unicodeChar": 2}
@@ -56,7 +58,7 @@ class Survey:
         self.path, self.size = path, 0
         self.tables: list[Listed] = []
         self.overflow = False
-        self._cells = 0
+        self._cells, self._in_field = 0, False
         self._parser = parser = expat.ParserCreate()
         parser.buffer_text = True
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
@@ -64,7 +66,8 @@ class Survey:
         try:
             while data := file.read(1 << 20):
                 self.size += len(data)
-                _require_small(path, self.size)
+                if any(table.encoded for table in self.tables[-1:]):
+                    _require_small(path, self.size)
                 parser.Parse(data)
             parser.Parse(b"", True)
         except (expat.ExpatError, LookupError) as error:
@@ -85,6 +88,10 @@ class Survey:
             self.tables.append(Listed(name, int(stated[:18]) if stated.isdecimal() else None))
         elif tag == "FIELD" and self.tables:
             self._add_field(self.tables[-1], attributes)
+            self._in_field = True
+        elif tag == "VALUES" and self._in_field and "null" in attributes:
+            columns = self.tables[-1].columns
+            columns[-1] = replace(columns[-1], nulls=(attributes["null"],))
         elif tag == "STREAM" and "href" in attributes:
             raise CatclError(
                 f"{self.path} only links to its rows, at {shorten(attributes['href'], 200)}, and "
@@ -111,6 +118,8 @@ class Survey:
                     f"row {table.rows} of {self.path} has {cells} cells where the table has "
                     f"{len(table.columns)} columns"
                 )
+        elif tag == "FIELD":
+            self._in_field = False
         elif tag == "STREAM":
             self._parser.CharacterDataHandler = None
 
@@ -118,18 +127,19 @@ class Survey:
         name = attributes.get("name") or attributes.get("ID") or f"col{len(table.columns) + 1}"
         kind, size = attributes.get("datatype", "char"), attributes.get("arraysize", "")
         sides = tuple(int(side[:18]) for side in re.findall(r"\d+", size))[::-1]
-        _require_small(self.path, math.prod(sides))
+        if (count := math.prod(sides)) > _LARGEST_CELL:
+            raise damaged(self.path, f"column {shorten(name)} has cells of {count} elements")
         varies, text = "*" in size, kind in ("char", "unicodeChar")
         table.width += 4 if varies else _WIDTHS.get(kind, 1) * math.prod(sides)
         shape = () if text or varies or sides == (1,) else sides
-        table.columns.append(Column(name, shape, attributes.get("unit", "")))
+        table.columns.append(Column(name, shape, attributes.get("unit", ""), "point"))
 
 
 def _require_small(path: Path, size: int) -> None:
     if size > MAX_BYTES:
         raise CatclError(
-            f"{path} is a VOTable of over {MAX_BYTES // 10**6} MB, the limit for a format that is "
-            "parsed in memory; save it as FITS, Parquet or CSV, or in several parts"
+            f"{path} is a binary VOTable of over {MAX_BYTES // 10**6} MB, the limit for a "
+            "format that is parsed in memory; save it as FITS, Parquet or CSV, or in several parts"
         )
 
 
@@ -142,7 +152,6 @@ def _surveyed(path: Path, version: tuple[int, ...]) -> Survey:
 def survey(path: Path) -> Survey:
     """The first pass through a file. It reads all of it, so the result is cached."""
     status = path.stat()
-    _require_small(path, status.st_size)
     return _surveyed(path, (status.st_ino, status.st_size, status.st_ctime_ns))
 
 
@@ -161,7 +170,7 @@ class VoTable(Table):
         self._index, self.alternatives = pick_table(path, listed, hdu, wanted)
         table = found.tables[self._index]
         self.part, self.label, self.columns = str(self._index + 1), table.name, table.columns
-        self._stated = table.stated
+        self._stated, self._binary = table.stated, table.encoded > 0
         # Rows of variable length are not counted until they are parsed, so this is a bound.
         self.rows = table.encoded * 3 // 4 // max(table.width, 1) if table.encoded else table.rows
         self.exact = not table.encoded
@@ -169,8 +178,9 @@ class VoTable(Table):
             if table.stated > self.rows or (self.exact and table.stated != self.rows):
                 raise damaged(path, f"it does not have the {table.stated} rows that it states")
             self.rows, self.exact = table.stated, True
-        _require_small(path, self.rows * table.width)
-        self.memory = _PER_ARRAY_BYTE * self.rows * table.width + _PER_FILE_BYTE * found.size
+        if self._binary:
+            _require_small(path, found.size)
+            self.memory = _PER_FILE_BYTE * found.size
         if found.overflow:
             self.warnings.append(
                 f"{path} reports that the archive cut the query's result short (OVERFLOW), so it "
@@ -192,9 +202,72 @@ class VoTable(Table):
     def stored_blocks(
         self, columns: Sequence[int], share: RowShare, chunk_rows: int
     ) -> Iterator[Block]:
+        if not self._binary:
+            yield from self._text_blocks(columns, share.of(self.rows), chunk_rows)
+            return
         array = self._parse()
         rows, names = share.of(len(array)), array.dtype.names
         for start in rows[::chunk_rows]:
             span = slice(start, min(start + chunk_rows, rows.stop))
             cells = {i: array[names[i]][span] for i in columns}
             yield Block(np.arange(span.start, span.stop), cells)
+
+    def _text_blocks(self, columns: Sequence[int], rows: range, chunk_rows: int) -> Iterator[Block]:
+        reader, start = _TextCells(self._index, columns), 0
+        with open_bytes(self.path) as file, reading(self.path, expat.ExpatError):
+            while start < rows.stop and (data := file.read(1 << 20)):
+                cells = reader.feed(data)
+                first, start = start, reader.rows
+                for low in range(max(first, rows.start), min(start, rows.stop), chunk_rows):
+                    high = min(low + chunk_rows, start, rows.stop)
+                    part = {
+                        i: self._cells(i, cells[i][low - first : high - first]) for i in columns
+                    }
+                    yield Block(np.arange(low, high), part)
+
+    def _cells(self, index: int, texts: list[str]) -> Any:
+        import pyarrow as pa
+
+        if not (shape := self.columns[index].shape):
+            return pa.array(texts, pa.string())
+        size = math.prod(shape)
+        vectors = [text.encode().split() or [b""] * size for text in texts]
+        if any(len(vector) != size for vector in vectors):
+            raise damaged(self.path, f"not all cells of {self.names[index]!r} have {size} elements")
+        return np.array(vectors).reshape(-1, *shape)
+
+
+class _TextCells:
+    """Collects some columns of the TABLEDATA of table number `index`, from XML that was checked."""
+
+    def __init__(self, index: int, columns: Sequence[int]) -> None:
+        self.rows, self._tables_to_go = 0, index + 1
+        self._cells: dict[int, list[str]] = {i: [] for i in columns}
+        self._row: list[str] = []
+        self._text: list[str] = []
+        self._parser = parser = expat.ParserCreate()
+        parser.buffer_text = True
+        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.CharacterDataHandler = self._text.append
+
+    def feed(self, data: bytes) -> dict[int, list[str]]:
+        """The cells of the rows that end in the next piece of the file."""
+        self._parser.Parse(data)
+        cells, self._cells = self._cells, {i: [] for i in self._cells}
+        return cells
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        self._text.clear()
+        if tag != "TD" and tag.rpartition(":")[2] == "TABLE":
+            self._tables_to_go -= 1
+
+    def _end(self, tag: str) -> None:
+        if self._tables_to_go:
+            return
+        if tag == "TD" or tag.endswith(":TD"):
+            self._row.append("".join(self._text))
+        elif tag == "TR" or tag.endswith(":TR"):
+            for i, cells in self._cells.items():
+                cells.append(self._row[i])
+            self._row.clear()
+            self.rows += 1

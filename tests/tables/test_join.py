@@ -163,7 +163,9 @@ def test_a_changed_joined_file_is_measured_again(data):
 
 def test_the_warning_about_repeated_sources_names_unique(data):
     rows = [*range(400), *range(50)]
-    write("p.fits", {name: column[rows] for name, column in data.items()} | {"n": rows})
+    table = {name: column[rows] for name, column in data.items()} | {"n": rows}
+    table["ra"][400:] += 1e-5  # a later epoch
+    write("p.fits", table)
     field = SHEAR | {"catalog": "p.fits", "id": "n"}
     with pytest.warns(CatclWarning, match="50 of 450 rows .*unique = T"):
         run(g=field)

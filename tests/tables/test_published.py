@@ -65,7 +65,7 @@ def declaring(declaration):
         (VOTABLE.replace("<TD>20</TD>", ""), "row 1 .* has 1 cells"),
         (VOTABLE.replace(">20<", ">north<"), "north"),
         (VOTABLE.replace("<TABLE>", '<TABLE nrows="99999999999">'), "rows that it states"),
-        (VOTABLE.replace('"dec"', '"dec" arraysize="99999999999"'), "200 MB"),
+        (VOTABLE.replace('"dec"', '"dec" arraysize="99999999999"'), "cells of 99999999999"),
         (VOTABLE.replace("<TABLE>", '<INFO name="QUERY_STATUS" value="ERROR"/><TABLE>'), "failed"),
         ('<?xml version="1.0"?><svg/>', "no VOTable"),
     ],
@@ -77,9 +77,20 @@ def test_faulty_xml_is_refused_by_name(tmp_path, content, message):
 
 
 def test_the_size_limit_counts_decompressed_bytes(tmp_path):
-    path = saved(tmp_path, gzip.compress((VOTABLE + " " * 5000).encode()))
-    with patch.object(votable, "MAX_BYTES", 4000), pytest.raises(CatclError, match="the limit"):
+    table = Table({"ra": np.ones(400), "dec": np.ones(400)})
+    table.write(path := tmp_path / "a", format="votable", tabledata_format="binary2")
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    with patch.object(votable, "MAX_BYTES", 8000), pytest.raises(CatclError, match="the limit"):
         load(path)
+
+
+def test_blank_and_null_integers_of_an_old_votable_are_not_numbers(tmp_path):
+    content = VOTABLE.replace('"1.4"', '"1.1"').replace(
+        '"double"/><DATA>', '"short"><VALUES null="-1"/></FIELD><DATA>'
+    )
+    more = "<TR><TD>1</TD><TD/></TR><TR><TD>2</TD><TD>-1</TD></TR></TABLEDATA>"
+    _, summary = load(saved(tmp_path, content.replace("</TABLEDATA>", more)))
+    assert summary.count == 1 and summary.dropped == {"no value in dec": 2}
 
 
 def test_a_query_that_was_cut_short_gets_a_warning(tmp_path):
@@ -93,7 +104,7 @@ def test_a_journal_table_with_positions_in_parts(tmp_path, commented, dec):
     place = [[10.5, 200.25, 359.0], [-0.5, 0.25, -45.125]]
     table = Table({"name": ["NGC 1", "x", "a b c"], "c": SkyCoord(*place, unit=u.deg)})
     table.write(path := tmp_path / "a", format="ascii.mrt")
-    lines = path.read_text().splitlines()
+    lines = path.read_text().replace("+00 30", "-00 30").splitlines()  # astropy loses this sign
     path.write_text("\n".join(["# " * commented + line for line in lines[:-3]] + lines[-3:]) + "\n")
     assert_allclose(degrees(load(path, dec=dec)[0]), place)
     with pytest.raises(CatclError, match="keeps the sign in column 'DE-'"):
