@@ -5,13 +5,14 @@ any other nuisance parameters that are given. Only E modes are kept. The monopol
 and cross-spectra that would imply a correlation beyond 1 are reduced.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arrays import FloatArray
-from ..errors import CatclError
+from ..errors import CatclError, CatclWarning
 from ..estimator.results import Pair
 from ..theory.cosmology import make_cosmology
 from ..theory.models import ModelCatalog
@@ -62,6 +63,9 @@ def true_spectra(
     spectra = {(name, name): 4 * np.pi * falling / ((2 * ell + 1) @ falling) for name in by_name}
     if not tracers:
         return spectra, {}
+    if ModelCatalog(tracers, Physics()).choose(values).has_b_modes:
+        message = "mocks have only E modes, so any B modes of these alignments are left out"
+        warnings.warn(message, CatclWarning, stacklevel=2)
     methods = {key: changes[key] for key in METHODS if key in changes}
     cosmology = make_cosmology(parameters, **methods)
     modelled = angular_spectra(cosmology, tracers, lmax, values, physics)
