@@ -1,0 +1,96 @@
+"""Chooses how the spectrum of two catalogs' masks is estimated, from their density of pairs.
+
+Let Q be the integral over the sky of the product of the two number densities. The chance positions
+of close pairs move the last bandpower of a shear spectrum by a share of about
+
+    0.2 lmax / sqrt(Q) * (L / lmax)^-0.4
+
+through the mask's multipoles above L. Where that is large, every pair is counted. Where it is small,
+pairs are too many to count, and an estimate is chosen whose own noise is as small: counting a share
+p of the pairs multiplies it by 1 / sqrt(p), and folding the sky F times on a grid by sqrt(F).
+"""
+
+from dataclasses import dataclass
+from math import floor, log2, pi, sqrt
+
+from .close_pairs import CELL_SIDE, MAX_CENTRES
+from .flat_grids import FlatGrid
+from .separations import FADE
+
+#: The noise that each part of the estimate aims for, as a share of the last bandpower.
+TOLERANCE = 2e-4
+#: Every pair is counted if chance moves the last bandpower by more than this share.
+SPARSE = 1e-3
+#: The numbers of pairs that cost next to nothing, that a sample may have, and that all may be.
+FEW_PAIRS, SAMPLED_PAIRS, ALL_PAIRS = 500_000, 3_000_000, 40_000_000
+#: A sample of centres must lie in this many cells, to be fair to the footprint.
+LEAST_CELLS = 500
+#: Pairs are needed out to this separation, in units of 1 / (the width in L of their blend).
+RADIUS = 12
+LEAST_GRID, GRID_RATIO = 1024, 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Pairs are counted to `radius` around `share` of the sources. `grids` give the lower L.
+
+    The grids run from the finest to the coarsest. Each blends into the one before it, or into the
+    pairs, over the last octave that it resolves.
+    """
+
+    radius: float
+    share: float
+    grids: tuple[FlatGrid, ...]
+
+
+def largest_grid(lmax_mask: int) -> int:
+    """The side of the largest grid, which takes less memory than a transform to `lmax_mask`."""
+    return min(2 ** floor(log2(1.5 * lmax_mask)), 4096)
+
+
+def _rounded(value: float) -> float:
+    """Rounded down to a power of sqrt(2), so that rounding errors in Q change nothing."""
+    return 2 ** (floor(2 * log2(value)) / 2)
+
+
+def choose_plan(density: float, sizes: tuple[int, int], lmax: int, blend: tuple[int, int]) -> Plan:
+    """The plan for catalogs of these sizes, with Q = `density`, that takes over within `blend`."""
+    area = sizes[0] * sizes[1] / density
+
+    def noise(above: float) -> float:
+        return 0.2 * max(lmax, 1) ** 1.4 / sqrt(density) / max(above, lmax) ** 0.4
+
+    def pairs(radius: float) -> float:
+        return pi * radius**2 * density
+
+    radius, sparse = RADIUS / (blend[1] - blend[0]), noise(blend[0]) > SPARSE / 2
+    if pairs(radius) <= (ALL_PAIRS if sparse else FEW_PAIRS) and min(sizes) <= MAX_CENTRES:
+        affordable = _rounded(sqrt((SAMPLED_PAIRS if sparse else FEW_PAIRS) / pairs(1)))
+        return Plan(max(radius, min(affordable, FADE / blend[0])), 1, ())
+
+    def grid(top: int) -> tuple[FlatGrid, float]:
+        """The smallest grid to `top` that is quiet enough, and its noise."""
+        size = LEAST_GRID
+        while True:
+            folds = area / (size * FlatGrid(top, size).pixel) ** 2
+            error = noise(max(0.7 * top / GRID_RATIO, blend[0])) * sqrt(folds)
+            if error <= TOLERANCE or size >= largest_grid(blend[1]):
+                return FlatGrid(top, size), error
+            size *= 2
+
+    choices = []
+    for octaves in range(1, 13):
+        top = blend[1] * 2**octaves
+        radius = 2 * RADIUS / top
+        fair = LEAST_CELLS * (CELL_SIDE * radius) ** 2 / area
+        wanted = 2 * max((noise(0.7 * top) / TOLERANCE) ** 2, fair, FEW_PAIRS / pairs(radius))
+        share = _rounded(min(1, wanted, SAMPLED_PAIRS / pairs(radius), MAX_CENTRES / min(sizes)))
+        if share < min(fair, 1) and octaves < 12:
+            continue
+        tops = [top // GRID_RATIO**k for k in range((octaves + 1) // 2)]
+        grids, errors = zip(*map(grid, tops), strict=True)
+        sampling = noise(0.7 * top) * sqrt(1 / share - 1)
+        choices.append((sampling**2 + sum(e**2 for e in errors), Plan(radius, share, grids)))
+        if sampling <= TOLERANCE:
+            break
+    return min(choices, key=lambda choice: choice[0])[1]
