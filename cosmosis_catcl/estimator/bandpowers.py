@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
+from ..arrays import ComplexArray, FloatArray, IntArray
 from ..errors import error_context
 from ..runtime.resources import Resources
 from ..sphere.alm import cross_spectra
@@ -20,7 +20,9 @@ from .coupling import Coupling, by_component, coupling_rows, invert
 from .deprojection import Correction, affected_bins, deprojection
 from .field_set import FieldSet, SelfPairs
 from .request import Request
-from .results import Pair, Spectrum, components
+from .results import Pair, Spectrum, components, interval_means
+from .tail.limits import tail_edges
+from .tail.mask_spectra import continue_masks
 from .weighted_points import FittedField
 
 T = TypeVar("T")
@@ -32,11 +34,18 @@ NEGLIGIBLE_WINDOW = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
-    """A pair's mask spectrum and coupled spectra (n_a, n_b, lmax + 1), less their self-pairs."""
+    """A pair's mask spectrum and coupled spectra (n_a, n_b, lmax + 1), less their self-pairs.
+
+    Attributes:
+        mask: The part of `whole_mask` that the covariance uses. With a tail it ends at lmax_window.
+        tail_rows: The coupling to the intervals of the tail, if there is one.
+    """
 
     mask: FloatArray
     spectra: FloatArray
     self_pairs: SelfPairs
+    whole_mask: FloatArray
+    tail_rows: FloatArray | None
 
 
 def distribute_pairs(
@@ -150,6 +159,16 @@ def _corrected_windows(
     return windows
 
 
+def _tails(
+    fields: tuple[FittedField, FittedField], coupled: Coupled, coupling: Coupling, edges: IntArray
+) -> dict[tuple[str, str], FloatArray]:
+    if coupled.tail_rows is None:
+        return {}
+    beam = interval_means(fields[0].beam(edges[-1]) * fields[1].beam(edges[-1]), edges)
+    tails = coupling.inverse @ (coupled.tail_rows * beam)
+    return by_component(tails, coupling.spins) if beam.any() else {}
+
+
 def measure_coupled(
     request: Request, pairs: Sequence[Pair], field_set: FieldSet
 ) -> tuple[dict[Pair, Coupled], dict[Pair, Coupling]]:
@@ -160,13 +179,19 @@ def measure_coupled(
     resources, lmax = field_set.resources, request.bins.lmax
     self_pairs = {pair: field_set.self_pairs(pair, lmax) for pair in pairs}
     masks = mask_spectra(self_pairs, request.lmax_mask, field_set)
+    tails: dict[Pair, FloatArray] = {}
+    if request.tail:
+        masks, tails = continue_masks(masks, self_pairs, request, field_set)
     coupling = couplings({pair: masks[pair] for pair in request.pairs}, request, field_set)
     for field in resources.progress(list(field_set.fields.values()), "fields"):
         field.ensure_alm(lmax, resources)
     spectra = pair_spectra(pairs, lambda field: field.alm(lmax, resources), field_set)
     for pair in pairs:
         spectra[pair][..., max(field_set.spins(pair)) :] -= self_pairs[pair].field[..., None]
-    return {pair: Coupled(masks[pair], spectra[pair], self_pairs[pair]) for pair in pairs}, coupling
+    used = slice(request.lmax_window + 1 if request.tail else None)
+    return {
+        p: Coupled(masks[p][used], spectra[p], self_pairs[p], masks[p], tails.get(p)) for p in pairs
+    }, coupling
 
 
 def corrections(request: Request, field_set: FieldSet) -> dict[Pair, Correction]:
@@ -201,15 +226,19 @@ def assemble(
     terms = dict(zip(names, coupled.self_pairs.field.ravel().tolist(), strict=True))
     beam = a.beam(request.lmax_window) * b.beam(request.lmax_window)
     windows = _corrected_windows(coupling, correction, beam)
+    edges = tail_edges(request.bins.lmax, request.lmax_window)
+    tails = _tails(fields, coupled, coupling, edges)
     return Spectrum(
         bandpowers={name: bandpowers[name] for name in kept},
         windows={key: window for key, window in windows.items() if key[0] in kept},
-        mask_spectrum=coupled.mask,
+        mask_spectrum=coupled.whole_mask,
         mask_self_pairs=coupled.self_pairs.mask,
         self_pairs={name: terms[name] for name in kept},
         n_shared=coupled.self_pairs.n_sources,
         n_shared_randoms=coupled.self_pairs.n_randoms,
         condition=coupling.condition,
+        tails={key: tail for key, tail in tails.items() if key[0] in kept},
+        tail_edges=edges if tails else edges[:0],
     )
 
 

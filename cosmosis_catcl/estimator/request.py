@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 from ..errors import CatclError
 from .bins import Bins
 from .results import Pair
+from .tail.limits import default_lmax_window, transform_lmax
 
 COVARIANCES = ("auto", "analytic", "exact", "none")
 #: Beyond this, the powers of sin(theta) that start the recurrence for Wigner d underflow.
@@ -15,7 +16,13 @@ MAX_SPIN = 50
 
 @dataclass(frozen=True)
 class Request:
-    """Settings with their defaults filled in. Pairs follow the order of the fields."""
+    """Settings with their defaults filled in. Pairs follow the order of the fields.
+
+    Attributes:
+        lmax_mask: The multipole to which the masks are transformed.
+        tail: Whether the windows and the masks' spectra carry on beyond `lmax_window` and
+            `lmax_mask`. They do unless the user gave either limit.
+    """
 
     bins: Bins
     pairs: tuple[Pair, ...]
@@ -23,6 +30,12 @@ class Request:
     lmax_mask: int
     decouple: bool
     covariance: str
+    tail: bool = False
+
+    @property
+    def lmax_spectrum(self) -> int:
+        """The last multipole of the masks' spectra: with a tail, all that the windows can use."""
+        return self.bins.lmax + self.lmax_window if self.tail else self.lmax_mask
 
 
 def ordered_pair(pair: Pair, names: Sequence[str], option: str) -> Pair:
@@ -43,6 +56,7 @@ def check_request(
     lmax_mask: int | None = None,
     decouple: bool = True,
     covariance: str = "auto",
+    any_map: bool = False,
 ) -> Request:
     """Refuse what cannot work for fields of these spins, whatever their sources."""
     names = list(spins)
@@ -61,13 +75,15 @@ def check_request(
                 f", and [{name}], of spin {spins[name]}, has no multipole below {spins[name]}; "
                 "start the bins there"
             )
-    lmax_window = max(2 * bins.lmax, 1024) if lmax_window is None else lmax_window
-    lmax_mask = lmax_window if lmax_mask is None else lmax_mask
+    tail = lmax_window is None and lmax_mask is None
+    lmax_window = default_lmax_window(bins.lmax) if lmax_window is None else lmax_window
+    if lmax_mask is None:
+        lmax_mask = transform_lmax(bins.lmax, any_map) if tail else lmax_window
     for option, limit in (("lmax_window", lmax_window), ("lmax_mask", lmax_mask)):
         if limit < bins.lmax:
             raise CatclError(f"{option}: {limit} is below the last multipole binned, {bins.lmax}")
     kept = tuple(pair for pair in every if pair in wanted)
-    return Request(bins, kept, lmax_window, lmax_mask, decouple, covariance)
+    return Request(bins, kept, lmax_window, lmax_mask, decouple, covariance, tail)
 
 
 def check_map_resolution(name: str, nside: int, bins: Bins) -> None:

@@ -1,11 +1,11 @@
 """What a measurement gives."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, IntArray
 from .bins import Bins
 
 Pair = tuple[str, str]
@@ -19,6 +19,12 @@ def modes(spin: int) -> str:
 def components(first_spin: int, second_spin: int) -> list[str]:
     """Names of the spectra of two fields, such as 0E and 0B, in the order of their arrays."""
     return [a + b for a in modes(first_spin) for b in modes(second_spin)]
+
+
+def interval_means(spectrum: FloatArray, edges: IntArray) -> FloatArray:
+    """The mean over each interval of a spectrum that starts at l = 0, and is zero after its end."""
+    known = np.asarray(spectrum, float)[: edges[-1]]
+    return np.add.reduceat(np.pad(known, (0, edges[-1] - len(known))), edges[:-1]) / np.diff(edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +69,8 @@ class Spectrum:
         bandpowers: Maps a component to its C_l, shape (n_bins,), in the product of the two
             fields' units. An auto-spectrum has EB and no BE.
         windows: Maps (measured, true) components to an array of shape (n_bins, lmax_window + 1).
-            The expected bandpower is the sum over true components of window times spectrum.
-            Absent entries are zero, and several entries may be the same array.
+            The expected bandpower is the sum over true components of window times spectrum,
+            and of the `tails`. Absent entries are zero, and several entries may be the same array.
         mask_spectrum: The masks' cross-spectrum less its self-pair term, shape (lmax_mask + 1,),
             in the product of the units of the two fields' weights.
         mask_self_pairs: The self-pair term of `mask_spectrum`: the mask's shot noise.
@@ -72,6 +78,11 @@ class Spectrum:
         n_shared: The number of sources that the fields share.
         n_shared_randoms: The number of randoms that the fields share.
         condition: The condition number of the binned coupling matrix.
+        tails: The windows beyond `lmax_window`, keyed as `windows` is. Each has shape
+            (n_bins, n_intervals), and holds the sum of the window over each interval of multipoles.
+            It is empty if `lmax_window` or `lmax_mask` was given, or if a beam has ended the signal.
+        tail_edges: Interval n holds tail_edges[n] <= l < tail_edges[n + 1]. The shape is
+            (n_intervals + 1,), or (0,) without tails.
 
     Example:
         >>> import numpy as np, cosmosis_catcl as catcl
@@ -91,13 +102,16 @@ class Spectrum:
     n_shared: int
     n_shared_randoms: int
     condition: float
+    tails: Mapping[tuple[str, str], FloatArray] = field(default_factory=dict)
+    tail_edges: IntArray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def convolve(self, spectra: Mapping[str, FloatArray]) -> dict[str, FloatArray]:
-        """Apply the windows to true spectra.
+        """Apply the windows and their tails to true spectra.
 
         Args:
             spectra: Maps a true component to its C_l from l = 0, shape (n_l,). Absent components
-                and later multipoles are zero.
+                and later multipoles are zero, so give it as far as it has power, up to
+                ``tail_edges[-1]``.
 
         Returns:
             The expected bandpowers of each measured component, shape (n_bins,).
@@ -109,6 +123,9 @@ class Spectrum:
             if true in spectra:
                 spectrum = np.asarray(spectra[true])[: window.shape[1]]
                 expected[measured] += window[:, : len(spectrum)] @ spectrum
+        for (measured, true), tail in self.tails.items():
+            if true in spectra:
+                expected[measured] += tail @ interval_means(spectra[true], self.tail_edges)
         return expected
 
 
@@ -123,8 +140,8 @@ class Measurement:
         bins: The bins of multipoles. ``bins.edges`` has shape (n_bins + 1,).
         spectra: Maps each pair of names, in the order of `fields`, to its `Spectrum`.
         decoupled: False if the bandpowers are still coupled by the mask.
-        lmax_window: The last true multipole of the windows.
-        lmax_mask: The band limit of the masks' spectra.
+        lmax_window: The last true multipole of each `Spectrum.windows`; its tails follow.
+        lmax_mask: The last multipole of each `Spectrum.mask_spectrum`.
         covariance: The covariance of `data_vector`, shape (n, n), whose blocks `layout` lists;
             None if it was not asked for.
         covariance_method: How the covariance was computed, in a few words; ``none`` without one.
