@@ -46,8 +46,10 @@ class _MaskPair:
             return None
         first, second = (mask.catalog_sums.weighted for mask in self.masks)
         ell = np.arange(len(self.exact))
-        overlap = (2 * ell + 1) * np.exp(-((3 * ell / len(ell)) ** 2)) @ self.exact
-        density = first * second * max(float(overlap), 1 / (4 * np.pi))
+        # Sources on a lattice have no pairs on the finest scale, so several are tried.
+        smoothing = np.exp(-((np.array([[3], [12], [48]]) * ell / len(ell)) ** 2))
+        overlap = float(np.max((2 * ell + 1) * smoothing @ self.exact))
+        density = first * second * max(overlap, 1 / (4 * np.pi))
         return choose_plan(density, (first, second), lmax, blend)
 
 
