@@ -1,12 +1,13 @@
 """Convolves theory spectra with the bandpower windows of a SACC file.
 
-Bandpower b is the sum over l of W_bl C_l, over the window's whole range and without renormalising
-it. Where a file has no windows it is C_l at the point's effective multipole. See "Projection and
-windows" in docs/theory.md.
+Bandpower b is the sum over l of W_bl C_l, over the window's whole range and its tail, and without
+renormalising it. Where a file has no windows it is C_l at the point's effective multipole. See
+"Projection and windows" in docs/theory.md.
 """
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -21,6 +22,8 @@ from .universe import SampleError
 
 #: The fraction of a bandpower that may come from multipoles outside the table of a BlockSpectrum.
 MAX_EXTRAPOLATED_FRACTION = 1e-3
+#: For the windows' tail, such a table is continued as a power law with a slope in this range.
+TAIL_SLOPES = -4, -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +46,23 @@ class BlockSpectrum:
         values = spline(np.log(np.clip(ell, *self.ell[[0, -1]]) + 0.5))
         return sign * np.exp(values) if sign else values
 
-    def convolve(self, ell: FloatArray, window: FloatArray) -> FloatArray:
-        """`window` times the spectrum at `ell`. The table must cover nearly all of the window."""
-        spectrum = self(ell)
+    def _continuation(self, ell: FloatArray) -> FloatArray:
+        """The spectrum over its last value: 1 within the table, and a power law beyond it."""
+        before = min(int(np.searchsorted(self.ell, self.ell[-1] / 2)), len(self.ell) - 2)
+        slope: float = TAIL_SLOPES[0]
+        if self.cl[-1] * self.cl[before] > 0:
+            span = np.log((self.ell[-1] + 0.5) / (self.ell[before] + 0.5))
+            slope = np.clip(np.log(self.cl[-1] / self.cl[before]) / span, *TAIL_SLOPES)
+        return np.maximum((ell + 0.5) / (self.ell[-1] + 0.5), 1) ** slope
+
+    def convolve(
+        self, ell: FloatArray, window: FloatArray, tail: tuple[FloatArray, FloatArray] | None = None
+    ) -> FloatArray:
+        """`window` times the spectrum at `ell`, plus the same for the multipoles and weights of
+        its `tail`. The table must cover nearly all of the window, but need not cover the tail.
+        """
+        far_ell, far_window = tail or (ell[:0], window[:, :0])
+        spectrum, far = np.split(self(np.r_[ell, far_ell]), [len(ell)])
         # Few tables start below l = 2, where they are flat enough to be continued.
         outside = (ell > self.ell[-1]) | ((ell < self.ell[0]) & (self.ell[0] > 2))
         if outside.any():
@@ -57,7 +74,7 @@ class BlockSpectrum:
                     f"{self.origin} covers l = {self.ell[0]:g} to {self.ell[-1]:g}, but the points "
                     f"kept need l = {ell.min():g} to {ell.max():g}; widen it"
                 )
-        return window @ spectrum
+        return window @ spectrum + far_window @ (far * self._continuation(far_ell))
 
 
 def _window_from(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] | None:
@@ -68,6 +85,14 @@ def _window_from(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] |
     if not windows and true == part.stored.component:
         return part.ell, np.eye(part.points.size)
     return None
+
+
+def _tail_from(part: KeptPoints, true: str) -> tuple[FloatArray, FloatArray] | None:
+    """The same for the window's tail, at the middle of each of its intervals."""
+    if true not in part.stored.tails:
+        return None
+    edges = part.stored.tail_edges
+    return (edges[:-1] + edges[1:] - 1) / 2, part.stored.tails[true][part.points]
 
 
 def _signal_component(part: KeptPoints) -> str:
@@ -100,7 +125,8 @@ class Predictor:
         modelled = [part for part in parts if frozenset(part.stored.pair) not in block_pairs]
         names = {name for part in modelled for name in part.stored.pair}
         used = [tracer for tracer in tracers if tracer.name in names]
-        self.projector = Projector(used, self.lmax, physics) if used else None
+        reach = max((p.stored.tail_edges[-1] - 1 for p in modelled if p.stored.tails), default=0)
+        self.projector = Projector(used, self.lmax, physics, int(reach)) if used else None
         if self.projector is not None:
             self._combine_windows(modelled, self.projector)
 
@@ -114,6 +140,7 @@ class Predictor:
         interpolation = projector.multipoles.interpolation
         to_every_ell = interpolation(np.arange(self.lmax + 1.0))
         self._node_windows = {m: np.zeros((len(self.rows), to_every_ell.shape[1])) for m in "EB"}
+        to_tail = cache(lambda ell: interpolation(np.array(ell)))
         self._pairs = np.zeros((2, len(self.rows)), int)
         for part in parts:
             self._pairs[:, self._positions(part)] = [[index[name]] for name in part.stored.pair]
@@ -123,6 +150,9 @@ class Predictor:
                     ell, window = found
                     nodes = to_every_ell[: len(ell)] if part.stored.windows else interpolation(ell)
                     self._node_windows[mode][self._positions(part)] = window @ nodes
+                if found := _tail_from(part, true):
+                    ell, window = found
+                    self._node_windows[mode][self._positions(part)] += window @ to_tail(tuple(ell))
 
     def convolve(
         self,
@@ -136,8 +166,11 @@ class Predictor:
                 values += np.vecdot(self._node_windows[mode], cl.transpose(1, 2, 0)[*self._pairs])
         for part in self._from_block:
             for mode, spectrum in (block_spectra or {})[frozenset(part.stored.pair)].items():
-                if found := _window_from(part, _signal_component(part).replace("E", mode)):
-                    values[self._positions(part)] += spectrum.convolve(*found)
+                true = _signal_component(part).replace("E", mode)
+                if found := _window_from(part, true):
+                    values[self._positions(part)] += spectrum.convolve(
+                        *found, _tail_from(part, true)
+                    )
         if not np.isfinite(values).all():
             raise SampleError("the prediction is not finite")
         return values

@@ -57,12 +57,18 @@ class Spectra:
 
 
 class Projector:
-    """Computes the spectra of every pair of `tracers` at `multipoles.nodes`."""
+    """Computes the spectra of every pair of `tracers` at `multipoles.nodes`.
 
-    def __init__(self, tracers: Sequence[Tracer], lmax: int, physics: Physics) -> None:
+    Beyond `lmax`, up to the `reach` of the windows' tail, Limber's approximation is always used.
+    """
+
+    def __init__(
+        self, tracers: Sequence[Tracer], lmax: int, physics: Physics, reach: int = 0
+    ) -> None:
         self.tracers, self._physics = tracers, physics
-        self.multipoles = Multipoles(lmax, physics.l_limber)
+        self.multipoles = Multipoles(lmax, physics.l_limber, reach)
         ell = self.multipoles.nodes
+        ell = ell[ell <= lmax] if reach else ell
         velocity = np.array([TRACER_KINDS[tracer.kind].velocity for tracer in tracers])
         if physics.l_limber is None:
             self._exact_pairs = velocity | velocity[:, None]
