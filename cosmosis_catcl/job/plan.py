@@ -55,10 +55,12 @@ def _plan_lines(
         yield f"[{field.name}] {field.kind}, spin {field.spin}: {', '.join(parts)}"
         notes = [note for found in plans for note in found.notes]
         yield from (f"    {note}" for note in (*notes, *one.notes))
+    limits = f"lmax_window = {request.lmax_window}, lmax_mask = {request.lmax_mask}"
+    if request.tail:
+        limits = f"windows to {request.lmax_window} with a tail, masks to {request.lmax_mask}"
     yield (
         f"{counted(len(request.pairs), 'pair')} of fields; {counted(len(bins), 'bin')} from l = "
-        f"{bins.edges[0]} to {bins.lmax}; lmax_window = {request.lmax_window}, lmax_mask = "
-        f"{request.lmax_mask}; covariance = {request.covariance}"
+        f"{bins.edges[0]} to {bins.lmax}; {limits}; covariance = {request.covariance}"
     )
     if plan.cap.is_small:
         yield (

@@ -58,7 +58,9 @@ def settings(job: Job) -> str:
         for _, one in job.sections()
     ]
     request = job.request
-    limits = request.bins.edges.tolist(), request.lmax_window, request.lmax_mask
+    # With a tail, this is the fingerprint that the same ini has in a file of format 1.
+    lmax_mask = request.lmax_window if request.tail else request.lmax_mask
+    limits = request.bins.edges.tolist(), request.lmax_window, lmax_mask
     return fingerprint([sections, request.pairs, limits])
 
 
@@ -179,7 +181,8 @@ def decide_reuse(
         digests.update(known)
     inputs = find_inputs(job, digests, recorded)
     written_by = record["versions"][LIBRARIES[0]]
-    if record["settings"] != settings(job):
+    other_reach = file_record.measurement["lmax_mask"] != job.request.lmax_spectrum
+    if record["settings"] != settings(job) or (other_reach and not job.request.tail):
         reason = "its options have changed"
     elif record["fingerprint"] != inputs.fingerprint(job):
         before = {name: [digests[state] for state in states] for name, states in recorded.items()}
@@ -187,6 +190,8 @@ def decide_reuse(
         reason = f"its input has changed: {', '.join(changed or inputs.files)}"
     elif written_by != version(LIBRARIES[0]) and not inputs.gone:
         reason = f"version {written_by} wrote it"
+    elif other_reach and not inputs.gone:
+        reason = "its windows have no tail"
     else:
         reason = None
     if inputs.gone and (reason or not inputs_may_be_gone):

@@ -51,6 +51,8 @@ class Block:
         component: One letter for each tracer of `pair`, as in ``EE`` or ``E0``.
         rows: Where the points are in the file.
         windows: True component to (n_points, n_ell) weights from l = 0. Empty if the file has none.
+        tails: True component to (n_points, n_intervals) weights beyond those, summed over the
+            intervals between the `tail_edges`. Empty if the windows end where they are cut.
     """
 
     data_type: str
@@ -59,6 +61,8 @@ class Block:
     rows: IntArray
     ell: FloatArray
     windows: Mapping[str, FloatArray]
+    tails: Mapping[str, FloatArray]
+    tail_edges: IntArray
 
     @property
     def label(self) -> str:
@@ -197,32 +201,46 @@ class _Windows:
         self._contents = contents
         self._n_bins = len(record.get("ell_edges", [0])) - 1
         self._seen: dict[tuple[Any, ...], FloatArray] = {}
-        self._leakage: dict[tuple[Pair, str], list[tuple[str, int, int]]] = defaultdict(list)
+        self._entries: dict[tuple[str, Pair, str], list[tuple[str, int, int]]] = defaultdict(list)
+        self.tail_edges = np.array(record.get("tail_edges", ()), np.int64)
+        if layout.TAILS in contents.tracers and not record:
+            raise CatclError(
+                f"it has the tracer {layout.TAILS}, but has lost the metadata that say to which "
+                "points those tails of the windows belong; use the original file, or remove that "
+                "tracer to accept windows that end at lmax_window"
+            )
         for spectrum in record.get("spectra", ()):
-            first, second = spectrum["pair"]
-            for measured, true, index, sign in spectrum["leakage"]:
-                self._leakage[(first, second), measured].append((true, index, sign))
-                if first != second:
-                    self._leakage[(second, first), measured[::-1]].append((true[::-1], index, sign))
+            a, b = spectrum["pair"]
+            for name, key in ((layout.LEAKAGE, "leakage"), (layout.TAILS, "tails")):
+                for measured, true, *place in spectrum.get(key, ()):
+                    self._entries[name, (a, b), measured].append((true, *place))
+                    if a != b:
+                        self._entries[name, (b, a), measured[::-1]].append((true[::-1], *place))
 
     def of(
         self, pair: Pair, component: str, tags: Sequence[Mapping[str, Any]]
-    ) -> dict[str, FloatArray]:
+    ) -> tuple[dict[str, FloatArray], dict[str, FloatArray]]:
+        """The windows of these points and their tails, by true component."""
         bins = tuple(point.get("window_ind") for point in tags)
         key = bins, tuple(id(point.get("window")) for point in tags)
         if key not in self._seen:
             if (window := foreign.dense_windows(tags)) is None:
-                return {}
+                return {}, {}
             self._seen[key] = window
-        windows = {component: self._seen[key]}
-        for true, index, sign in self._leakage[pair, component]:
-            if (bins, index, sign) not in self._seen:
+        leakage = self._auxiliary(layout.LEAKAGE, pair, component, bins)
+        tails = self._auxiliary(layout.TAILS, pair, component, bins)
+        return {component: self._seen[key], **leakage}, tails
+
+    def _auxiliary(
+        self, tracer_name: str, pair: Pair, component: str, bins: tuple[Any, ...]
+    ) -> dict[str, FloatArray]:
+        found = {}
+        for true, index, sign in self._entries[tracer_name, pair, component]:
+            if (key := (tracer_name, bins, index, sign)) not in self._seen:
                 rows = index * self._n_bins + np.array(bins)
-                self._seen[bins, index, sign] = (
-                    sign * auxiliary_arrays(self._contents, layout.LEAKAGE)[rows]
-                )
-            windows[true] = self._seen[bins, index, sign]
-        return windows
+                self._seen[key] = sign * auxiliary_arrays(self._contents, tracer_name)[rows]
+            found[true] = self._seen[key]
+        return found
 
 
 def _block(
@@ -241,7 +259,8 @@ def _block(
         if [letter == "0" for letter in component] != [tracers[name].spin == 0 for name in pair]:
             raise CatclError("that data type does not fit the spins that its tracers have")
         ell = np.array([point["ell"] for point in tags], dtype=float)
-        return Block(data_type, pair, component, rows, ell, windows.of(pair, component, tags))
+        found = windows.of(pair, component, tags)
+        return Block(data_type, pair, component, rows, ell, *found, windows.tail_edges)
 
 
 def write_prediction(

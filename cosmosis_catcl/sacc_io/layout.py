@@ -12,8 +12,9 @@ VERSION_KEY, RECORD_KEY = "catcl_format", "catcl"
 LEFT_OUT = "left out: "
 
 #: Map tracers without data points, whose extra column carries what SACC has no place for.
-LEAKAGE, MASKS, FOOTPRINTS = AUXILIARY_TRACERS = (
+LEAKAGE, TAILS, MASKS, FOOTPRINTS = AUXILIARY_TRACERS = (
     "catcl_leakage",
+    "catcl_tails",
     "catcl_masks",
     "catcl_footprints",
 )

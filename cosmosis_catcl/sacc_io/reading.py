@@ -66,6 +66,7 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
         raise CatclError(f"{path} holds no measurement by cosmosis-catcl; open it with sacc")
     record = {key: value for key, value in data.record.items() if key != "nz_grids"}
     bins = Bins.from_edges(record.pop("ell_edges"), record.pop("bin_weights", "equal"))
+    tail_edges = np.array(record.pop("tail_edges", ()), np.int64)
     with error_context(str(path)):
         fields = field_summaries(data)
         masks = auxiliary_arrays(data.contents, layout.MASKS)
@@ -76,6 +77,7 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
         step = layout.direction(fields, pair)
         bandpowers = {}
         windows: dict[tuple[str, str], FloatArray] = {}
+        tails: dict[tuple[str, str], FloatArray] = {}
         for component in entry["components"]:
             block = blocks.get((pair[::step], component[::step]))
             if block is None or not np.array_equal(block.ell, bins.ell):
@@ -86,8 +88,12 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
             order.append(block.rows)
             bandpowers[component] = data.values[block.rows]
             windows |= {(component, true[::step]): w for true, w in block.windows.items()}
-        rest = {key: entry[key] for key in entry.keys() - {"pair", "components", "leakage"}}
-        spectra[pair] = Spectrum(bandpowers, windows, mask.copy(), **rest)
+            tails |= {(component, true[::step]): tail for true, tail in block.tails.items()}
+        rest = {k: entry[k] for k in entry.keys() - {"pair", "components", "leakage", "tails"}}
+        edges = tail_edges if tails else tail_edges[:0]
+        spectra[pair] = Spectrum(
+            bandpowers, windows, mask.copy(), **rest, tails=tails, tail_edges=edges
+        )
     covariance = None if data.covariance is None else data.covariance_of(np.concatenate(order))
     record |= {"fields": fields, "spectra": spectra, "warnings": data.file_record.warnings}
     nz = {name: found for name in fields if (found := data.tracers[name].nz)}

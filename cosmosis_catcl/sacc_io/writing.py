@@ -170,10 +170,12 @@ def _add_points(contents: "Sacc", measurement: Measurement) -> None:
 
 def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[str, Any]:
     """Add the arrays that SACC has no place for, and give the record of everything else."""
-    leakage, spectra = _DistinctArrays(), []
+    leakage, tails, spectra = _DistinctArrays(), _DistinctArrays(), []
     for pair, spectrum in measurement.spectra.items():
+        if not all(np.isfinite(tail).all() for tail in spectrum.tails.values()):
+            raise CatclError(f"the windows' tails of {':'.join(pair)} are not finite")
         spectra.append(
-            _without(spectrum, "bandpowers", "windows", "mask_spectrum")
+            _without(spectrum, "bandpowers", "windows", "mask_spectrum", "tails", "tail_edges")
             | {
                 "pair": pair,
                 "components": list(spectrum.bandpowers),
@@ -182,10 +184,12 @@ def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[s
                     for (measured, true), window in spectrum.windows.items()
                     if measured != true
                 ],
+                "tails": [[*key, *tails.add(tail)] for key, tail in spectrum.tails.items()],
             }
         )
     auxiliary = {
         layout.LEAKAGE: [row for window in leakage.arrays for row in window],
+        layout.TAILS: [row for tail in tails.arrays for row in tail],
         layout.MASKS: [spectrum.mask_spectrum for spectrum in measurement.spectra.values()],
         layout.FOOTPRINTS: [field.footprint for field in measurement.fields.values()],
     }
@@ -202,6 +206,7 @@ def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[s
     return _without(measurement, "bins", "covariance") | {
         "ell_edges": measurement.bins.edges,
         "bin_weights": measurement.bins.weighting,
+        "tail_edges": max((s.tail_edges for s in measurement.spectra.values()), key=len),
         "spectra": spectra,
         "fields": {
             name: _without(field, "footprint") | {"n_pixels": len(field.footprint)}

@@ -24,7 +24,10 @@ CUT_OMEGA_M, CUT_H = 0.3, 0.7
 
 
 class StoredSpectrum(Protocol):
-    """One spectrum of a file. `windows` maps each true component to weights from l = 0."""
+    """One spectrum of a file. `windows` maps each true component to weights from l = 0.
+
+    `tails` continues them, summed over the intervals between the `tail_edges`.
+    """
 
     @property
     def data_type(self) -> str: ...
@@ -38,6 +41,10 @@ class StoredSpectrum(Protocol):
     def ell(self) -> FloatArray: ...
     @property
     def windows(self) -> Mapping[str, FloatArray]: ...
+    @property
+    def tails(self) -> Mapping[str, FloatArray]: ...
+    @property
+    def tail_edges(self) -> IntArray: ...
 
 
 @dataclass(frozen=True, eq=False)
