@@ -13,7 +13,7 @@ from ..weighted_points import WeightedPoints
 from .close_pairs import close_pair_weights
 from .flat_grids import FlatGrid, FlatSpectra
 from .limits import blend_start, ramp, tail_edges
-from .pixel_masks import pixel_pair_weights
+from .pixel_masks import is_map, pixel_pair_weights, sampling_window
 from .plan import RADIUS, Plan, choose_plan, largest_grid
 from .rows import TailRows
 from .separations import Separations, log_multipoles
@@ -37,7 +37,10 @@ class _MaskPair:
     @property
     def identity(self) -> tuple[object, ...]:
         """Equal for pairs that have one spectrum, such as those of fields that share randoms."""
-        kinds = sorted(zip(self.keys, (mask.discrete for mask in self.masks), strict=True))
+        kinds = sorted(
+            (key, mask.discrete, is_map(mask))
+            for key, mask in zip(self.keys, self.masks, strict=True)
+        )
         return *kinds, f"{self.self_pairs:.9g}"
 
     def plan(self, lmax: int, blend: tuple[int, int]) -> Plan | None:
@@ -79,6 +82,8 @@ def _estimates(
         for grid in plan.grids if plan else ():
             coarser = flat.spectrum(pair.keys, grid, pair.self_pairs, multipoles, spectrum)
             spectrum = coarser + ramp(multipoles, grid.top / 2, grid.top) * (spectrum - coarser)
+        for mask in pair.masks:
+            spectrum /= sampling_window(mask, multipoles)
         found[pair.identity] = spectrum
     return found
 
@@ -113,7 +118,7 @@ def continue_masks(
         if pair in pairs:
             whole += scales[pair] * np.interp(ell + 0.5, multipoles, estimates[pairs[pair].identity])
         # Only the transform has the lattice of a map's pixels, so all of it is kept.
-        kept = pair not in pairs or any(f.field.kind == "map" for f in field_set.of(pair))
+        kept = pair not in pairs or any(map(is_map, pairs[pair].masks))
         share = 0 if kept else ramp(ell[: end + 1] + 0.0, start, end)
         whole[: end + 1] = spectrum + share * (whole[: end + 1] - spectrum)
         masks[pair] = whole[: request.lmax_spectrum + 1].copy()

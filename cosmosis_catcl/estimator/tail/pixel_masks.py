@@ -8,13 +8,13 @@ import ducc0
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ...arrays import FloatArray
+from ...arrays import FloatArray, IntArray
 from ...runtime.resources import Resources
 from ...sphere.parallel import threaded
 from ...sphere.points import rotate, tangents, unit_vectors
 from ...sphere.skymap import SkyMap
 from ..catalog_sums import mix_bits, pages, position_keys
-from ..pixels import PixelCatalog
+from ..pixels import PixelCatalog, pixel_window
 from ..sources import Sources
 from ..weighted_points import WeightedPoints
 from .separations import Separations
@@ -23,9 +23,25 @@ from .separations import Separations
 DISTANCE_STEP = 0.2
 #: The Nside of the pixels whose centres stand for random points within a map's pixels.
 FINEST_NSIDE = 2**24
+#: In units of Nside, the L beyond which a pixel's window is too small to divide by.
+LAST_WINDOW = 4.5
 
 
-def _uniform(keys: np.ndarray) -> FloatArray:
+def is_map(mask: WeightedPoints) -> bool:
+    """Whether this is the mask of a map field, which is sampled at its pixels' centres."""
+    return isinstance(mask.catalog, PixelCatalog) and mask.catalog.spin is not None
+
+
+def sampling_window(mask: WeightedPoints, multipoles: FloatArray) -> FloatArray | float:
+    """The factor by which filling its pixels lowers the a_LM of a map field's mask; else 1."""
+    if not is_map(mask):
+        return 1.0
+    assert isinstance(mask.catalog, PixelCatalog)
+    window = pixel_window(mask.catalog.nside, int(LAST_WINDOW * mask.catalog.nside))
+    return np.interp(multipoles, np.arange(len(window)), window)
+
+
+def _uniform(keys: IntArray) -> FloatArray:
     """A number from 0 to 1 for each key, which looks random."""
     return mix_bits(keys + np.uint64(1)) / 2.0**64
 
