@@ -108,7 +108,9 @@ def continue_masks(
         scales[pair] = scale = a.mask.total_weight * b.mask.total_weight
         # A beam or a coarse map may end the signal within what the transforms hold.
         if (a.beam(edges[-1]) * b.beam(edges[-1]))[max(end - lmax, 0) :].any():
-            pairs[pair] = _MaskPair((a.mask, b.mask), spectrum / scale, self_pairs[pair].mask / scale)
+            pairs[pair] = _MaskPair(
+                (a.mask, b.mask), spectrum / scale, self_pairs[pair].mask / scale
+            )
     distinct = {pair.identity: pair for pair in reversed(pairs.values())}
     estimates = _estimates(list(distinct.values()), multipoles, request, field_set)
     tail_rows = TailRows(request.bins, edges, max(field_set.all_spins.values()))
@@ -116,7 +118,9 @@ def continue_masks(
     for pair, spectrum in exact.items():
         whole = np.zeros(len(ell))
         if pair in pairs:
-            whole += scales[pair] * np.interp(ell + 0.5, multipoles, estimates[pairs[pair].identity])
+            whole += scales[pair] * np.interp(
+                ell + 0.5, multipoles, estimates[pairs[pair].identity]
+            )
         # Only the transform has the lattice of a map's pixels, so all of it is kept.
         kept = pair not in pairs or any(map(is_map, pairs[pair].masks))
         share = 0 if kept else ramp(ell[: end + 1] + 0.0, start, end)
