@@ -49,8 +49,11 @@ def measure(
         bin_weights: The weight of each multipole within its bin: ``equal``, ``2l+1`` or
             ``l(l+1)``. A bandpower is the weighted mean, so it stays in units of C_l.
         pairs: The spectra to measure, as tuples of two names; all of them by default.
-        lmax_window: The last true multipole of the windows; max(2 lmax, 1024) by default.
-        lmax_mask: The band limit of the masks' spectra; `lmax_window` by default.
+        lmax_window: A hard limit on the true multipoles of the windows. Without this and
+            `lmax_mask`, they are kept at every multipole to max(2 lmax, 1024), and a tail on
+            coarser intervals continues them as far as power reaches.
+        lmax_mask: A hard limit on the masks' spectra. With only `lmax_window`, it equals that; on
+            its own, it ends the windows at max(2 lmax, 1024).
         decouple: Undo the coupling between bins. False gives coupled bandpowers and their
             windows, for masks too sparse to invert.
         covariance: ``exact`` sums over pairs of sources, and suits small catalogs of values;
@@ -67,7 +70,8 @@ def measure(
         - ``ell``: the effective multipoles, shape (n_bins,).
         - ``[a, b]``: the `Spectrum` of two names, in the order of `fields`. It has
           ``bandpowers["EE"]``, shape (n_bins,); ``windows["EE", "BB"]``, for the measured and the
-          true component, shape (n_bins, lmax_window + 1); and ``convolve({"EE": c_ell})``.
+          true component, shape (n_bins, lmax_window + 1); and ``convolve({"EE": c_ell})``,
+          which also applies the windows' ``tails``.
           A component has one letter for each field: 0 for a scalar, else E or B.
         - ``data_vector``, shape (n,), and ``covariance``, shape (n, n) or None. ``layout()``
           yields the pair, the component and the rows of each of their blocks.

@@ -71,7 +71,8 @@ def _with_covariance(
     )
     result = replace(result, covariance=matrix, covariance_method=method)
     warnings += faint_bins(result, signal, bands)
-    warnings += short_windows(result, couplings, signal, bands)
+    if not request.tail:
+        warnings += short_windows(result, couplings, signal, bands)
     return replace(result, warnings=(*result.warnings, *warnings))
 
 
@@ -100,12 +101,14 @@ def measure_fields(
         lmax_mask=lmax_mask,
         decouple=decouple,
         covariance=covariance,
+        any_map=any(field.kind == "map" for field in fields.values()),
     )
     for name, field in fields.items():
         if isinstance(field.sources, PixelCatalog):
             check_map_resolution(name, field.sources.nside, bins)
     spectra = None if fiducial is None else check_fiducial(fiducial, list(fields))
-    field_set = prepare(fields, max(bins.lmax, request.lmax_mask // 2), resources)
+    lmax_resolved = request.lmax_window if request.tail else request.lmax_mask
+    field_set = prepare(fields, max(bins.lmax, lmax_resolved // 2), resources)
     require_sources_throughout(field_set)
     if covariance == "exact":
         check_exact(request, field_set)
@@ -125,7 +128,7 @@ def measure_fields(
         },
         decoupled=decouple,
         lmax_window=request.lmax_window,
-        lmax_mask=request.lmax_mask,
+        lmax_mask=request.lmax_spectrum,
         covariance=None,
         covariance_method="none",
         warnings=(),

@@ -80,7 +80,7 @@ class Spectrum:
         condition: The condition number of the binned coupling matrix.
         tails: The windows beyond `lmax_window`, keyed as `windows` is. Each has shape
             (n_bins, n_intervals), and holds the sum of the window over each interval of multipoles.
-            It is empty if `lmax_window` or `lmax_mask` was given, or if a beam has ended the signal.
+            It is empty if `lmax_window` or `lmax_mask` was given, or if a beam ends the signal.
         tail_edges: Interval n holds tail_edges[n] <= l < tail_edges[n + 1]. The shape is
             (n_intervals + 1,), or (0,) without tails.
 

@@ -171,6 +171,7 @@ def read_job(ini: Ini, section: Section) -> Job:
             lmax_mask=options.lmax_mask,
             decouple=options.decouple,
             covariance=options.covariance,
+            any_map=any(field.kind == "map" for field in fields),
         )
     typed = {key: text for key, text in section.text.items() if key in vars(options)}
     return Job(section.name, options, typed, request, fields, _cosmology(ini, section, options))

@@ -1,9 +1,9 @@
 """The spectrum of dense masks at high L, from fast Fourier transforms on a flat sky.
 
 The sky around each face of a cube is projected on a plane, with areas preserved. The faces overlap,
-and the squares of their tapers add up to 1, so their borders add no power. All six planes are folded
-on one periodic grid, which keeps the separation of every close pair. The distant pairs that folding
-brings together add noise, and no bias.
+and the squares of their tapers add up to 1, so their borders add no power. All six planes are
+folded on one periodic grid, which keeps the separation of every close pair. The distant pairs that
+folding brings together add noise, and no bias.
 
 A source adds its weight to one pixel, so self-pairs add exactly the same to every Fourier mode.
 """

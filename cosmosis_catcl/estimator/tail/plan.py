@@ -5,8 +5,8 @@ of close pairs move the last bandpower of a shear spectrum by a share of about
 
     0.2 lmax / sqrt(Q) * (L / lmax)^-0.4
 
-through the mask's multipoles above L. Where that is large, every pair is counted. Where it is small,
-pairs are too many to count, and an estimate is chosen whose own noise is as small: counting a share
+through the mask's multipoles above L. Where that is large, every pair is counted. Where it is
+small, pairs are too many to count, and an estimate is chosen that keeps it small: counting a share
 p of the pairs multiplies it by 1 / sqrt(p), and folding the sky F times on a grid by sqrt(F).
 """
 
