@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs what cosmosis needs to compile, or names it and fails. Each argument is a further
-# command to provide: COMMAND, if its Debian package has that name, or COMMAND:PACKAGE,PACKAGE.
+# command to provide: COMMAND, if its Debian package has that name, or "COMMAND:PACKAGES".
 set -eu
 
 has() { command -v "$1" >/dev/null 2>&1; }
@@ -22,7 +22,7 @@ has "${CXX:-g++}" || missing="$missing g++"
 has "${FC:-gfortran}" || missing="$missing gfortran"
 links_lapack || missing="$missing libopenblas-dev liblapack-dev"
 for command in make "$@"; do
-    has "${command%:*}" || missing="$missing $(echo "${command#*:}" | tr , ' ')"
+    has "${command%:*}" || missing="$missing ${command#*:}"
 done
 missing=${missing# }
 [ -n "$missing" ] || exit 0
