@@ -13,7 +13,7 @@ from .markup import Html, image
 
 #: Pixels per inch on the page and in the image. The image has more, for high-resolution screens.
 PAGE_DPI, IMAGE_DPI = 96, 144
-PAGE_INCHES = 12.6
+PAGE_INCHES = 11.6
 DATA, MODEL, THIRD, GUIDE = "#1f5fa8", "#d95f02", "#1b9e77", "#8a93a3"
 
 

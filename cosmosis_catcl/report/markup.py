@@ -23,6 +23,7 @@ thead th { border-bottom: 1px solid #d5dae3; }
 .figures { display: flex; flex-wrap: wrap; gap: 8px 24px; }
 figure { margin: 8px 0; }
 figure, .scroll { max-width: 100%; overflow-x: auto; }
+img { max-width: 100%; }
 figcaption, summary { font-weight: 600; }
 summary { cursor: pointer; }
 """

@@ -155,7 +155,7 @@ def test_browser_draws_the_page_and_takes_users_text_as_text(tmp_path, n_fields)
     measurement = replace(random_measurement(kinds), warnings=(MARKUP,))
     report(tmp_path, measurement, nz={MARKUP: NZ}, provenance={MARKUP: [{"é": MARKUP}]})
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
-    flags += "disable-component-update disable-sync dump-dom window-size=1300,9000"
+    flags += "disable-component-update disable-sync dump-dom window-size=1200,9000"
     flags += " no-sandbox" * (os.geteuid() == 0)
     command = [browser, *(f"--{flag}" for flag in flags.split())]
     command += [f"--user-data-dir={tmp_path}/profile", f"--screenshot={tmp_path}/page.png"]
@@ -168,6 +168,14 @@ def test_browser_draws_the_page_and_takes_users_text_as_text(tmp_path, n_fields)
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
     assert len(page.images) == (7 if n_fields == 1 else 10)
     assert all(imread(io.BytesIO(png)).std() > 0.02 for png in page.images.values())
+    # A copy of the page, with a script that asks the browser which figures need a scroll bar.
+    probe = "[...document.querySelectorAll('figure')].filter(f => f.scrollWidth > f.clientWidth)"
+    script = f"<script>onload = () => document.title = 'too wide: ' + {probe}.length</script>"
+    (tmp_path / "probe.html").write_text(script + (tmp_path / "a.html").read_text())
+    probed = subprocess.run(
+        [*command[:-1], (tmp_path / "probe.html").as_uri()], capture_output=True, timeout=120
+    )
+    assert b"<title>too wide: 0</title>" in probed.stdout
     # The darkest red is the diagonal of the correlation matrix, the last figure on the page.
     screen = imread(tmp_path / "page.png")[..., :3]
     assert np.sum(np.abs(screen - np.array([103, 0, 31]) / 255).max(axis=-1) < 0.02) > 500
