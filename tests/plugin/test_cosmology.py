@@ -20,6 +20,7 @@ from theory_support import (
 from cosmosis_catcl.errors import CatclError
 from cosmosis_catcl.plugin.block import UniverseReader
 from cosmosis_catcl.theory import solution
+from cosmosis_catcl.theory.old_pyccl import with_defaults_of_camb_1
 
 SECTION = "cosmological_parameters"
 
@@ -123,9 +124,9 @@ def test_the_default_is_camb_with_halofit_also_after_camb_has_failed(capsys):
     assert run(chain, {(SECTION, "w"): -0.5, (SECTION, "wa"): 0.9}) is None
     assert "sample rejected" in capsys.readouterr().err
     z, k_h, p_k = power(run(chain))
-    expected = ccl_cosmology(transfer_function="boltzmann_camb").nonlin_power(
-        0.7 * k_h, 1 / (1 + z)
-    )
+    with with_defaults_of_camb_1():
+        cosmology = ccl_cosmology(transfer_function="boltzmann_camb")
+        expected = cosmology.nonlin_power(0.7 * k_h, 1 / (1 + z))
     np.testing.assert_allclose(p_k, expected * 0.7**3, rtol=3e-4)
 
 
