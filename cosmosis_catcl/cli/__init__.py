@@ -55,6 +55,11 @@ def _dispatch(given: argparse.Namespace) -> None:
 
             examples.set_modules_variable()
             summarize(Ini.read(given.ini, dict(given.params)))
+        elif given.command == "unblind":
+            from .unblind import unblind
+
+            examples.set_modules_variable()
+            unblind(given.ini, dict(given.params))
         else:
             from .measure import check, measure
 
@@ -100,6 +105,7 @@ def _parser() -> argparse.ArgumentParser:
         "check": "validate an ini's measurement and print its plan",
         "measure": "run only an ini's measurement",
         "summary": "print the constraints of an ini's chain and save its plots",
+        "unblind": "write the true data of an ini's blinded measurement to a new file",
     }.items():
         reader = command(name, purpose)
         reader.add_argument("ini")

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import os
 import re
+import secrets
 import shlex
 from pathlib import Path
 
@@ -34,12 +35,15 @@ def names() -> list[str]:
 def init(folder: Path, example: str) -> None:
     """Copy an example ini and the files it names, and make its data.
 
-    The data of most examples come from the `catcl mock` line in the ini's header.
+    The data of most examples come from the `catcl mock` line in the ini's header. A blinded
+    example gets a new, random secret.
     """
     text = (packaged_folder("ini") / f"{example}.ini").read_text("utf-8")
     files = {f"{example}.ini": text.replace(INI_FOLDER_PREFIX, "")}
     for name in re.findall(re.escape(INI_FOLDER_PREFIX) + r"(\S+)", text):
         files[name] = (packaged_folder("ini") / name).read_text("utf-8")
+    for name in re.findall(r"(?m)^secret_file = (\S+)", text):
+        files[name] = secrets.token_hex(16) + "\n"
     if taken := [name for name in files if os.path.lexists(folder / name)]:
         raise CatclError(f"{folder / taken[0]} exists already; choose another folder, or move it")
     if folder.exists() and not folder.is_dir():

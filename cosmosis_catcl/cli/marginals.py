@@ -58,7 +58,7 @@ class Marginals:
             for name in self.names
         }
 
-    def plot(self, truth: Mapping[str, float], path: Path) -> None:
+    def plot(self, truth: Mapping[str, float], path: Path, title: str = "") -> None:
         """Plot Omega_m, sigma_8, S_8 and the parameters that the data constrain best."""
         import matplotlib.pyplot as plt
         from getdist import plots
@@ -78,6 +78,8 @@ class Marginals:
                 markers={self._key(name): truth[name] for name in shown if name in truth},
                 marker_args={"color": TRUE, "lw": 0.8},
             )
+        if title:
+            plotter.fig.suptitle(title, color=TRUE, x=0.98, y=1.0, ha="right", va="bottom")
         try:
             with atomic_write(path) as temporary:
                 plotter.fig.savefig(temporary, format="png", dpi=110, bbox_inches="tight")

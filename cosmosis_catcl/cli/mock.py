@@ -88,7 +88,11 @@ def mock(given: argparse.Namespace, advice: str = "choose another -o, or add --f
     header = ["ell", *map(":".join, spectra)]
     write_table(folder / "spectra.txt", header, [np.arange(lmax + 1.0), *spectra.values()])
     _write_ini(folder / "truth.ini", values)
-    _write_ini(folder / "fields.ini", {field.name: field.options(folder) for field in fields})
+    sections = {field.name: dict[str, object](field.options(folder)) for field in fields}
+    for field in fields:
+        if field.kind == "clustering" and not given.spectra:  # for blind and non_gaussian
+            sections[field.name]["bias"] = field.bias
+    _write_ini(folder / "fields.ini", sections)
     print(f"Their ini sections are in {folder / 'fields.ini'}")
 
 

@@ -32,6 +32,8 @@ def plot_fit(data: DataSet, prediction: DataSet, path: Path) -> None:
         label_decades(axes.xaxis, np.ptp(np.log10(axes.get_xlim())))
         title = f"{fit.pair[0]} × {fit.pair[1]}, {fit.component}"
         axes.set_title(title, fontsize=9, loc="right", parse_math=False)
+    if data.file_record and data.file_record.blinded:
+        figure.suptitle("Blinded", color=TRUE)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     with atomic_write(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110)

@@ -13,6 +13,7 @@ from cosmosis.utils import stdout_redirected
 from ..config.ini import Ini
 from ..config.options import PATH, Section, number, option
 from ..errors import CatclError, CatclWarning, error_context
+from ..plugin.chains.inputs import BLINDED
 from .chains import S_8, Chain, fixed_values, read_chain, with_s_8
 from .stale import changed_inputs
 
@@ -58,11 +59,15 @@ def summarize(ini: Ini, *, just_sampled: bool = False) -> None:
         message = f"{chain.file.path} is out of date: {'; '.join(changed)}. Run the ini again"
         warnings.warn(message, CatclWarning, stacklevel=2)
         print("\nOUT OF DATE: this chain was made from other inputs than the ini now has.")
+    record = chain.file.record
+    blinded = record is not None and BLINDED in record.inputs.values()
+    if blinded:
+        print("\nBLINDED: the data hold a hidden shift of the cosmology, and so do these results.")
     saved, intervals = [], {}
     try:
         marginals = Marginals(chain)
         intervals = marginals.intervals()
-        marginals.plot(truth, posterior)
+        marginals.plot(truth, posterior, "Blinded" if blinded else "")
         saved.append(posterior)
     except CatclError:
         raise

@@ -186,7 +186,7 @@ class FieldOptions:
         "estimator of Wolz et al. unchanged.",
     )
     bias: float | None = option(
-        NUMBER, None, "For `clustering`: the linear bias in the `non_gaussian` covariance terms."
+        NUMBER, None, "For `clustering`: the expected linear bias, for `non_gaussian` and `blind`."
     )
     map: Path | None = option(PATH, None, "For `map`: a HEALPix, HealSparse or a_ℓm file.")
     mean_field: Path | None = option(PATH, None, "a_ℓm to subtract from those of `map`.")
@@ -201,7 +201,9 @@ class FieldOptions:
     masked_on_input: bool = option(
         BOOLEAN, False, "The map has already been multiplied by that mask."
     )
-    beam: Path | None = option(PATH, None, "For `map`: a table of b_ℓ.")
+    beam: Path | None = option(
+        PATH, None, "A table of b_ℓ: a map's beam, or that of a catalog's errors in position."
+    )
     nz: Path | None = option(PATH, None, "A table of z and n(z). Only theory needs it.")
     nz_bin: str | None = option(TEXT, None, "Its column, `BINn` number or SACC tracer.")
     nz_hdu: str | None = option(TEXT, None, "Its FITS extension.")
@@ -226,7 +228,7 @@ APPLIES_TO = {
         ("subtract_mean", (*KINDS_WITH_VALUES, "map")),
         ("randoms completeness", DENSITY_KINDS),
         ("integral_constraint bias", ("clustering",)),
-        ("map mask beam", ("map",)),
+        ("map mask", ("map",)),
     ]
     for name in names.split()
 }

@@ -9,6 +9,7 @@ from ..errors import CatclError, error_context
 from ..estimator.bins import SPACINGS, WEIGHTINGS, Bins, spaced_edges
 from ..estimator.results import Pair
 from ..runtime.sizes import format_bytes, parse_bytes, transform_memory
+from .blind_options import BlindOptions
 from .fiducial_options import FiducialCosmology
 from .field_options import FieldOptions
 from .options import (
@@ -102,6 +103,12 @@ class MeasureOptions:
     fiducial_cosmology: str | None = option(
         TEXT, None, "The name of the section that states the cosmology of those terms."
     )
+    blind: str | None = option(
+        TEXT,
+        None,
+        "The name of a section that describes a hidden shift of the cosmology, which "
+        "[blinds](blinding.md) the bandpowers before they are written.",
+    )
     sacc_file: Path = option(
         PATH, REQUIRED, "The output, which is reused while its inputs and options stay the same."
     )
@@ -177,5 +184,6 @@ MEASURE_MODULE = Module(
     other_sections={
         "A field's section": FieldOptions,
         "The section of `fiducial_cosmology`": FiducialCosmology,
+        "The section of `blind`": BlindOptions,
     },
 )

@@ -146,6 +146,7 @@ class Measurement:
             None if it was not asked for.
         covariance_method: How the covariance was computed, in a few words; ``none`` without one.
         warnings: The text of each warning about this measurement.
+        blinded: Whether the bandpowers hold a hidden shift of the cosmology.
 
     Example:
         >>> import numpy as np, cosmosis_catcl as catcl
@@ -166,6 +167,7 @@ class Measurement:
     covariance: FloatArray | None
     covariance_method: str
     warnings: tuple[str, ...]
+    blinded: bool = False
 
     def __getitem__(self, pair: Pair) -> Spectrum:
         return self.spectra[pair]

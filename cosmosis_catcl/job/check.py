@@ -15,6 +15,7 @@ from ..errors import CatclError, error_context
 from ..estimator.bins import Bins
 from ..estimator.results import Pair
 from ..sphere.cap import SPHERE, Cap
+from .blinding import check_blinding
 from .maps import MapRequest, averaged, band_limited, field_maps, map_request
 from .non_gaussian import term_adder
 from .request import FieldRequest, Job
@@ -112,6 +113,8 @@ def check_job(job: Job) -> CheckedJob:
     plans = dict(zip(catalogs, plan_sources([c.spec for c in catalogs]), strict=True))
     for one in fields:
         _require_distinct_randoms(one, plans)
+        warnings += _position_error_warnings(one, job.request.bins.lmax)
+    warnings += check_blinding(job)
     with error_context(f"[{job.section}] fiducial_spectra"):
         fiducial = _fiducial(job, warnings)
     if not any(request.options.nz_column for request in job.fields):  # else n(z) is not known yet
@@ -185,6 +188,21 @@ def _preset_notes(request: FieldRequest) -> list[str]:
     preset = get_preset(name)
     applied = [f"{k} = {text}" for k, text in preset.map_options.items() if k not in request.typed]
     return [f"preset {name}: {note}" for note in (*applied, *preset.notes)]
+
+
+def _position_error_warnings(one: FieldInputs, lmax: int) -> list[str]:
+    """Warn of a catalog's beam that no errors in position could give, or that ends too early."""
+    if one.beam is None or not one.catalogs:
+        return []
+    where, beam, warnings = f"[{one.request.name}] beam", one.beam, []
+    if abs((peak := float(beam.max())) - 1) > 0.02:
+        warnings.append(f"{where}: it peaks at {peak:.3g}, but errors in position give b_0 = 1")
+    if len(beam) < 2 * lmax and abs(beam[-1]) > 0.1 * peak:
+        warnings.append(
+            f"{where}: it ends at l = {len(beam) - 1}, where it is still {beam[-1]:.2g}, and the "
+            "windows take it as zero from there on; extend the table until it has fallen to zero"
+        )
+    return warnings
 
 
 def _require_distinct_randoms(one: FieldInputs, plans: Mapping[CatalogRequest, Plan]) -> None:

@@ -14,6 +14,7 @@ from ..measurement import measure_fields
 from ..runtime.alm_store import DiskAlmStore
 from ..runtime.display import Display, counted
 from ..runtime.resources import Communicator, MemoryAlmStore, Resources
+from .blinding import Blinder
 from .check import CheckedJob
 from .memory import plan_chunks
 from .non_gaussian import term_adder
@@ -27,6 +28,7 @@ def estimate(
     checked: CheckedJob,
     plan: JobPlan,
     loaded: LoadedFields,
+    blinder: Blinder | None,
     comm: Communicator,
     display: Display,
 ) -> Measurement:
@@ -47,8 +49,11 @@ def estimate(
             decouple=request.decouple,
             covariance=request.covariance,
             fiducial=checked.fiducial,
+            signal_of=blinder.signal if blinder else None,
             resources=Resources(plan.threads, chunk_size, comm, alm_store, display.progress),
         )
+    if blinder is not None:  # First, so that nothing below sees a true bandpower.
+        measurement = blinder.blind(measurement)
     cures = {field.name: _sign_cure(field) for field in job.fields if field.kind == "shear"}
     redshifts = {
         name: np.trapezoid(z * n, z) / np.trapezoid(n, z) for name, (z, n) in loaded.nz.items()

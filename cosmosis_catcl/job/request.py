@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..catalogs.presets import get_preset
 from ..catalogs.spec import SourceSpec
+from ..config.blind_options import BlindOptions
 from ..config.field_options import APPLIES_TO, CATALOG_KINDS, NEEDS, FieldOptions
 from ..config.ini import Ini
 from ..config.measure_options import MEASURE_MODULE, FiducialCosmology, MeasureOptions, make_bins
@@ -112,6 +113,15 @@ class FieldRequest:
 
 
 @dataclass(frozen=True)
+class BlindRequest:
+    """The section that `blind` names, and the reference cosmology that it names in turn."""
+
+    section: str
+    options: BlindOptions
+    cosmology: FiducialCosmology
+
+
+@dataclass(frozen=True)
 class Job:
     """One measure section and its fields. `typed` is the text of its options."""
 
@@ -121,6 +131,7 @@ class Job:
     request: Request
     fields: tuple[FieldRequest, ...]
     cosmology: FiducialCosmology | None
+    blind: BlindRequest | None = None
 
     def sections(self) -> Iterator[tuple[str, object]]:
         """The name and the options of each section of the job."""
@@ -174,7 +185,19 @@ def read_job(ini: Ini, section: Section) -> Job:
             any_map=any(field.kind == "map" for field in fields),
         )
     typed = {key: text for key, text in section.text.items() if key in vars(options)}
-    return Job(section.name, options, typed, request, fields, _cosmology(ini, section, options))
+    cosmology, blind = _cosmology(ini, section, options), _blind(ini, section, options)
+    return Job(section.name, options, typed, request, fields, cosmology, blind)
+
+
+def _blind(ini: Ini, section: Section, options: MeasureOptions) -> BlindRequest | None:
+    if options.blind is None:
+        return None
+    with error_context(f"[{section.name}] blind"):
+        named = ini.section(options.blind)
+    blinding = named.parse(BlindOptions)
+    with error_context(f"[{named.name}] cosmology"):
+        reference = ini.section(blinding.cosmology)
+    return BlindRequest(named.name, blinding, reference.parse(FiducialCosmology))
 
 
 def _cosmology(ini: Ini, section: Section, options: MeasureOptions) -> FiducialCosmology | None:

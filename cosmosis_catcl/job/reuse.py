@@ -14,6 +14,7 @@ from ..runtime.fingerprint import FileState, fingerprint, with_linked_files
 from ..runtime.resources import Progress
 from ..sacc_io.record import FileRecord, read_record
 from ..tables.files import expand
+from .blinding import blinding_settings, secret_has_changed
 from .request import Job
 
 #: Options that choose folders, cores and memory, and so change no result.
@@ -61,7 +62,7 @@ def settings(job: Job) -> str:
     # With a tail, this is the fingerprint that the same ini has in a file of format 1.
     lmax_mask = request.lmax_window if request.tail else request.lmax_mask
     limits = request.bins.edges.tolist(), request.lmax_window, lmax_mask
-    return fingerprint([sections, request.pairs, limits])
+    return fingerprint([sections, request.pairs, limits, *blinding_settings(job)])
 
 
 @dataclass(frozen=True)
@@ -169,6 +170,7 @@ def decide_reuse(
 ) -> ReuseDecision:
     """Compare the job with its `sacc_file`. Only files whose status has changed are read."""
     file_record = stored_record(job)
+    new_secret = secret_has_changed(job, file_record)
     if file_record is None:
         return ReuseDecision(find_inputs(job, digests, {}), None, "it does not exist yet")
     record, recorded = file_record.provenance, {}
@@ -184,6 +186,8 @@ def decide_reuse(
     other_reach = file_record.measurement["lmax_mask"] != job.request.lmax_spectrum
     if record["settings"] != settings(job) or (other_reach and not job.request.tail):
         reason = "its options have changed"
+    elif new_secret:
+        reason = "the secret has changed"
     elif record["fingerprint"] != inputs.fingerprint(job):
         before = {name: [digests[state] for state in states] for name, states in recorded.items()}
         changed = [name for name in inputs.files if inputs.digest(name) != before.get(name)]

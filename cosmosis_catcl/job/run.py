@@ -11,6 +11,7 @@ from ..runtime.fingerprint import FileState
 from ..runtime.lock import locked, remove_stale, require_writable, scratch_folder
 from ..runtime.mpi import failing_together, on_first_rank
 from ..runtime.resources import Communicator, SingleProcess
+from .blinding import Blinder
 from .check import check_job
 from .estimate import estimate
 from .plan import plan_job
@@ -27,11 +28,13 @@ def run_job(job: Job, inputs: Inputs, scratch: Path, comm: Communicator, display
     plan = plan_job(job, checked, comm, scratch, display)
     with thread_limit(plan.threads):
         loaded = read_fields(checked, inputs, plan, comm, display)
-        measurement = estimate(job, checked, plan, loaded, comm, display)
+        blinder = Blinder(job, loaded.nz, checked.fiducial) if job.blind else None
+        measurement = estimate(job, checked, plan, loaded, blinder, comm, display)
     if comm.rank == 0:
-        write_result(job, checked, loaded, measurement)
+        write_result(job, checked, loaded, measurement, blinder.record if blinder else None)
     points, seconds = len(measurement.data_vector), time.monotonic() - start
-    display.message(f"Wrote {job.options.sacc_file}: {points:,} points in {seconds:.1f} s")
+    what = "blinded points" if job.blind else "points"
+    display.message(f"Wrote {job.options.sacc_file}: {points:,} {what} in {seconds:.1f} s")
 
 
 def ensure_measured(job: Job, comm: Communicator, *, inputs_may_be_gone: bool) -> None:
@@ -84,7 +87,8 @@ def describe_job(job: Job, display: Display) -> None:
 def _announce_reuse(job: Job, decision: ReuseDecision, display: Display) -> None:
     assert decision.file_record is not None
     path, provenance = job.options.sacc_file, decision.file_record.provenance
-    display.message(f"Reusing {path}: its inputs and options are unchanged")
+    blinded = ". It is blinded" if decision.file_record.blinded else ""
+    display.message(f"Reusing {path}: its inputs and options are unchanged{blinded}")
     if gone := decision.inputs.gone:
         display.warn(f"{path} is used as it is, though its input is gone: {', '.join(gone)}")
     display.warn(*provenance["input_warnings"], *decision.file_record.warnings)

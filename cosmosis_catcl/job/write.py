@@ -1,5 +1,7 @@
 """Step 5 of a job: write the SACC file, with a record of what it was made from."""
 
+from typing import Any
+
 from ..estimator.results import Measurement
 from ..sacc_io.writing import write_sacc
 from .check import CheckedJob
@@ -9,7 +11,11 @@ from .reuse import require_unchanged, stored_record
 
 
 def write_result(
-    job: Job, checked: CheckedJob, loaded: LoadedFields, measurement: Measurement
+    job: Job,
+    checked: CheckedJob,
+    loaded: LoadedFields,
+    measurement: Measurement,
+    blinding: dict[str, Any] | None,
 ) -> None:
     """Write `sacc_file`, unless an input changed or a foreign file took that name meanwhile."""
     require_unchanged(job, loaded.inputs)
@@ -19,4 +25,6 @@ def write_result(
         "sources": source_record(loaded),
         "input_warnings": [*checked.warnings, *loaded.warnings],
     }
+    if blinding is not None:
+        provenance["blinding"] = blinding
     write_sacc(job.options.sacc_file, measurement, nz=loaded.nz, provenance=provenance)

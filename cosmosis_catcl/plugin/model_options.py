@@ -64,7 +64,7 @@ def _check_modes(option: str, basis: NzBasis, tracers: Sequence[Tracer]) -> None
     for tracer in tracers:
         assert tracer.distribution is not None
         basis.on_grid(tracer.index - 1, tracer.distribution.z)
-        integrals[tracer.name] = np.trapezoid(tracer.distribution.n, tracer.distribution.z)
+        integrals[tracer.name] = float(np.trapezoid(tracer.distribution.n, tracer.distribution.z))
     if odd := [f"{name} {total:.3g}" for name, total in integrals.items() if abs(total - 1) > 0.02]:
         warnings.warn(
             f"{option}: the modes are added to each n(z) as the SACC file has it, and these "

@@ -96,6 +96,8 @@ class TheoryStep:
             f"Keeping {len(self.predictor.rows)} of the {len(data.values)} points in {data.path}:"
         )
         print(*describe(self.kept_points), sep="\n")
+        if data.file_record and data.file_record.blinded:
+            print("These data are blinded: they hold a hidden shift of the cosmology.")
         for data_type, count in data.other_types.items():
             print(f"  {data_type}: left out, as its {count} points are no angular power spectrum")
         used = {name for part in self.kept_points for name in part.stored.pair}

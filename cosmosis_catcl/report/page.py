@@ -66,6 +66,7 @@ def write_report(
     page = document(
         data.path.name,
         tag("h1", data.path.name),
+        *_blinding_notice(data),
         tag("p", _summary(data)),
         tag("nav", *(tag("a", title, href=f"#{anchors[title]}") for title in sections)),
         *(tag("section", tag("h2", t), *parts, id=anchors[t]) for t, parts in sections.items()),
@@ -84,6 +85,15 @@ def _usable_covariance(data: DataSet) -> tuple[FloatArray | None, list[str]]:
     except CatclError as error:
         return None, [f"No error bars or χ² are shown: {error}."]
     return data.covariance, []
+
+
+def _blinding_notice(data: DataSet) -> list[Html]:
+    text = (
+        "BLINDED: the spectra hold a hidden shift of the cosmology. The null tests and the χ² of "
+        "a best fit remain valid."
+    )
+    blinded = data.file_record and data.file_record.blinded
+    return [tag("p", text, class_="warning")] if blinded else []
 
 
 def _summary(data: DataSet) -> str:

@@ -32,9 +32,16 @@ class FileRecord:
     def warnings(self) -> tuple[str, ...]:
         return tuple(self.measurement.get("warnings", ()))
 
+    @property
+    def blinded(self) -> bool:
+        """Whether the points hold a hidden shift, or are a prediction for points that do."""
+        return bool(self.measurement.get("blinded"))
+
     def metadata(self) -> dict[str, int | str]:
-        """The SACC metadata that holds this record."""
-        return {VERSION_KEY: FORMAT_VERSION, RECORD_KEY: json.dumps(vars(self), default=_plain)}
+        """The SACC metadata that holds this record. Any reader can see there if it is blinded."""
+        text = json.dumps(vars(self), default=_plain)
+        notice = {"blinded": True} if self.blinded else {}
+        return {VERSION_KEY: FORMAT_VERSION, RECORD_KEY: text, **notice}
 
 
 def _plain(value: Any) -> Any:

@@ -81,6 +81,11 @@ params:
     meaning: The name of the section that states the cosmology of those terms.
     type: str
     default: null
+  blind:
+    meaning: The name of a section that describes a hidden shift of the cosmology, which [blinds](blinding.md)
+      the bandpowers before they are written.
+    type: str
+    default: null
   sacc_file:
     meaning: The output, which is reused while its inputs and options stay the same.
     type: str

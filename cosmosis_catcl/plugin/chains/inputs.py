@@ -15,11 +15,14 @@ from ...config.options import declared
 from ...errors import CatclError
 from ...runtime.fingerprint import FileState
 from ...sacc_io.dataset import read_data_set
+from ...sacc_io.record import read_record
 
 #: Each input by its label, such as ``[theory] ell_range``, with its text or its file's digest.
 Inputs = dict[str, str]
 
 DIGEST = "contents "
+#: The text of the input that marks a chain of blinded data.
+BLINDED = "blinded"
 #: Options that name a module's outputs, or only make it faster.
 _NOT_INPUTS = re.compile(r"save.*|.*output.*|emulate|emulator_.*|verbos.*")
 
@@ -57,6 +60,8 @@ def describe_modules(ini: Ini) -> Inputs:
                 found[f"[{name}] {key}"] = Path(text).name
             elif key == "sacc_file" and (digest := _sacc_digest(text)):
                 found[f"[{name}] {key}"] = f"{DIGEST}{digest} {text}"
+                if (record := read_record(_path(text))) and record.blinded:
+                    found[f"[{name}] the data"] = BLINDED
             else:
                 found[f"[{name}] {key}"] = _describe(text)
     return found
@@ -97,13 +102,17 @@ def _describe(text: str) -> str:
     return " ".join(map(_canonical, words))
 
 
+def _path(text: str) -> Path:
+    return Path(text.strip("\"'")).expanduser()
+
+
 def _sacc_digest(text: str) -> str | None:
     """A hash of a SACC file's numbers, in single precision.
 
     It is unchanged by measuring the same catalogs again, with any number of threads.
     """
     try:
-        data = read_data_set(Path(text.strip("\"'")).expanduser())
+        data = read_data_set(_path(text))
     except CatclError:
         return None
     arrays = [data.values]

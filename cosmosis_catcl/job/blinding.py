@@ -1,0 +1,157 @@
+"""The blinding of a job: what is shifted, the covariance's signal, and what the file records."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..config.options import choice
+from ..covariance.bands import Bands
+from ..covariance.blind_signal import blind_signal, positive_semidefinite
+from ..covariance.signal import Signal, check_fiducial
+from ..errors import CatclError, error_context
+from ..estimator.results import Measurement, Pair
+from ..sacc_io.record import FileRecord
+from ..sacc_io.redshifts import Distribution, on_common_grid
+from ..theory.parameters.hidden import Secret
+from .request import Job
+
+if TYPE_CHECKING:
+    from ..theory.blinding import BlindingScheme
+
+
+def read_secret(job: Job) -> Secret:
+    """The secret of a blinded job. It is no input file: their sizes and digests are recorded."""
+    assert job.blind is not None
+    with error_context(f"[{job.blind.section}] secret_file"):
+        return Secret(job.blind.options.secret_file)
+
+
+def blinding_settings(job: Job) -> list[Any]:
+    """What the fingerprint of a job's options holds of its blinding; nothing without one."""
+    if job.blind is None:
+        return []
+    options, cosmology = job.blind.options, job.blind.cosmology
+    return [options.shifts, options.cmb_lensing, cosmology.parameters, cosmology.transfer_function]
+
+
+def secret_has_changed(job: Job, stored: FileRecord | None) -> bool:
+    """Whether the stored file was blinded with another secret.
+
+    A missing secret is an error, and so is a job that would replace blinded data with true ones.
+    """
+    record = stored.provenance.get("blinding") if stored else None
+    if job.blind is not None:
+        try:
+            check = read_secret(job).check
+        except CatclError as error:
+            advice = (
+                f". {job.options.sacc_file} is left whole; to fit it without the secret, take "
+                f"{job.section} out of the pipeline's modules"
+            )
+            raise CatclError(f"{error}{advice if record else ''}") from None
+        return record is not None and record["secret_check"] != check
+    if record is not None:
+        raise CatclError(
+            f"[{job.section}] blind: missing, but {job.options.sacc_file} is blinded, and is not "
+            "replaced with the true data by accident. Put blind back, and use `catcl unblind` "
+            "when the analysis is fixed; or choose another sacc_file"
+        )
+    return False
+
+
+def check_blinding(job: Job) -> list[str]:
+    """Check a job's blinding before anything is read, and give the warnings about it."""
+    if job.blind is None:
+        return []
+    from ..theory.tracers import TRACER_KINDS
+
+    read_secret(job)
+    scheme = _scheme(job)
+    with error_context(f"[{job.blind.section}]"):
+        scheme.check()
+    warnings = []
+    for field in (field for field in job.fields if field.name not in scheme.kinds):
+        why = "without nz it" if field.kind in TRACER_KINDS else f"kind = {field.kind}"
+        text = f"[{field.name}] is not blinded: {why} has no model, so its spectra are unshifted"
+        if (field.kind, field.spin) == ("map", 0):
+            text += f". If it is CMB lensing, name it in [{job.blind.section}] cmb_lensing"
+        warnings.append(text)
+    return warnings
+
+
+def _scheme(job: Job) -> "BlindingScheme":
+    from ..theory.blinding import BlindingScheme
+    from ..theory.tracers import TRACER_KINDS
+
+    assert job.blind is not None
+    options, cosmology = job.blind.options, job.blind.cosmology
+    scalar_maps = [field.name for field in job.fields if (field.kind, field.spin) == ("map", 0)]
+    with error_context(f"[{job.blind.section}] cmb_lensing"):
+        if options.cmb_lensing and not scalar_maps:
+            raise CatclError("no field is a scalar map")
+        lensing = list(map(choice(*scalar_maps).parse, options.cmb_lensing))
+    kinds, biases = {}, {}
+    for field in job.fields:
+        if field.name in lensing:
+            kinds[field.name] = "cmb_convergence"
+        elif field.kind in TRACER_KINDS and (field.options.nz or field.options.nz_column):
+            kinds[field.name] = field.kind
+        if kinds.get(field.name) == "clustering":
+            if not field.options.bias:
+                raise CatclError(
+                    f"[{field.name}] bias: missing. Blinding needs the expected linear bias, for "
+                    "the shift and for the covariance"
+                )
+            biases[field.name] = field.options.bias
+    if not any(set(pair) <= kinds.keys() for pair in job.request.pairs):
+        raise CatclError(
+            f"[{job.section}] blind: no spectrum has a model, so nothing would be blinded. Shear, "
+            "clustering, dispersion measures and proper motions have one, if they have nz"
+        )
+    return BlindingScheme(
+        cosmology.parameters, cosmology.transfer_function, dict(options.shifts), kinds, biases
+    )
+
+
+class Blinder:
+    """Blinds the measurement of a job. Building it computes the two cosmologies.
+
+    Attributes:
+        record: What the file keeps of the blinding, once `blind` has run. None of it is secret.
+    """
+
+    def __init__(
+        self, job: Job, nz: Mapping[str, Distribution], fiducial: Mapping[Pair, FloatArray] | None
+    ) -> None:
+        from ..theory.blinding import HiddenShift
+
+        assert job.blind is not None
+        scheme, secret, self._names = _scheme(job), read_secret(job), list(job.options.fields)
+        self._fiducial = None if fiducial is None else check_fiducial(fiducial, self._names)
+        # On the file's own grid, so that unblinding from the file gives the same shift.
+        stored = on_common_grid(nz)
+        with error_context(f"[{job.blind.section}]"):
+            self._shift = HiddenShift(scheme, secret, stored)
+        self.record: dict[str, Any] = {"scheme": asdict(scheme), "secret_check": secret.check}
+
+    def signal(self, bands: Bands) -> Signal:
+        """The covariance's signal: `fiducial_spectra` if given, or else the reference spectra."""
+        lmax, count = bands.lmax_window, len(self._names)
+        if self._fiducial is not None:
+            lmax = max(lmax, self._fiducial.shape[-1] - 1)
+        reference, change = self._shift.spectra(lmax)
+        places = np.array([self._names.index(name) for name in self._shift.names])
+        public, hidden_autos = np.zeros((count, count, lmax + 1)), np.zeros((count, lmax + 1))
+        hidden_autos[places] = np.einsum("iil->il", change)
+        if self._fiducial is not None:
+            public[..., : self._fiducial.shape[-1]] = self._fiducial
+            return blind_signal(bands, public, hidden_autos, ())
+        public[places[:, None], places] = positive_semidefinite(reference)
+        return blind_signal(bands, public, hidden_autos, set(self._names) - set(self._shift.names))
+
+    def blind(self, measurement: Measurement) -> Measurement:
+        blinded, self.record["reference_sizes"] = self._shift.applied(measurement, blind=True)
+        return blinded
