@@ -1,6 +1,6 @@
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test test-floors bench validate docs install
+.PHONY: demo test test-floors bench validate notebooks docs install
 
 demo: install
 	@test -f output/demo/demo.ini || { rm -rf output/demo/mock && "$(BIN)/catcl" init output/demo; }
@@ -17,6 +17,11 @@ bench: install
 
 validate: install
 	"$(BIN)/python" validation/run.py $(ARGS)
+
+notebooks: install
+	"$(BIN)/python" -m pip install --quiet -e '.[notebooks]'
+	PATH="$(BIN):$$PATH" "$(BIN)/python" -m nbconvert --execute --to html \
+		--output-dir output/notebooks notebooks/*.ipynb
 
 docs: install
 	"$(BIN)/python" -m cosmosis_catcl.config.reference
