@@ -27,6 +27,7 @@ STEPS = {
     "sums and checks": ("measurement", "prepare"),
     "transforms": ("estimator.catalog_sums", "project"),
     "spectra": ("estimator.bandpowers", "pair_spectra"),
+    "tail": ("estimator.bandpowers", "continue_masks"),
     "windows": ("estimator.bandpowers", "couplings"),
     "integral constraint": ("measurement", "corrections"),
     "covariance": ("measurement", "_with_covariance"),
@@ -36,7 +37,7 @@ steps = Counter()
 
 @dataclass(frozen=True)
 class Task:
-    """`shears` fields of `sources` each, and `lenses` clustering fields. Masks reach 2 lmax."""
+    """`shears` fields of `sources` each, and `lenses` clustering fields."""
 
     footprint: str = "kids"
     sources: int = 4_544_395

@@ -16,7 +16,7 @@ from ..errors import error_context
 from ..runtime.resources import Resources
 from ..sphere.alm import cross_spectra
 from .bins import Bins
-from .coupling import Coupling, by_component, coupling_rows, invert
+from .coupling import Coupling, by_component, coupling_rows, exact_within, invert
 from .deprojection import Correction, affected_bins, deprojection
 from .field_set import FieldSet, SelfPairs
 from .request import Request
@@ -103,9 +103,17 @@ def mask_spectra(
 
 
 def rows_of_pairs(
-    masks: dict[Pair, FloatArray], bins: Bins, lmax_window: int, field_set: FieldSet
+    masks: dict[Pair, FloatArray],
+    bins: Bins,
+    lmax_window: int,
+    field_set: FieldSet,
+    within: float = 0.0,
 ) -> dict[Pair, FloatArray]:
-    """`coupling_rows` of each pair. Those with the same spins share their tables."""
+    """`coupling_rows` of each pair, integrated over the footprint and at least to `within`.
+
+    Pairs with the same spins share their tables.
+    """
+    within = max(within, field_set.resources.cap.diameter)
 
     def work(rank_pairs: Sequence[Pair]) -> dict[Pair, FloatArray]:
         groups: dict[tuple[int, ...], list[Pair]] = {}
@@ -116,8 +124,7 @@ def rows_of_pairs(
         found: dict[Pair, FloatArray] = {}
         for batch in field_set.resources.progress(batches, "windows"):
             spectra = np.array([masks[pair] for pair in batch])
-            spins, within = field_set.spins(batch[0]), field_set.resources.cap.diameter
-            rows = coupling_rows(spectra, spins, bins, lmax_window, within)
+            rows = coupling_rows(spectra, field_set.spins(batch[0]), bins, lmax_window, within)
             found.update(zip(batch, rows, strict=True))
         return found
 
@@ -129,7 +136,9 @@ def couplings(
 ) -> dict[Pair, Coupling]:
     """The windows and decoupling of each pair."""
     bins, lmax_window = request.bins, request.lmax_window
-    rows, found = rows_of_pairs(masks, bins, lmax_window, field_set), {}
+    diameter = field_set.resources.cap.diameter
+    within = max(exact_within(mask, bins, lmax_window, diameter) for mask in masks.values())
+    rows, found = rows_of_pairs(masks, bins, lmax_window, field_set, within), {}
     for pair in masks:
         a, b = field_set.of(pair)
         beam = a.beam(lmax_window) * b.beam(lmax_window)
@@ -179,6 +188,7 @@ def measure_coupled(
     resources, lmax = field_set.resources, request.bins.lmax
     self_pairs = {pair: field_set.self_pairs(pair, lmax) for pair in pairs}
     masks = mask_spectra(self_pairs, request.lmax_mask, field_set)
+    field_set.shorten_masks()
     tails: dict[Pair, FloatArray] = {}
     if request.tail:
         masks, tails = continue_masks(masks, self_pairs, request, field_set)
