@@ -1,10 +1,11 @@
 """The options of catcl_cosmology, and what it reads and writes."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..theory.parameters import FEEDBACK, Method
 from .block_layout import COSMOLOGY, DISTANCES, GROWTH, HALO_MODEL, UNIVERSE_SECTIONS
-from .options import POSITIVE, Module, choice, option
+from .options import BOOLEAN, PATH, POSITIVE, Module, choice, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,19 @@ class CosmologyOptions:
     )
     camb_k_max: float = option(
         POSITIVE, 10.0, "CAMB's highest k, in 1/Mpc. Beyond it the spectra are extrapolated."
+    )
+    emulate: bool = option(
+        BOOLEAN,
+        False,
+        "T: in setup, learn this module's exact output over the ranges of the values file, and "
+        "serve the samples from that. See [the emulator](emulator.md).",
+    )
+    emulator_file: Path | None = option(
+        PATH,
+        None,
+        "Where the emulator is kept. It is reused while the options, ranges, fixed values and "
+        "library versions match.",
+        shown="beside the chain",
     )
 
     @property

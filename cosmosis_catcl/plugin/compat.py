@@ -124,6 +124,12 @@ def communicator_of_chain() -> Communicator:
     return SingleProcess()
 
 
+def smp_processes() -> int:
+    """The N of the ``cosmosis --smp N`` run that is setting up its pipeline, or else 1."""
+    pool = _variables_of_run().get("pool")
+    return int(pool.size) if isinstance(pool, process_pool.Pool) else 1
+
+
 @dataclass(frozen=True)
 class RunBeingSetUp:
     """A run of CosmoSIS that has not yet opened its chain.

@@ -7,9 +7,10 @@ from importlib.util import find_spec
 
 from cosmosis.datablock import DataBlock
 
-from ..config.block_layout import COSMOLOGY, HALO_MODEL
+from ..config.block_layout import HALO_MODEL
 from ..config.cosmology_options import CosmologyOptions
 from ..errors import CatclError, error_context
+from ..theory.emulator.model import Emulator
 from ..theory.parameters import (
     HALO_NAMES,
     NEUTRINOS,
@@ -21,10 +22,26 @@ from ..theory.parameters import (
 from ..theory.solution import Solution, solve
 from ..theory.spectra import CACHED_COSMOLOGIES
 from ..theory.universe import SampleError
-from .compat import ini_of_setup, plain_messages, times_first_sample
+from .compat import (
+    communicator_of_chain,
+    ini_of_setup,
+    plain_messages,
+    smp_processes,
+    times_first_sample,
+)
 from .cosmology_output import CosmologyOutput
-from .samples import execute_function, read_number
-from .values import CONSISTENCY, KEYS, TypedParameter, extremes, other_modules, typed_cosmology
+from .emulation import emulator_path, obtain_emulator
+from .ranges import Ranges
+from .samples import execute_function
+from .values import (
+    CONSISTENCY,
+    TypedParameter,
+    extremes,
+    other_modules,
+    pipeline_in_setup,
+    read_cosmology,
+    typed_cosmology,
+)
 
 
 class CosmologyStep:
@@ -51,16 +68,36 @@ class CosmologyStep:
         self.latest = output.parameters
         return output
 
+    def read(self, block: DataBlock) -> dict[str, float]:
+        """The values to call this with."""
+        return read_cosmology(block)
+
     def _compute(self, raw: tuple[tuple[str, float], ...]) -> CosmologyOutput:
         parameters = canonical(dict(raw), self.method, self._typed)
         return CosmologyOutput(parameters, self.solver(parameters))
 
 
-def read_cosmology(block: DataBlock) -> dict[str, float]:
-    """The block's parameters that this module reads, by the names that `canonical` takes."""
-    sections = [section for section in (COSMOLOGY, HALO_MODEL) if block.has_section(section)]
-    present = {key for section in sections for key in block.keys(section)}
-    return {key[1]: read_number(block, *key) for key in KEYS if key in present}
+class EmulatedStep(CosmologyStep):
+    """Serves a sample from the emulator, or exactly if that would have to extrapolate or guess."""
+
+    def __init__(self, exact: CosmologyStep, ranges: Ranges, emulator: Emulator) -> None:
+        super().__init__(exact.method, exact.solver, exact._typed)
+        self._ranges, self._emulator, self._skip_cache = ranges, emulator, exact._skip_cache
+        self._told: set[str] = set()
+
+    def read(self, block: DataBlock) -> dict[str, float]:
+        return self._ranges.read(block)
+
+    def _compute(self, raw: tuple[tuple[str, float], ...]) -> CosmologyOutput:
+        parameters = canonical({k: v for k, v in raw if "--" not in k}, self.method, self._typed)
+        covered = self._ranges.cover(dict(raw))
+        if covered and (solution := self._emulator(parameters)):
+            return CosmologyOutput(parameters, solution)
+        where = "where the exact code may fail" if covered else "outside the emulator's ranges"
+        if where not in self._told:
+            self._told.add(where)
+            print(f"catcl_cosmology: a sample lies {where}. Such samples run the exact code.")
+        return CosmologyOutput(parameters, self.solver(parameters))
 
 
 def _check_options(method: Method) -> None:
@@ -106,16 +143,30 @@ def _describe(typed: Mapping[str, TypedParameter], method: Method) -> None:
 @plain_messages()
 def setup(block: DataBlock) -> CosmologyStep:
     ini, section = ini_of_setup(block)
-    method, typed = section.parse(CosmologyOptions).method, typed_cosmology()
+    options = section.parse(CosmologyOptions)
+    method, typed = options.method, typed_cosmology()
     with error_context(f"[{section.name}]"):
         _check_options(method)
     with error_context("the values file"):
         _check_values(typed, method)
     _describe(typed, method)
     solver = partial(solve, method=method)
-    return CosmologyStep(method, solver, typed, skip_first_cache=times_first_sample(ini))
+    step = CosmologyStep(method, solver, typed, skip_first_cache=times_first_sample(ini))
+    if not options.emulate:
+        return step
+    with error_context(f"[{section.name}] emulate"):
+        if (pipeline := pipeline_in_setup()) is None:
+            raise CatclError("it needs the ranges of a pipeline's values file")
+        ranges = Ranges(pipeline, section.name, method)
+    if not ranges.limits:
+        print(f"[{section.name}] The cosmology does not vary, so it needs no emulator.")
+        return step
+    path = emulator_path(ini, options.emulator_file, ranges.settings())
+    with error_context(f"[{section.name}] emulator_file"):
+        emulator = obtain_emulator(ranges, method, path, communicator_of_chain(), smp_processes())
+    return EmulatedStep(step, ranges, emulator)
 
 
 @execute_function("catcl_cosmology")
 def execute(block: DataBlock, step: CosmologyStep) -> None:
-    step(read_cosmology(block)).write(block)
+    step(step.read(block)).write(block)

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from cosmosis import LikelihoodPipeline
+from cosmosis.datablock import DataBlock
 
 from ..config.block_layout import COSMOLOGY, HALO_MODEL
 from ..config.modules import MODULES
 from ..theory.parameters import COSMOLOGY_NAMES, HALO_NAMES
+from .samples import read_number
 
 Key = TypeVar("Key")
 
@@ -49,6 +51,13 @@ def typed_parameters() -> dict[tuple[str, str], TypedParameter]:
 def typed_cosmology() -> dict[str, TypedParameter]:
     """The values file's parameters of catcl_cosmology, by the names that `canonical` takes."""
     return {key[1]: item for key, item in typed_parameters().items() if key in KEYS}
+
+
+def read_cosmology(block: DataBlock) -> dict[str, float]:
+    """The block's parameters that this module reads, by the names that `canonical` takes."""
+    sections = [section for section in (COSMOLOGY, HALO_MODEL) if block.has_section(section)]
+    present = {key for section in sections for key in block.keys(section)}
+    return {key[1]: read_number(block, *key) for key in KEYS if key in present}
 
 
 def extremes(typed: Mapping[Key, TypedParameter]) -> Iterator[dict[Key, float]]:

@@ -35,6 +35,16 @@ params:
     meaning: CAMB's highest k, in 1/Mpc. Beyond it the spectra are extrapolated.
     type: real
     default: 10.0
+  emulate:
+    meaning: 'T: in setup, learn this module''s exact output over the ranges of the values file, and serve
+      the samples from that. See [the emulator](emulator.md).'
+    type: bool
+    default: false
+  emulator_file:
+    meaning: 'Where the emulator is kept. It is reused while the options, ranges, fixed values and library
+      versions match. Default: beside the chain.'
+    type: str
+    default: null
 inputs:
   cosmological_parameters:
     h0:

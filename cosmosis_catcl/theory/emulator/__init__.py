@@ -1,0 +1,1 @@
+"""Learns the exact solution of catcl_cosmology over given ranges. See docs/emulator.md."""
