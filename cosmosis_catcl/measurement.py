@@ -21,6 +21,7 @@ from .estimator.bandpowers import Coupled, assemble, corrections, measure_couple
 from .estimator.bins import Bins
 from .estimator.checks.empty_regions import require_sources_throughout
 from .estimator.checks.maps import map_warnings
+from .estimator.checks.near_positions import near_positions
 from .estimator.coupling import Coupling
 from .estimator.diagnostics import (
     displaced_sources,
@@ -134,7 +135,7 @@ def measure_fields(
         warnings=(),
     )
     warnings = [*repeated_positions(field_set), *displaced_sources(coupled)]
-    warnings += [*unmatched_positions(field_set), *map_warnings(fields)]
+    warnings += [*unmatched_positions(field_set), *near_positions(field_set), *map_warnings(fields)]
     result = replace(result, warnings=(*warnings, *narrow_bins(result), *poor_conditioning(result)))
     if covariance == "none":
         return result

@@ -40,13 +40,15 @@ def _ids(ids: ArrayLike, size: int) -> IntArray:
         raise CatclError(f"ids: must have shape {(size,)}, not {given.shape}")
     if given.dtype.kind in "iu":
         return given.astype(np.uint64)
-    if given.dtype.kind not in "USO":
+    if given.dtype.kind not in "USOT":
         raise CatclError(f"ids: must be integers or text, not {given.dtype}")
-    return np.fromiter(map(_text_id, given.astype(str).tolist()), np.uint64, size)
+    return np.fromiter(map(_text_id, given.tolist()), np.uint64, size)
 
 
-def _text_id(text: str) -> int:
-    name = text.strip()
+def _text_id(given: object) -> int:
+    name = (
+        given.decode(errors="backslashreplace") if isinstance(given, bytes) else str(given)
+    ).strip()
     number = re.fullmatch(r"([+-]?[0-9]{1,20})(\.0*)?", name)
     if number and -(2**63) <= int(number[1]) < 2**64:
         return int(number[1]) % 2**64

@@ -176,6 +176,13 @@ class Sharing:
         return found
 
 
+def match_sources(
+    first: Catalog, second: Catalog, p: Sources, q: Sources
+) -> tuple[IntArray, IntArray]:
+    """The rows of the sources that `p`, of the first catalog, and `q`, of the second, share."""
+    return _match(p, q, _rule(first, second))
+
+
 def _match(first: Sources, second: Sources, rule: Rule) -> tuple[IntArray, IntArray]:
     left, right = _join(rule(first), rule(second))
     if rule is position_keys and first.rows is not None and second.rows is not None:
