@@ -84,6 +84,9 @@ CHANGES = {
     "fit--other was 2 and is now 3": lambda: edit("values.ini", "2.0", "3"),
     "prior of fit--level": lambda: edit("priors.ini", "10.0", "0.1"),
     "[theory] ell_range": lambda: edit("fit.ini", "[like]", "ell_range = 0 45\n[like]"),
+    "file (flat_spectrum.py)": lambda: edit("flat_spectrum.py", "(99, ", "(99, 2 * "),
+    "[flat] output_section": lambda: edit("fit.ini", "[theory]", "output_section = x\n[theory]"),
+    "[flat] level": lambda: edit("fit.ini", "[runtime]", "[DEFAULT]\nlevel = 2\n[runtime]"),
 }
 
 
@@ -103,10 +106,55 @@ def test_a_chain_resumes_after_edits_that_leave_its_posterior_alone(fit):
     write_data(DATA)
     Path("data.sacc").rename("moved.sacc")
     edit("fit.ini", "data.sacc", "moved.sacc")
+    edit("fit.ini", "[runtime]", "[DEFAULT]\nnickname = second\n[runtime]")
+    edit("flat_spectrum.py", "return 0", "return 0  # a comment")
     edit("values.ini", "0.5 1.0 1.5", "5e-1 0.9 1.50 ; a comment")
     fit("run fit.ini -p runtime.resume=T emcee.samples=20")
     assert len(np.loadtxt("chain.txt")) == 80
     assert "out of date" not in fit("summary fit.ini").err
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["runtime.sampler=metropolis", "emcee.walkers=6", "pipeline.extra_output=fit/other"],
+)
+def test_rows_of_another_meaning_are_not_added_to_a_chain(fit, change):
+    fit("run fit.ini")
+    outcome = fit(f"run fit.ini -p runtime.resume=T emcee.samples=20 {change}", check=False)
+    assert outcome.refused("[{}] {} was".format(*re.split("[.=]", change)))
+
+
+def test_a_chain_does_not_resume_with_its_columns_swapped(fit):
+    lines = ["level = 0.5 1.0 1.5", "other = 0.5 0.6 1.5"]
+    Path("values.ini").write_text("\n".join(["[fit]", *lines]))
+    fit("run fit.ini")
+    Path("values.ini").write_text("\n".join(["[fit]", *reversed(lines)]))
+    assert fit("run fit.ini -p runtime.resume=T", check=False).refused("the order of the varied")
+
+
+def test_the_files_behind_a_glob_are_inputs(fit):
+    for seed in range(12):
+        write_data(np.random.default_rng(seed).normal(1, 0.2, 6))
+        Path("data.sacc").rename(f"mock_{seed}.sacc")
+    write_data(DATA)
+    edit("fit.ini", "[like]", "[like]\ncovariance_mocks = mock_*.sacc")
+    fit("run fit.ini")
+    Path("mock_3.sacc").write_bytes(Path("data.sacc").read_bytes())
+    assert "covariance_mocks (mock_*.sacc) have changed" in fit("summary fit.ini").err
+
+
+def test_a_run_whose_name_ends_in_a_number_is_not_taken_for_a_rank(fit):
+    fit("run fit.ini")
+    fit("run fit.ini -p output.filename=chain_1.txt emcee.samples=20")
+    assert "from 40 samples" in fit("summary fit.ini -p summary.burn=0").out
+
+
+def test_a_chain_in_fits_keeps_its_record(fit):
+    edit("fit.ini", "chain.txt", "chain.fits\nformat = fits")
+    fit("run fit.ini")
+    assert "chi^2" in fit("summary fit.ini").out
+    write_data(DATA + 0.01)
+    assert "sacc_file (data.sacc)" in fit("summary fit.ini").err
 
 
 def test_a_nested_sampler_s_checkpoint_is_checked_even_with_no_chain(fit):

@@ -12,7 +12,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from cosmosis.output import output_registry
 
 from ...arrays import FloatArray
 from ...errors import CatclError
-from .inputs import Inputs, changes, describe_parameters
+from .inputs import ORDER, SAMPLER, Inputs, changes, describe_parameters, varied_in_order
 
 SECTION, KEY = "catcl_record", "made_from"
 VERSION = 1
@@ -35,24 +35,34 @@ class ChainRecord:
     Attributes:
         started: When its run began, in seconds since 1970. All the files of a run share it, and a
             resumed run keeps it.
+        layout: What gives its rows and columns their meaning. A resumed run must keep it too.
+        filename: The name in its [output] section, without the folder.
     """
 
     started: float
     inputs: Inputs
+    layout: Inputs = field(default_factory=dict)
+    filename: str = ""
 
     def as_text(self) -> str:
-        """One line of JSON, without the characters that an ini would interpret."""
-        text = json.dumps({"version": VERSION} | asdict(self))
-        return re.sub("[%$;#]", lambda sign: f"\\u{ord(sign[0]):04x}", text)
+        """One line of JSON, without the characters that an ini would interpret.
+
+        It has no spaces either, which a FITS header would lose where it breaks the line.
+        """
+        text = json.dumps({"version": VERSION} | asdict(self), separators=(",", ":"))
+        return re.sub("[%$;# ]", lambda sign: f"\\u{ord(sign[0]):04x}", text)
 
     @classmethod
     def from_text(cls, text: str, path: Path) -> "ChainRecord":
-        """The inverse of `as_text`, for a record that was found in `path`."""
+        """The inverse of `as_text`, for a record that was found in `path`. More may follow."""
         try:
-            stored = json.loads(text)
+            stored, _ = json.JSONDecoder().raw_decode(text.strip())
             if stored["version"] > VERSION:
                 raise CatclError(f"a later version of cosmosis-catcl wrote {path}; upgrade")
-            return cls(float(stored["started"]), dict(stored["inputs"]))
+            layout, filename = dict(stored.get("layout", {})), str(stored.get("filename", ""))
+            return cls(float(stored["started"]), dict(stored["inputs"]), layout, filename)
+        except CatclError:
+            raise
         except (ValueError, LookupError, TypeError):
             raise CatclError(f"the record of inputs in {path} is damaged") from None
 
@@ -70,8 +80,23 @@ class ChainFile:
     @property
     def record(self) -> ChainRecord | None:
         """The record of inputs, if the run wrote one."""
-        lines = [line for line in self._copy_of("PARAMS") if line.startswith(f"{KEY} = ")]
-        return ChainRecord.from_text(lines[0].partition("=")[2], self.path) if lines else None
+        lines = self._copy_of("PARAMS")
+        for index, line in enumerate(lines):
+            if line.startswith(f"{KEY} = "):  # A FITS header continues it on the next lines.
+                return ChainRecord.from_text("".join(lines[index:]).partition("=")[2], self.path)
+        return None
+
+    @property
+    def layout(self) -> Inputs:
+        """What gives the rows and columns their meaning, as far as the header tells."""
+        known = {SAMPLER: str(self.metadata.get("sampler")), ORDER: varied_in_order(self.values)}
+        return known | (record.layout if (record := self.record) else {})
+
+    @property
+    def is_a_whole_run(self) -> bool:
+        """Whether its ini named this very file, so that a number in its name is not a rank's."""
+        record = self.record
+        return record is not None and record.filename in (self.path.name, self.path.stem)
 
     @property
     def values(self) -> Inifile:
@@ -144,6 +169,8 @@ def latest_run(output: Mapping[str, str]) -> list[ChainFile]:
         raise CatclError("[output] filename: missing. It names the chain.")
     serial, numbered = chain_paths(output)
     firsts = {p: read_chain_file(output, p) for p in (serial, numbered.get(1)) if p and p.is_file()}
+    if (file := firsts.get(numbered.get(1, Path()))) and file.is_a_whole_run:
+        del firsts[file.path]
     times = {path: file.started if file else path.stat().st_mtime for path, file in firsts.items()}
     first = firsts[max(times, key=times.__getitem__)] if firsts else None
     if first is None:

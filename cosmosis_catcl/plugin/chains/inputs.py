@@ -1,5 +1,7 @@
 """Describes what a posterior depends on, and names the differences between two descriptions."""
 
+import ast
+import glob
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -13,7 +15,7 @@ from ...config.ini import Ini
 from ...config.modules import MODULES
 from ...config.options import declared
 from ...errors import CatclError
-from ...runtime.fingerprint import FileState
+from ...runtime.fingerprint import FileState, fingerprint
 from ...sacc_io.dataset import read_data_set
 from ...sacc_io.record import read_record
 
@@ -25,6 +27,9 @@ DIGEST = "contents "
 BLINDED = "blinded"
 #: Options that name a module's outputs, or only make it faster.
 _NOT_INPUTS = re.compile(r"save.*|.*output.*|emulate|emulator_.*|verbos.*")
+#: But these say where in the data block an output goes, and so what later modules see.
+_BLOCK_OUTPUTS = re.compile(r"output.*(section|param|sample|suffix).*")
+SAMPLER, ORDER = "[runtime] sampler", "the order of the varied parameters"
 
 
 def describe_parameters(values: Inifile, priors: Iterable[Inifile]) -> Inputs:
@@ -37,6 +42,23 @@ def describe_parameters(values: Inifile, priors: Iterable[Inifile]) -> Inputs:
     for priors_file in priors:
         for (section, key), text in priors_file:
             found[f"the prior of {section}--{key}".lower()] = _describe(text)
+    return found
+
+
+def varied_in_order(values: Inifile) -> str:
+    """The varied parameters, in the order of a chain's columns."""
+    words = {f"{section}--{key}".lower(): text.split() for (section, key), text in values}
+    return ", ".join(n for n, limits in words.items() if len({*map(_canonical, limits)}) > 1)
+
+
+def describe_layout(ini: Ini, values: Inifile) -> Inputs:
+    """What leaves the posterior alone, but gives the rows and columns of a chain their meaning."""
+    samplers = ini.parser.get("runtime", "sampler", fallback="").split()
+    keys = [(name, key) for name in samplers for key in ("walkers", "nsample_dimension")]
+    found = {ORDER: varied_in_order(values)}
+    for section, key in [("pipeline", "extra_output"), *keys]:
+        text = ini.parser.get(section, key, fallback="")
+        found[f"[{section}] {key}"] = " ".join(text.lower().split()) or "not set"
     return found
 
 
@@ -53,11 +75,16 @@ def describe_modules(ini: Ini) -> Inputs:
     ours = {option.name for module in MODULES.values() for option in declared(module.options)}
     for name in names:
         section = ini.section(name)
+        code = _code_of(ini, section.text.get("file", ""))
         for key, text in section.text.items():
-            if _NOT_INPUTS.fullmatch(key) or key in section.tolerated - ours:
+            # Of the keys that it inherits from [DEFAULT], a module reads only those that it names.
+            if key in section.tolerated - ours and repr(key) not in code.lower():
+                continue
+            if _NOT_INPUTS.fullmatch(key) and not _BLOCK_OUTPUTS.fullmatch(key):
                 continue
             if key == "file":
-                found[f"[{name}] {key}"] = Path(text).name
+                digest = code and f"{DIGEST}{xxhash.xxh3_64_hexdigest(code.encode())} "
+                found[f"[{name}] {key}"] = f"{digest}{Path(text).name}"
             elif key == "sacc_file" and (digest := _sacc_digest(text)):
                 found[f"[{name}] {key}"] = f"{DIGEST}{digest} {text}"
                 if (record := read_record(_path(text))) and record.blinded:
@@ -65,6 +92,23 @@ def describe_modules(ini: Ini) -> Inputs:
             else:
                 found[f"[{name}] {key}"] = _describe(text)
     return found
+
+
+def _code_of(ini: Ini, file: str) -> str:
+    """The code of another author's Python module, without comments and layout; else nothing."""
+    root = ini.parser.get("runtime", "root", fallback=os.environ.get("COSMOSIS_SRC_DIR", ""))
+    path = Path(root, _path(file))
+    if path.suffix != ".py" or path.name in MODULES:
+        return ""
+    try:
+        return ast.unparse(ast.parse(path.read_bytes()))
+    except (OSError, SyntaxError, ValueError):
+        return ""
+
+
+def layout_changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """As `changes`, for the parts of a layout that both know."""
+    return changes(*({key: one[key] for key in before if key in now} for one in (before, now)))
 
 
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
@@ -97,8 +141,11 @@ def _canonical(word: str) -> str:
 def _describe(text: str) -> str:
     words = [text] if os.path.isfile(text) else text.split()
     paths = [Path(word.strip("\"',")).expanduser() for word in words]
+    # A glob needs a folder or an ending, or the * of a formula would match every file.
+    patterns = [str(p) for p in paths if not os.path.exists(p) and (p.suffix or p.parent.name)]
+    paths += [Path(name) for pattern in patterns for name in sorted(glob.glob(pattern))]
     if digests := [FileState.of(path).digest() for path in paths if os.path.isfile(path)]:
-        return f"{DIGEST}{'+'.join(digests)} {text}"
+        return f"{DIGEST}{fingerprint(digests) if digests[1:] else digests[0]} {text}"
     return " ".join(map(_canonical, words))
 
 

@@ -20,7 +20,14 @@ from ...runtime.atomic import atomic_write
 from ...runtime.mpi import failing_together, on_first_rank
 from ..compat import RunBeingSetUp, plain_messages, run_being_set_up
 from .files import KEY, SECTION, ChainRecord, chain_paths, read_chain_file
-from .inputs import changes, describe_modules, describe_parameters
+from .inputs import (
+    SAMPLER,
+    changes,
+    describe_layout,
+    describe_modules,
+    describe_parameters,
+    layout_changes,
+)
 
 T = TypeVar("T")
 
@@ -66,7 +73,8 @@ def _record_inputs(run: RunBeingSetUp) -> None:
 def _checked_record(run: RunBeingSetUp, samplers: list[str]) -> ChainRecord:
     ini = run.ini
     parameters, modules = describe_parameters(run.values, run.priors), describe_modules(ini)
-    record = ChainRecord(time.time(), modules | parameters)
+    layout, name = describe_layout(ini, run.values), Path(ini.section("output").text["filename"])
+    record = ChainRecord(time.time(), modules | parameters, layout, name.name)
     resume = ini.parser.getboolean("runtime", "resume", fallback=False)
     for sampler, output in _outputs(ini, samplers):
         kind = Sampler.registry.get(sampler, Sampler)
@@ -79,7 +87,9 @@ def _checked_record(run: RunBeingSetUp, samplers: list[str]) -> ChainRecord:
         split = kind.parallel_output and run.comm.size > 1
         for path in [p for n, p in numbered.items() if n <= run.comm.size] if split else [serial]:
             if file := read_chain_file(output, path):
-                _refuse_if_changed(path, file.changes(parameters, modules))
+                found = file.changes(parameters, modules)
+                found = found or layout_changes(file.layout, layout | {SAMPLER: sampler})
+                _refuse_if_changed(path, found)
                 record = file.record or record
     return record
 
@@ -119,7 +129,9 @@ def _check_checkpoint(
         earlier = stored["earlier" if stored["checkpoint"] == state else "latest"]
     if resume and checkpoints:
         if earlier:
-            found = changes(ChainRecord.from_text(earlier, notes).inputs, record.inputs)
+            before = ChainRecord.from_text(earlier, notes)
+            found = changes(before.inputs, record.inputs)
+            found = found or layout_changes(before.layout, record.layout)
             _refuse_if_changed(Path(checkpoints[0]), found)
         elif file := read_chain_file(output, chain):
             parameters = {k: v for k, v in record.inputs.items() if not k.startswith("[")}
