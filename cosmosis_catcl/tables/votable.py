@@ -26,7 +26,7 @@ from .table import Block, Column, RowShare, Table, pick_table
 #: The largest binary VOTable, in bytes once decompressed. It is parsed in memory.
 MAX_BYTES = 200_000_000
 #: The memory that parsing takes for each byte of such a file.
-_PER_FILE_BYTE = 8
+_PER_FILE_BYTE = 10
 _LARGEST_CELL = 1 << 20
 _WIDTHS = {"boolean": 1, "bit": 1, "unsignedByte": 1, "short": 2, "int": 4, "float": 4}
 _WIDTHS |= {"long": 8, "double": 8, "floatComplex": 8, "doubleComplex": 16}
