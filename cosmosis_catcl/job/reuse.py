@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from ..runtime.fingerprint import FileState, fingerprint, with_linked_files
 from ..runtime.resources import Progress
 from ..sacc_io.record import FileRecord, read_record
 from ..tables.files import expand
+from ..tables.partitions import partition_keys
 from .blinding import blinding_settings, secret_has_changed
 from .request import Job
 
@@ -65,6 +66,18 @@ def settings(job: Job) -> str:
     return fingerprint([sections, request.pairs, limits, *blinding_settings(job)])
 
 
+def _state(path: Path) -> FileState:
+    """A file's status, under the path that holds its partition keys even if that is a link."""
+    state = FileState.of(path)
+    return replace(state, path=os.path.abspath(path)) if partition_keys(path) else state
+
+
+def _with_keys(state: FileState, digest: str) -> str:
+    """The partition keys in a file's path are columns, so they count as its content."""
+    keys = partition_keys(Path(state.path))
+    return fingerprint([digest, keys]) if keys else digest
+
+
 @dataclass(frozen=True)
 class Inputs:
     """The files behind each name or glob of a job.
@@ -83,7 +96,7 @@ class Inputs:
         for state in self.files[str(pattern)]:
             if state not in self.digests:
                 self.digests[state] = state.digest()
-        return [self.digests[state] for state in self.files[str(pattern)]]
+        return [_with_keys(state, self.digests[state]) for state in self.files[str(pattern)]]
 
     def hashed(self, progress: Progress) -> "Inputs":
         """These inputs, with every digest known."""
@@ -128,7 +141,7 @@ def find_inputs(
             continue
         with error_context(f"[{section}] {option}"):
             paths = [file for match in expand([name]) for file in with_linked_files(match)]
-            files[name] = tuple(map(FileState.of, paths))
+            files[name] = tuple(map(_state, paths))
             if os.path.realpath(job.options.sacc_file) in (state.path for state in files[name]):
                 raise CatclError(f"{name} is also sacc_file, and would be overwritten")
     return Inputs(files, digests, tuple(dict.fromkeys(gone)))
@@ -189,7 +202,10 @@ def decide_reuse(
     elif new_secret:
         reason = "the secret has changed"
     elif record["fingerprint"] != inputs.fingerprint(job):
-        before = {name: [digests[state] for state in states] for name, states in recorded.items()}
+        before = {
+            name: [_with_keys(state, digests[state]) for state in states]
+            for name, states in recorded.items()
+        }
         changed = [name for name in inputs.files if inputs.digest(name) != before.get(name)]
         reason = f"its input has changed: {', '.join(changed or inputs.files)}"
     elif written_by != version(LIBRARIES[0]) and not inputs.gone:

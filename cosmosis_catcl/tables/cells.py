@@ -164,7 +164,7 @@ def _text_ids(strings: Any, missing: tuple[str, ...]) -> Values:
     named = np.ma.getmaskarray(ids) & ~absent
     ids = np.ma.getdata(ids)
     if named.any():
-        ids[named] = _hash(numbers.as_bytes(strings.filter(named)))
+        ids[named] = _hash(numbers.as_bytes(numbers.plain_spaces(strings.filter(named))))
     for number in map(_as_number, missing):
         if number is not None and abs(number) < 2**63 and number == int(number):
             absent |= ids.view(np.int64) == int(number)

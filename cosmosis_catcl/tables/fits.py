@@ -96,7 +96,8 @@ def _pick(path: Path, hdu: str | None, wanted: Collection[str]) -> tuple[Hdu, li
 class FitsTable(Table):
     def __init__(self, path: Path, hdu: str | None, wanted: Collection[str]) -> None:
         self.path = path
-        self.hdu, others = _pick(path, hdu, wanted)
+        with reading(path, TypeError, VerifyError):
+            self.hdu, others = _pick(path, hdu, wanted)
         self.part, header = str(self.hdu.number), self.hdu.header
         self.label = self.hdu.name
         if others:
@@ -153,7 +154,8 @@ class FitsTable(Table):
 
     def _number(self, keyword: str, index: int, default: Any) -> Any:
         """The value of a column's keyword, which some writers put in quotes."""
-        value = self.hdu.header.get(name := f"{keyword}{index + 1}")
+        with reading(self.path, VerifyError):
+            value = self.hdu.header.get(name := f"{keyword}{index + 1}")
         if value is None or (isinstance(value, str) and not value.strip()):
             return default
         for kind in (int, float):

@@ -70,6 +70,11 @@ def blanked(strings: Any, blank: BoolArray) -> Any:
     return pc.if_else(pa.array(blank), "", strings)
 
 
+def plain_spaces(strings: Any) -> Any:
+    """Arrow strings without the no-break spaces that names pick up from web pages."""
+    return pc.replace_substring(strings, "\u00a0", " ")
+
+
 def as_bytes(strings: Any) -> Any:
     """Arrow strings as a NumPy array of UTF-8 bytes."""
     return np.array(strings.cast(pa.binary()).to_pylist(), dtype="S")

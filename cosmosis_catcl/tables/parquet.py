@@ -65,7 +65,7 @@ class ParquetTable(Table):
     def _open(self) -> Iterator[Any]:
         with (
             unpacked(self.path) as name,
-            reading(self.path, pa.ArrowException),
+            reading(self.path, pa.ArrowException, UnicodeError),
             # Without a buffer of its own, Arrow holds a row group's columns whole.
             pq.ParquetFile(name, buffer_size=1 << 20, pre_buffer=False) as file,
         ):

@@ -170,3 +170,13 @@ def test_the_warning_about_repeated_sources_names_unique(data):
     with pytest.warns(CatclWarning, match="50 of 450 rows .*unique = T"):
         run(g=field)
     assert_same(run(g=field | {"unique": "T"}), from_arrays(g=shear_of(data)))
+
+
+def test_a_joined_text_file_as_people_type_it(tmp_path):
+    catalog = write(tmp_path / "a", {"name": ["M 1", "M 2"], "ra": [9, 9], "dec": [9, 9]})
+    options = {"join": (str(join := tmp_path / "b"),), "id": "name", "values": "v"}
+    join.write_text("name,v\nM\u00a02,2.5\nM 1,1.5\n", encoding="utf-8")
+    assert load(catalog, **options)[0].values.tolist() == [[1.5, 2.5]]
+    join.write_text("name,v\nM 2,about 2.5\nM 1,1.5\n")
+    with pytest.raises(CatclError, match="'about 2.5' in row 2 of .*a, as joined from .*b"):
+        load(catalog, **options)

@@ -204,3 +204,15 @@ def test_a_vizier_export_of_several_tables(tmp_path, delimiter):
     assert not summary.warnings
     assert "J_more would serve as well" in load(path)[1].warnings[0]
     assert_allclose(degrees(load(path, table=TableOptions(hdu="j_more"))[0]), [[100], [50]])
+
+
+def test_a_last_row_that_ends_in_a_short_word_is_not_truncated(tmp_path):
+    path = saved(tmp_path, "10.0 20.0 0.5 OCARS\n11.0 21.0     OCARS\n12.0 22.0 0.5 APO")
+    assert len(load(path, ra="col1", dec="col2")[0]) == 3
+
+
+def test_the_comments_of_ecsv_never_name_its_columns(tmp_path):
+    Table(ALL)["RA", "Dec", "e1", "w", "z"].write(path := tmp_path / "a", format="ascii.ecsv")
+    path.write_text(path.read_text().replace("RA Dec e1 w z", "RA Dec e1 w other"))
+    with pytest.raises(CatclError, match="no column 'z'"):
+        load(path, values="z")

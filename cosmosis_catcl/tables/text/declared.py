@@ -1,4 +1,4 @@
-"""Reads the headers that state a text table's layout: the CDS's, IPAC, TDAT and LaTeX."""
+"""Reads the headers that state a text table's layout: ECSV, the CDS's, IPAC, TDAT and LaTeX."""
 
 import re
 from collections.abc import Collection
@@ -8,7 +8,7 @@ from ..names import shorten
 from ..numbers import BLANKS, looks_numeric
 from ..table import column_numbers, count_wanted
 from .fixed import stated_cuts
-from .layout import Layout, is_comment
+from .layout import Layout, is_comment, split
 
 _SAMPLE_ROWS = 100
 _DESCRIBED = re.compile(
@@ -21,11 +21,24 @@ _LATEX_UNITS = {"^circ": "deg", "^prime": "arcmin", "^primeprime": "arcsec", "^h
 
 def declared_layout(lines: list[str], wanted: Collection[str]) -> Layout | None:
     """The layout that the first lines state, if they are in one of these formats."""
-    return _cds(lines, wanted) or _ipac(lines) or _tdat(lines) or _latex(lines)
+    return _ecsv(lines) or _cds(lines, wanted) or _ipac(lines) or _tdat(lines) or _latex(lines)
 
 
 def _rows(lines: list[str], start: int) -> list[str]:
     return [line for line in lines[start:] if line.strip() and not is_comment(line)][:_SAMPLE_ROWS]
+
+
+def _ecsv(lines: list[str]) -> Layout | None:
+    """The first line below the comments names the columns."""
+    first = next((i for i, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), None)
+    if not lines[0].startswith("# %ECSV") or first is None:
+        return None
+    stated = re.search(r"(?m)^# delimiter: ['\"](.)['\"]", "\n".join(lines[:first]))
+    delimiter = stated[1] if stated else " "
+    names = split(lines[first], delimiter)
+    if len(names) == 1 or any(map(looks_numeric, names)):
+        return None  # the rows have been saved again in another form
+    return Layout(delimiter, len(names), first + 1, [names])
 
 
 def _cds(lines: list[str], wanted: Collection[str]) -> Layout | None:

@@ -47,6 +47,14 @@ class Cuts:
     def fits(self, line: str) -> bool:
         return not any(line[gap : gap + 1].strip() for gap in self.gaps)
 
+    def ends_early(self, line: str, others: Sequence[str]) -> bool:
+        """Whether a line stops within a number, or before a cell that all the `others` have."""
+        shortest = min((other.rstrip() for other in others), key=len)
+        if len(line) >= len(shortest) or not (self.always or len(line.split()) < len(self.spans)):
+            return False
+        last = max((i for i, cell in enumerate(self.cells(shortest)) if cell), default=0)
+        return not self.cells(line)[last] or looks_numeric(self.cells(shortest)[last])
+
     def column(self, lines: Any, index: int) -> Any:
         """One column of Arrow strings."""
         return pc.utf8_trim_whitespace(pc.utf8_slice_codeunits(lines, *self.spans[index]))

@@ -261,6 +261,8 @@ def _is_faulty_row(cells: list[str], width: int, numbers: list[int], below_heade
         if all(map(_is_value, own)):
             units = set(own) - {""} == {"-"}
             return not units and (below_header or any(own))
+        if below_header and any(re.search(r"(^|[\s<>~])[+-]?\d+\.\d+(\s|$)", cell) for cell in own):
+            return True
         found = [cell for cell in own if looks_numeric(cell)]
         if 2 * len(found) >= len(own) or not all(map(str.isdigit, found)):
             return True

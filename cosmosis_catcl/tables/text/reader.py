@@ -150,8 +150,7 @@ class TextTable(Table):
         if _NO_ROW.match(end):
             return
         cuts = self.layout.cuts
-        may_be_cut = cuts and (cuts.always or len(end.split()) < self.layout.width)
-        if may_be_cut and len(end) < min(len(row.rstrip()) for row in rows):
+        if cuts and cuts.ends_early(as_utf8(end).decode(), [row.decode() for row in rows]):
             raise CatclError(
                 f"{self.path} seems truncated: its last row is shorter than all the others; "
                 "if it is whole, end its last line"
