@@ -83,5 +83,5 @@ class Buckets:
 def open_buckets(total: int, rows: int, scratch: Path | None) -> Iterator[Buckets]:
     """Enough buckets of `rows` records to hold `total`, in a file that has no name."""
     folder = scratch or Path(tempfile.gettempdir())
-    with tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder) as file:
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder)) as file:
         yield Buckets(max(1, -(-total // rows)), rows, file, folder)

@@ -53,7 +53,7 @@ def _locate(name: str, folder: Path) -> Path | None:
     source = Path(name)
     relative = Path(source.name) if source.is_absolute() else source
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
-    folders = [*filter(None, prefixes.split(os.pathsep)), folder, "."]
+    folders = [*filter(None, prefixes.split(os.pathsep)), str(folder), "."]
     choices = [source] * source.is_absolute() + [Path(one) / relative for one in folders]
     return next((choice for choice in choices if choice.is_file()), None)
 

@@ -65,7 +65,7 @@ def _cds(lines: list[str], wanted: Collection[str]) -> Layout | None:
             fields.append(found)
     names, rows = [found["label"] for found in fields], _rows(lines, start)
     cuts = stated_cuts([(int(f["first"]) - 1, int(f["last"] or f["first"])) for f in fields], rows)
-    nulls = [(found["null"].strip('"'),) if found["null"] else () for found in fields]
+    nulls = [tuple((found["null"] or "").strip('"').split()) for found in fields]
     cells = [
         cell.lower()
         for row in rows
