@@ -79,7 +79,8 @@ class AlmFile:
         for row, table in zip(alm, self.tables, strict=True):
             listed, count = np.zeros(len(row), bool), 0
             for ell, m, values in self._rows(table):
-                ell, m, values = (array[ell <= lmax] for array in (ell, m, values))
+                kept = ell <= lmax
+                ell, m, values = ell[kept], m[kept], values[kept]
                 bad = ~np.isfinite(values) | (values.real < UNSEEN / 2)
                 blank += np.bincount(ell[bad], minlength=lmax + 1)
                 position = m * (2 * lmax + 1 - m) // 2 + ell
