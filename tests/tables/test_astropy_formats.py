@@ -146,3 +146,11 @@ def test_other_units_are_not_converted_and_say_so(tmp_path):
 def test_formats_that_are_not_read_say_so(tmp_path, form, cause):
     with pytest.raises(CatclError, match=cause):
         load(write(Table({"ra": [1], "dec": [1]}), tmp_path / "a", form, {}))
+
+
+def test_parquet_with_a_votable_header(tmp_path):
+    units = {"ra": "arcmin", "dec": "deg"}
+    metadata = {name: {"unit": unit, "ucd": "", "utype": ""} for name, unit in units.items()}
+    table = Table({"ra": [60.0], "dec": [2.0]})
+    path = write(table, tmp_path / "a", "parquet.votable", {"metadata": metadata})
+    assert_allclose(degrees(load(path)[0]), [[1], [2]])
