@@ -69,13 +69,16 @@ class Distribution:
     def step(self, tolerance: float) -> float:
         """A spacing in z that gives the integral of n(z)^2 to `tolerance`, wherever nodes fall."""
         low, high = self.span(1e-4)
+        # Every spacing must see the same tails, or their normalisations would differ.
+        margin = (high - low) / 8
 
         def squared(step: float, offset: float) -> float:
-            edges = np.arange(low - (2 + offset) * step, high + 3 * step, step)
+            edges = np.arange(low - margin - offset * step, high + margin + step, step)
             return float(np.sum(self.fractions(edges) ** 2)) / step
 
         finest = (high - low) / MAX_NODES
-        exact, step = squared(finest / 4, 0), (high - low) / 20
+        # A smooth n(z) gets finer cells than it needs, which leaves room for a stretch below 1.
+        exact, step = squared(finest / 4, 0), (high - low) / 20 * (tolerance / 1e-3) ** 0.5
         while step > finest:
             if all(abs(squared(step, x) / exact - 1) < tolerance for x in (0, 0.3, 0.55, 0.8)):
                 break
