@@ -5,7 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from theory_support import BIASES, ccl_cosmology, pipeline, prediction, run, write_foreign
+from theory_support import (
+    BIASES,
+    COSMOLOGY,
+    ccl_cosmology,
+    pipeline,
+    prediction,
+    run,
+    write_foreign,
+)
 
 from cosmosis_catcl.errors import CatclError, CatclWarning
 from cosmosis_catcl.theory.models import MODELS, choice
@@ -151,3 +159,20 @@ def test_the_model_of_the_architecture_page_works(foreign, monkeypatch):
     actual = prediction(pipeline(foreign, BIASES | {"contamination": {"f_2": 0.1}}))
     expected = prediction(pipeline(foreign, {"bin_bias": {"b1": 1.4, "b2": 0.9 * 1.8}}))
     np.testing.assert_allclose(actual, expected, rtol=1e-12)
+
+
+def test_every_model_works_on_an_emulated_cosmology(foreign, tmp_path):
+    ranges = COSMOLOGY | {"omega_m": "0.25 0.3 0.35", "sigma_8": "0.7 0.8 0.9"}
+    options = {"emulate": "T", "emulator_file": tmp_path / "emulator.npz"}
+    values = {"cosmological_parameters": ranges}
+    emulated = pipeline(foreign, BIASES | values, cosmology=options)
+    exact = pipeline(foreign, BIASES | values)
+    point = {("cosmological_parameters", "omega_m"): 0.33}
+    point["cosmological_parameters", "sigma_8"] = 0.73
+    plain = prediction(exact, point)
+    models = [(IA, TATT), (IA, NLA_M), ("nonlinear_bias", ONE_LOOP)]
+    for section, names in [*models, ("amod_parameter", {"a_mod": 0.0})]:
+        changes = point | {(section, name): value for name, value in names.items()}
+        actual, expected = prediction(emulated, changes), prediction(exact, changes)
+        assert 0 < np.abs((actual - expected) / plain).max() < 3e-3, names
+        assert np.abs(expected / plain - 1).max() > 0.1
