@@ -1,7 +1,7 @@
 """Converts the harmonic spectra of the standard library's 2pt-FITS format to a SACC object.
 
 The format has a table for each statistic (2PTDATA), one for each sample's n(z) (NZDATA), and an
-image of the covariance (COVDATA). It has no windows, so each point is the spectrum at its ANG.
+image of the covariance (COVDATA). It has no windows, so each point is the spectrum at one multipole.
 """
 
 from collections.abc import Iterator
@@ -64,9 +64,12 @@ def _convert(hdus: list[Any]) -> "Sacc":
     for hdu in spectra:
         _add_points(contents, hdu, stems)
     matrices = [hdu for hdu in hdus if hdu.header.get("COVDATA")]
+    matrices = [hdu for hdu in matrices if hdu.name.upper() == "COVMAT"] or matrices
+    if len(matrices) > 1:
+        names = ", ".join(hdu.name for hdu in matrices)
+        raise CatclError(f"has the covariances {names}; call only the one to fit COVMAT")
     if matrices:
-        matrix = next((hdu for hdu in matrices if hdu.name.upper() == "COVMAT"), matrices[0])
-        contents.add_covariance(FullCovariance(_covariance(matrix, spectra, statistics)))
+        contents.add_covariance(FullCovariance(_covariance(matrices[0], spectra, statistics)))
     for hdu in statistics:
         if kind := _other_statistic(hdu):
             contents.metadata[f"{layout.LEFT_OUT}{hdu.name} ({kind})"] = len(hdu.data)
@@ -97,7 +100,8 @@ def _lacks(hdu: Any, samples: dict[str, Any]) -> Iterator[str]:
     if not samples:
         yield "an n(z) table (NZDATA)"
     absent = [key for key in ("QUANT1", "QUANT2") if not hdu.header.get(key)]
-    absent += [name for name in ("BIN1", "BIN2", "ANG", "VALUE") if name not in _columns(hdu)]
+    angles = ("ANGLEMIN", "ANGLEMAX") if _at_log_middle(hdu) else ("ANG",)
+    absent += [name for name in ("BIN1", "BIN2", *angles, "VALUE") if name not in _columns(hdu)]
     for side, code in enumerate(_codes(hdu), 1):
         if code != "CKF" and not (sample := _sample(hdu, side)):
             absent.append(f"KERNEL_{side}")
@@ -111,6 +115,30 @@ def _columns(hdu: Any) -> list[str]:
     return [name.upper() for name in hdu.columns.names]
 
 
+def _windows(hdu: Any) -> str:
+    return str(hdu.header.get("WINDOWS") or "SAMPLE").strip().upper()
+
+
+def _at_log_middle(hdu: Any) -> bool:
+    return _windows(hdu) == "LOG_MID" and "ANG" not in _columns(hdu)
+
+
+def _multipoles(hdu: Any) -> FloatArray:
+    """Where each point samples its spectrum."""
+    if _windows(hdu) not in ("SAMPLE", "LOG_MID"):
+        raise CatclError(
+            f"{hdu.name} has WINDOWS = {_windows(hdu)}, whose weights the format does not define; "
+            "give the spectra and their windows as SACC"
+        )
+    if _at_log_middle(hdu):
+        ell = np.sqrt(np.array(hdu.data["ANGLEMIN"], float) * hdu.data["ANGLEMAX"])
+    else:
+        ell = np.array(hdu.data["ANG"], float)
+    if ell.ndim != 1 or not np.all(np.isfinite(ell) & (ell > 0)):
+        raise CatclError(f"lacks one positive multipole for each point of {hdu.name}")
+    return ell
+
+
 def _stems(spectra: list[Any]) -> dict[tuple[str, str], str]:
     """The start of the tracers' names, for each n(z) table and the quantity that it serves."""
     uses = dict.fromkeys(
@@ -119,9 +147,10 @@ def _stems(spectra: list[Any]) -> dict[tuple[str, str], str]:
         for side, code in enumerate(_codes(hdu), 1)
         if code != "CKF"
     )
+    short = [sample.removeprefix("nz_") for sample in dict(uses.keys())]
     tables = [sample for sample, _ in uses]
     return {
-        (sample, quantity): sample.removeprefix("nz_")
+        (sample, quantity): (sample.removeprefix("nz_") if len({*short}) == len(short) else sample)
         + (quantity.removeprefix("galaxy") if tables.count(sample) > 1 else "")
         for sample, quantity in uses
     }
@@ -155,7 +184,7 @@ def _add_points(contents: "Sacc", hdu: Any, stems: dict[tuple[str, str], str]) -
         sides.reverse()
     kinds, modes, tracers = zip(*sides, strict=True)
     data_type = layout.data_type(kinds[0], kinds[1], "".join(modes))
-    for *pair, ell, value in zip(*tracers, hdu.data["ANG"], hdu.data["VALUE"], strict=True):
+    for *pair, ell, value in zip(*tracers, _multipoles(hdu), hdu.data["VALUE"], strict=True):
         contents.add_data_point(data_type, tuple(pair), float(value), ell=float(ell))
 
 

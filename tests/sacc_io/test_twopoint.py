@@ -10,6 +10,7 @@ from cosmosis_catcl.errors import CatclError
 from cosmosis_catcl.sacc_io.dataset import read_data_set
 
 ELL = np.array([40.0, 95.5, 310.0])
+KEYWORDS = ("2PTDATA", "QUANT1", "QUANT2", "KERNEL_1", "KERNEL_2")
 #: Each table's quantities, samples and pairs of bins.
 TABLES = {
     "galaxy_shear_cl": ("GPF GEF", "lens source", [(1, 1), (1, 2), (2, 1), (2, 2)]),
@@ -90,3 +91,51 @@ def test_what_cannot_be_fitted_is_refused_in_one_line(tmp_path, spectra, tables,
     with pytest.raises(CatclError, match=f"x.fits is in the 2pt-FITS format, but .*{fault}") as e:
         read_data_set(tmp_path / "x.fits")
     assert "\n" not in str(e.value)
+
+
+def edited(path, spectra, change):
+    written(path, spectra)
+    with fits.open(path, mode="update") as hdus:
+        change(hdus)
+    return path
+
+
+def test_points_may_be_given_by_the_edges_of_their_bins(tmp_path, spectra):
+    def by_edges(hdus):
+        table = Table(hdus["shear_cl"].data)
+        table["ANGLEMIN"], table["ANGLEMAX"] = table["ANG"] / 1.5, table["ANG"] * 1.5
+        table.remove_column("ANG")
+        header = {key: hdus["shear_cl"].header[key] for key in KEYWORDS}
+        hdus["shear_cl"] = extension("shear_cl", table, **header, WINDOWS="LOG_MID")
+
+    for block in read_data_set(edited(tmp_path / "x.fits", spectra, by_edges)).blocks:
+        np.testing.assert_allclose(block.ell, ELL)
+
+
+def test_samples_whose_names_differ_only_by_nz_stay_apart(tmp_path, spectra):
+    def rename(hdus):
+        hdus["nz_lens"].name = "source"
+        hdus["galaxy_cl"].header.update(KERNEL_1="source", KERNEL_2="source")
+        hdus["galaxy_shear_cl"].header["KERNEL_1"] = "source"
+
+    block = run(pipeline(edited(tmp_path / "x.fits", spectra, rename)))
+    ratio = block["data_vector", "catcl_data"] / block["data_vector", "catcl_theory"]
+    np.testing.assert_allclose(ratio, 1.1, rtol=2e-3)
+
+
+def two_covariances(hdus):
+    hdus["COVMAT"].name = "GAUSSIAN"
+    hdus.append(fits.ImageHDU(2 * hdus[1].data, hdus[1].header, name="TOTAL"))
+
+
+@pytest.mark.parametrize(
+    "change, fault",
+    [
+        (lambda hdus: hdus["shear_cl"].header.update(WINDOWS="CLBP"), "WINDOWS = CLBP"),
+        (lambda hdus: np.put(hdus["shear_cl"].data["ANG"], 0, np.nan), "positive multipole"),
+        (two_covariances, "covariances GAUSSIAN, TOTAL"),
+    ],
+)
+def test_what_would_have_to_be_guessed_is_refused(tmp_path, spectra, change, fault):
+    with pytest.raises(CatclError, match=f"2pt-FITS format, but .*{fault}"):
+        read_data_set(edited(tmp_path / "x.fits", spectra, change))
