@@ -70,6 +70,16 @@ class FileState:
             return hash_file(Path(self.path))
 
 
+def open_hdf5_file(name: str | Path) -> Any:
+    """Open an HDF5 file to read, also on a file system that has no locks."""
+    import h5py
+
+    try:
+        return h5py.File(name, "r")
+    except OSError:
+        return h5py.File(name, "r", locking=False)
+
+
 def with_linked_files(path: Path) -> list[Path]:
     """A file and, if it is HDF5, those that it takes data from by links and virtual datasets."""
     with _reading(path):
@@ -78,15 +88,13 @@ def with_linked_files(path: Path) -> list[Path]:
         with open(path, "rb") as start:
             if start.read(len(HDF5_START)) != HDF5_START:
                 return [path]
-    import h5py
-
     found = {path.resolve(): path}
     waiting = [path]
     while waiting:
         holder = waiting.pop()
         names: list[str] = []
         # A damaged file is for its reader to report.
-        with suppress(OSError, RuntimeError), h5py.File(holder, "r") as file:
+        with suppress(OSError, RuntimeError), open_hdf5_file(holder) as file:
             file.visit_links(names.append)
             for name in names:
                 if (node := file.get(name)) is None:

@@ -33,9 +33,26 @@ def load(path: str | Path) -> tuple["Sacc", FileRecord | None]:
         ending = _ending_for_content(path)
         if not ours and ending.startswith(".fits") and (found := read_twopoint(path)) is not None:
             return found, None
-        with _named_with(Path(path), ending) as name:
-            contents = Sacc.load(name)
+        try:
+            with _named_with(Path(path), ending) as name:
+                contents = Sacc.load(name)
+        except OSError as error:
+            if ending != ".hdf5" or "unable to lock" not in str(error):
+                raise
+            contents = Sacc.from_tables(_hdf5_tables(path))
         return contents, record_in(path, contents.metadata)
+
+
+def _hdf5_tables(path: str | Path) -> list[Any]:
+    """The tables of a file that sacc cannot open, since its file system has no locks."""
+    import h5py
+    from astropy.table import Table
+
+    names: list[str] = []
+    with open(path, "rb") as opened, h5py.File(opened, "r") as root:
+        root.visit(names.append)
+        tables = [name for name in names if getattr(root[name], "dtype", np.dtype(int)).names]
+        return [Table.read(root, path=name) for name in tables]
 
 
 def _ending_for_content(path: str | Path) -> str:

@@ -103,7 +103,8 @@ def read_record(path: str | Path) -> FileRecord | None:
 def _hdf5_metadata(path: str | Path) -> dict[str, Any]:
     import h5py
 
-    with h5py.File(path, "r") as file:  # Opening checks the file's length.
+    # Opening checks the file's length. HDF5 takes no lock on a file that is already open.
+    with open(path, "rb") as opened, h5py.File(opened, "r") as file:
         table = file.get("metadata")
         if not isinstance(table, h5py.Dataset):
             return {}

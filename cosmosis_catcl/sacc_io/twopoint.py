@@ -1,7 +1,7 @@
 """Converts the harmonic spectra of the standard library's 2pt-FITS format to a SACC object.
 
 The format has a table for each statistic (2PTDATA), one for each sample's n(z) (NZDATA), and an
-image of the covariance (COVDATA). It has no windows, so each point is the spectrum at one multipole.
+image of the covariance (COVDATA). It has no windows, so a point is the spectrum at one multipole.
 """
 
 from collections.abc import Iterator

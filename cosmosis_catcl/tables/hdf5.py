@@ -10,9 +10,10 @@ import h5py
 import numpy as np
 
 from ..errors import CatclError
+from ..runtime.fingerprint import open_hdf5_file
 from .astropy_header import units_in_header
 from .files import reading, unpacked
-from .hdf5_storage import is_partly_unwritten, open_file, require_sources
+from .hdf5_storage import is_partly_unwritten, require_sources
 from .names import choose, positions
 from .table import Block, Column, RowShare, Table, count_wanted
 
@@ -23,7 +24,7 @@ _NULL_ATTRIBUTES = ("_fillvalue", "missing_value")
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """The file, open for reading."""
-    with unpacked(path) as name, reading(path, RuntimeError), open_file(name) as file:
+    with unpacked(path) as name, reading(path, RuntimeError), open_hdf5_file(name) as file:
         yield file
 
 

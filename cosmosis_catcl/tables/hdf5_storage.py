@@ -8,15 +8,9 @@ from typing import Any
 import h5py
 
 from ..errors import CatclError
+from ..runtime.fingerprint import open_hdf5_file
 
 _MOST_NESTED = 8
-
-
-def open_file(name: str | Path) -> h5py.File:
-    try:
-        return h5py.File(name, "r")
-    except OSError:  # cluster file systems often cannot lock
-        return h5py.File(name, "r", locking=False)
 
 
 def require_sources(dataset: Any, path: Path, depth: int = 0) -> None:
@@ -36,7 +30,7 @@ def require_sources(dataset: Any, path: Path, depth: int = 0) -> None:
                 f"{where}, and its part {source.file_name} is missing; put it beside {path.name}"
             )
         try:
-            file = open_file(found)
+            file = open_hdf5_file(found)
         except OSError:
             raise CatclError(f"{where}, and its part {found} is truncated or damaged") from None
         with file:

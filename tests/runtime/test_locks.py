@@ -6,11 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import pytest
 from cli_support import catcl_fixture  # noqa: F401
 from job_support import MEASURE, SHEAR, run
+from sacc_support import assert_same, random_measurement
 
+from cosmosis_catcl import read_sacc, write_sacc
 from cosmosis_catcl.runtime import lock
+from cosmosis_catcl.runtime.fingerprint import with_linked_files
 
 OUTPUT = Path(MEASURE["sacc_file"])
 #: Holds the lock, and a scratch file, as a job on another node would.
@@ -62,6 +66,21 @@ def test_a_chain_needs_no_file_locks(catcl, without_file_locks):
     )
     catcl("run x.ini")
     assert "#successes=3" in Path("chain.txt").read_text()
+
+
+def test_hdf5_files_are_read_where_they_cannot_be_locked(tmp_path):
+    """HDF5 calls flock itself, so here the call fails because the files are locked already."""
+    measurement = random_measurement({"a": "shear"})
+    write_sacc(tmp_path / "x.h5", measurement)
+    with h5py.File(tmp_path / "part.h5", "w") as file:
+        file["ra"] = [1.0]
+    with h5py.File(tmp_path / "whole.h5", "w") as file:
+        file["ra"] = h5py.ExternalLink("part.h5", "ra")
+    with open(tmp_path / "x.h5") as first, open(tmp_path / "whole.h5") as second:
+        for file in (first, second):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        assert_same(read_sacc(first.name).measurement, measurement)
+        assert [path.name for path in with_linked_files(Path(second.name))][1:] == ["part.h5"]
 
 
 def test_a_waiter_is_told_who_holds_the_lock_and_how_to_free_it(holder):
