@@ -52,6 +52,8 @@ def test_a_correct_values_file_gets_no_warning_and_a_note_on_tau(data, capsys):
     ("section", "name", "value", "message"),
     [
         (SECTION, "omegam", 0.3, "omegam: no module reads it; did you mean omega_m?"),
+        (SECTION, "omega_cdm", 0.12, "did you mean omch2?"),
+        (SECTION, "omega_b", 0.0224, "did you mean ombh2?"),
         (SECTION, "mun", 0.1, "did you mean mnu?"),
         (SECTION, "sum_mnu", 0.1, "did you mean mnu?"),
         (SECTION, "logT_AGN", 8, "it belongs in [halo_model_parameters]"),
@@ -213,3 +215,17 @@ def test_the_value_of_camb_k_max_that_the_warning_names_cures_it(tmp_path, capsy
     assert float(stated) == pytest.approx(shift, rel=0.1)
     assert np.max(np.abs(predict(cure) - converged) / errors) < 0.1
     assert warned(capsys) == []
+
+
+@pytest.mark.parametrize(
+    ("options", "values", "name"),
+    [
+        ({"mass_split": "normal"}, {}, "mass_split"),
+        ({"emulator_file": "emulator.npz"}, {}, "emulator_file"),
+        ({"matter_power_spectrum": "linear"}, {"amod_parameter": {"a_mod": 0.8}}, "a_mod"),
+    ],
+)
+def test_a_setting_that_another_makes_idle_is_named(data, capsys, options, values, name):
+    pipeline(data, with_values(values), cosmology=options)
+    (warning,) = warned(capsys)
+    assert f"{name} has no effect" in warning

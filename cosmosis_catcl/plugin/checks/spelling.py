@@ -25,6 +25,7 @@ OTHER_WORDS = {
     **dict.fromkeys(("abary", "abaryon", "hmcodeabaryon", "aia"), "a"),
     **dict.fromkeys(("eta0", "hmcodeetabaryon"), "eta"),
     "ok": "omega_k",
+    "omegacdm": "omch2",
     "yp": "yhe",
 }
 #: The sections of an ini that belong to CosmoSIS or to the `catcl` command, and to no module.

@@ -17,7 +17,8 @@ from ...config.theory_options import THEORY_MODULE
 from ...errors import CatclError
 from ...runtime.display import Display, plain_warnings
 from ...theory.models import Key
-from ...theory.parameters import Method, ignored_by_method
+from ...theory.models.a_mod import A_MOD
+from ...theory.parameters import NEUTRINOS, SYNONYMS, Method, ignored_by_method
 from ...theory.universe import SampleError
 from ..compat import after_first_sample, communicator_of_chain
 from ..like import LikeStep
@@ -34,6 +35,7 @@ from .spelling import misplaced_in_ini, stray_priors
 from .unread import TAU, keys_read, unread_parameters
 
 T = TypeVar("T")
+MASSES = (*NEUTRINOS, *(name for name, (usual, _) in SYNONYMS.items() if usual in NEUTRINOS))
 
 
 def checking(setup: Callable[[Any], T]) -> Callable[[Any], T]:
@@ -79,11 +81,23 @@ def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
         _note_tau(unread)
         yield from unread_parameters(unread, ini, projected=bool(_sections(pipeline)))
     for name in cosmology:
-        method = ini.module_section(name).parse(CosmologyOptions).method
+        options = ini.module_section(name).parse(CosmologyOptions)
+        method = options.method
         ranges = {key: (item.low, item.high) for key, item in typed_cosmology().items()}
         yield from (f"[{COSMOLOGY}] {message}" for message in ignored_by_method(ranges, method))
         if method.transfer_function != "boltzmann_camb" and method.camb_k_max != Method.camb_k_max:
             yield f"[{name}] camb_k_max has no effect without transfer_function = boltzmann_camb"
+        if options.emulator_file and not ini.parser.has_option(name, "emulate"):
+            yield f"[{name}] emulator_file has no effect without emulate = T"
+        if method.mass_split and not any(ranges.get(key, (0, 0))[1] for key in MASSES) and alone:
+            yield f"[{name}] mass_split has no effect while mnu is 0 or absent"
+        if method.matter_power_spectrum == "linear" and A_MOD in typed:
+            yield "[{}] {} has no effect with matter_power_spectrum = linear".format(*A_MOD)
+        if "omega_b" in ranges and 0.018 < min(ranges["omega_b"]) <= max(ranges["omega_b"]) < 0.027:
+            yield (
+                f"[{COSMOLOGY}] omega_b is Omega_b, about 0.05, and not Omega_b h^2 as in CLASS; "
+                "did you mean ombh2?"
+            )
 
 
 def _note_tau(unread: dict[Key, TypedParameter]) -> None:
