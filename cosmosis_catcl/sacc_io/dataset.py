@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -203,12 +204,14 @@ class _Windows:
         self._seen: dict[tuple[Any, ...], FloatArray] = {}
         self._entries: dict[tuple[str, Pair, str], list[tuple[str, int, int]]] = defaultdict(list)
         self.tail_edges = np.array(record.get("tail_edges", ()), np.int64)
-        if layout.TAILS in contents.tracers and not record:
-            raise CatclError(
-                f"it has the tracer {layout.TAILS}, but has lost the metadata that say to which "
-                "points those tails of the windows belong; use the original file, or remove that "
-                "tracer to accept windows that end at lmax_window"
-            )
+        losses = {layout.TAILS: "end at lmax_window", layout.LEAKAGE: "do not mix E and B"}
+        for (ours, loss), name in product(losses.items(), () if record else contents.tracers):
+            if ours in name:  # Joining files adds a label to each name.
+                raise CatclError(
+                    f"it has the tracer {name}, but has lost the metadata that say to which points "
+                    "those parts of the windows belong, as after concatenate_data_sets; use the "
+                    f"original file, or remove that tracer to accept windows that {loss}"
+                )
         for spectrum in record.get("spectra", ()):
             a, b = spectrum["pair"]
             for name, key in ((layout.LEAKAGE, "leakage"), (layout.TAILS, "tails")):

@@ -43,6 +43,15 @@ def follow_new_names(
             f"{sign}, as after rename_tracer, which this format cannot follow; use the original "
             "file, or rename the fields in the ini and measure again"
         )
+    # A tracer that was made anew, as for another n(z), has lost its position.
+    strangers = {str(name) for point in contents.data for name in point.tracers}
+    strangers -= {*measured, *new_name.values()}
+    lost = [old for old in measured if old not in new_name and old not in contents.tracers]
+    if strangers and lost:
+        raise CatclError(
+            f"it has the tracer {min(strangers)} and lacks its field {lost[0]}, as after "
+            "rename_tracer on a tracer that was replaced; keep the field's name"
+        )
     former = {new: old for old, new in new_name.items() if new != old}
     if not former:
         return dict(record), {}

@@ -1,5 +1,6 @@
 """The bandpowers that a cosmology predicts for a SACC file."""
 
+import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import FloatArray
-from ..errors import CatclError, error_context
+from ..errors import CatclError, CatclWarning, error_context
 from ..sacc_io.dataset import DataSet, read_data_set
 from .bandpowers import Predictor, require_models
 from .cuts import Cuts, apply_cuts
@@ -25,6 +26,7 @@ def tracers_of(
     order = map(str, [*data.record.get("fields", ()), *data.contents.tracers])
     kinds = {name: data.tracers[name].kind for name in order if name in data.tracers}
     _require_same_numbers(data, kinds)
+    _warn_of_removed_bins(data, kinds)
     for name in cmb_lensing:
         tracer = data.tracers.get(name)
         if (
@@ -59,6 +61,21 @@ def _require_same_numbers(data: DataSet, kinds: dict[str, str]) -> None:
                 f"but it was measured as {former[name]}, bin {before[former[name]]}; end the new "
                 "names in numbers that keep the order"
             )
+
+
+def _warn_of_removed_bins(data: DataSet, kinds: dict[str, str]) -> None:
+    """Bins are counted among the tracers that remain, so a removal renumbers the later ones."""
+    measured = {name: field["kind"] for name, field in data.record.get("fields", {}).items()}
+    now, before = bin_numbers(kinds), bin_numbers(measured)
+    if measured.keys() - kinds.keys() and (
+        moved := [name for name in kinds if before.get(name, now[name]) != now[name]]
+    ):
+        changes = ", ".join(f"{name} is bin {now[name]} and not {before[name]}" for name in moved)
+        message = (
+            f"{data.path}: since tracers were removed from it, {changes}, and takes that bin's "
+            "parameters. To keep the numbers, use the original file with `exclude`"
+        )
+        warnings.warn(message, CatclWarning, stacklevel=2)
 
 
 def predict(

@@ -77,3 +77,36 @@ def test_the_content_tells_the_format_whatever_the_name(tmp_path, written, name)
     assert_same(catcl.read_sacc(tmp_path / name).measurement, measurement)
     (tmp_path / name).write_bytes(gzip.compress((tmp_path / written).read_bytes(), 1))
     assert_same(catcl.read_sacc(tmp_path / name).measurement, measurement)
+
+
+def edited(path, change):
+    contents = sacc.Sacc.load(str(path))
+    (change(contents) or contents).save_fits(str(path), overwrite=True)
+    return path
+
+
+def replace_and_rename(contents):
+    contents.add_tracer("NZ", "source_0", *NZ["source_1"])
+    contents.rename_tracer("source_0", "deeper")
+
+
+@pytest.mark.parametrize(
+    "change, fault",
+    [
+        (
+            lambda s: sacc.concatenate_data_sets(s, labels=["des"]),
+            "catcl_leakage_des, but has lost",
+        ),
+        (lambda s: s.metadata.clear(), "catcl_leakage, but has lost"),
+        (replace_and_rename, "has the tracer deeper and lacks its field source_0"),
+    ],
+)
+def test_other_edits_that_would_lose_the_leakage_are_refused(original, change, fault):
+    with pytest.raises(catcl.CatclError, match=fault):
+        read_data_set(edited(original, change))
+
+
+def test_a_removal_that_renumbers_the_bins_is_reported(original):
+    edited(original, lambda contents: contents.remove_tracers(["source_0"]))
+    with pytest.warns(catcl.CatclWarning, match="source_1 is bin 1 and not 2"):
+        catcl.predict(original, ccl_cosmology(), {"bin_bias": {"b1": 1.5}}, exclude=["pm"])
