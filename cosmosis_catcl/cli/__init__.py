@@ -55,6 +55,18 @@ def _dispatch(given: argparse.Namespace) -> None:
 
             examples.set_modules_variable()
             summarize(Ini.read(given.ini, dict(given.params)))
+        elif given.command == "verify":
+            from ..runtime.mpi import communicator_of_command
+            from .verify import verify
+
+            examples.set_modules_variable()
+            changed = [f"{section}.{key}={value}" for (section, key), value in given.params]
+            command = [given.ini, *(["-p", *changed] if changed else [])]
+            ini, comm = (
+                Ini.read(given.ini, dict(given.params)),
+                communicator_of_command(str(command)),
+            )
+            verify(ini, command, comm, samples=given.samples)
         elif given.command == "unblind":
             from .unblind import unblind
 
@@ -105,6 +117,7 @@ def _parser() -> argparse.ArgumentParser:
         "check": "validate an ini's measurement and print its plan",
         "measure": "run only an ini's measurement",
         "summary": "print the constraints of an ini's chain and save its plots",
+        "verify": "check an emulated chain against the exact theory",
         "unblind": "write the true data of an ini's blinded measurement to a new file",
     }.items():
         reader = command(name, purpose)
@@ -113,6 +126,8 @@ def _parser() -> argparse.ArgumentParser:
             "-p", "--params", action="extend", nargs="+", default=[], type=_override,
             metavar="SECTION.OPTION=VALUE", help="override options of the ini",
         )  # fmt: skip
+        if name == "verify":
+            reader.add_argument("--samples", type=int, help="how many to draw; default: 48")
     report = command("report", "write one page of plots and diagnostics for a SACC file")
     report.add_argument("sacc", type=Path)
     report.add_argument("-o", "--output", type=Path, help="default: the same name, ending .html")

@@ -34,6 +34,7 @@ class Chain:
         varied: The names of the parameters that the sampler varied.
         samples: The values (n_samples,) of each varied parameter, then of each derived one.
         weight: The posterior weight (n_samples,) of each sample. The weights sum to 1.
+        log_posterior: That of each sample, (n_samples,), as the sampler found it.
         best: The values file of the run, fixed at the sample with the highest posterior.
         file: The chain's first file, whose header says how it was made.
     """
@@ -41,6 +42,7 @@ class Chain:
     varied: tuple[str, ...]
     samples: Mapping[str, FloatArray]
     weight: FloatArray
+    log_posterior: FloatArray
     best: Inifile
     file: ChainFile
 
@@ -131,7 +133,7 @@ def read_chain(output: Mapping[str, str], burn: float) -> Chain:
         if (name := f"{section}--{key}".lower()) in varied:
             best[section, key] = columns[name][columns["post"].argmax()]
     samples = {name: known[name] for name in (*varied, *derived)}
-    chain = Chain(varied, samples, weight / weight.sum(), best, first)
+    chain = Chain(varied, samples, weight / weight.sum(), columns["post"], best, first)
     if message := _convergence_warning(
         chain, [run[..., :n_varied] for run in runs] if sampler in MARKOV else []
     ):

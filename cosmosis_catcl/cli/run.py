@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cosmosis.samplers import Sampler
 
+from ..config.cosmology_options import emulated_module
 from ..config.ini import Ini
 from ..errors import CatclError
 from ..plugin.chains.record import record_if_no_module_did
@@ -25,7 +26,7 @@ from .summary import summarize, summary_options
 
 
 def run(arguments: list[str]) -> int:
-    """Run CosmoSIS with its own arguments, then the summary if the ini has that section."""
+    """Run CosmoSIS with its own arguments, then any summary, then the check of an emulator."""
     set_modules_variable()
     given = parse_cosmosis_arguments(arguments)
     ini = Ini.read(given.inifile, given.params)
@@ -38,6 +39,11 @@ def run(arguments: list[str]) -> int:
     if ini.parser.has_section("summary") and samplers[-1] in POSTERIOR_SAMPLERS:
         with failing_together(comm), plain_warnings():
             on_first_rank(comm, partial(summarize, ini, just_sampled=True))
+    if samplers[-1] in POSTERIOR_SAMPLERS and emulated_module(ini):
+        from .verify import verify  # only now, since it loads pyccl and CAMB
+
+        with plain_warnings():
+            verify(ini, arguments, comm, processes=given.smp, just_sampled=True)
     return 0
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..theory.parameters import FEEDBACK, Method
 from .block_layout import COSMOLOGY, DISTANCES, GROWTH, HALO_MODEL, UNIVERSE_SECTIONS
+from .ini import Ini
 from .options import BOOLEAN, PATH, POSITIVE, Module, choice, option
 
 
@@ -155,3 +156,10 @@ COSMOLOGY_MODULE = Module(
         ),
     },
 )
+
+
+def emulated_module(ini: Ini) -> str | None:
+    """The section of the pipeline's catcl_cosmology, if that has ``emulate = T``."""
+    modules = ini.parser.get("pipeline", "modules", fallback="").split()
+    ours = [name for name in ini.sections_of(COSMOLOGY_MODULE.file_name) if name in modules]
+    return next((n for n in ours if ini.module_section(n).parse(CosmologyOptions).emulate), None)

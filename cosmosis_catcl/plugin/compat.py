@@ -200,6 +200,11 @@ def after_first_sample(
     pipeline.run = run_and_check
 
 
+def skip_first_sample_checks(pipeline: LikelihoodPipeline) -> None:
+    """Undo `after_first_sample`, for a pipeline whose run has been checked already."""
+    vars(pipeline).pop("run", None)
+
+
 def before_sampler(pipeline: LikelihoodPipeline, step: Callable[[], None]) -> None:
     """Call `step`, which runs samples, on the first rank alone.
 

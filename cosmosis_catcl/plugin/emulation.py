@@ -27,8 +27,8 @@ from ..theory.solution import Solution
 from .chains.inputs import changes
 from .ranges import Ranges
 
-#: The least number of seconds between two saves of a training that is under way.
-CHECKPOINT_INTERVAL = 2.0
+#: The least time between two saves of a training: in seconds, and in units of the time to save.
+CHECKPOINT_INTERVAL, CHECKPOINT_SPACING = 1.0, 50
 
 
 def emulator_path(ini: Ini, given: Path | None, settings: Mapping[str, str]) -> Path:
@@ -76,7 +76,7 @@ def _read_or_train(
                 return _train(ranges, method, path, stored, run_all)
     assert stored and stored.emulator
     display.message(f"Reusing the emulator in {path}. {stored.state.describe_test()}")
-    _warn_if_rough(stored.state, display)
+    _say_if_rough(stored.state, display)
     return stored.emulator
 
 
@@ -116,7 +116,7 @@ def _train(
         nonlocal due
         if (now := time.monotonic()) >= due:
             write_emulator(path, stored)
-            due = now + max(CHECKPOINT_INTERVAL, 50 * (time.monotonic() - now))
+            due = now + max(CHECKPOINT_INTERVAL, CHECKPOINT_SPACING * (time.monotonic() - now))
 
     with thread_limit(
         1
@@ -131,15 +131,15 @@ def _train(
         display.message(
             f"The exact code failed at {failed} of them; samples near those will run it."
         )
-    _warn_if_rough(state, display)
+    _say_if_rough(state, display)
     return emulator
 
 
-def _warn_if_rough(state: TrainingState, display: Display) -> None:
+def _say_if_rough(state: TrainingState, display: Display) -> None:
     if not state.accurate:
-        display.warn(
-            "the emulator misses its target of accuracy in part of the ranges. catcl verify tells "
-            "whether that matters for a chain; narrower ranges would cure it"
+        display.message(
+            "The emulator misses its target of accuracy in part of the ranges. catcl verify tells "
+            "whether that matters for a chain; narrower ranges would cure it."
         )
 
 

@@ -145,7 +145,7 @@ class Ranges:
         libraries = "cosmosis-catcl", "camb", "pyccl", *(["classy"] if by_class else [])
         found = {f"the version of {name}": version(name) for name in libraries}
         found["the revision of the baselines"] = str(REVISION)
-        found |= {name: str(value) for name, value in asdict(self._method).items()}
+        found |= {name: str(value) for name, value in asdict(self._method).items() if value}
         fixed = {key: value for key, value in self._start.items() if key in KEYS}
         found |= {"--".join(key): f"{value:.12g}" for key, value in fixed.items()}
         found |= {"--".join(k): f"{a:.9g} to {b:.9g}" for k, (a, b) in self.limits.items()}

@@ -10,7 +10,7 @@ from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from ..errors import CatclError
 from .mpi import failing_together
@@ -32,8 +32,8 @@ def share_work(
 ) -> T:
     """Call `lead` on the first rank with a function that does `work` in parallel.
 
-    All ranks call this, and all get the result of `lead`. Without MPI each task has a forked
-    process of its own, so that one that crashes, as Fortran codes can, costs only its result.
+    All ranks call this, and all get the result of `lead`. Without MPI the tasks run in forked
+    processes, even on one core, so that a crash in a Fortran code costs only that task's result.
     """
     if comm.size == 1:
         if multiprocessing.current_process().daemon:  # It may have no children.
@@ -62,55 +62,61 @@ def share_work(
 def _in_processes(
     work: Callable[[Task], Result], cores: int, tasks: Sequence[Task]
 ) -> Iterator[tuple[int, Result | None]]:
-    fork, libraries = multiprocessing.get_context("fork"), ThreadpoolController()
-    waiting = list(enumerate(tasks))[::-1]
-    running: dict[Any, tuple[int, Any]] = {}
-
-    def fill() -> None:
-        while waiting and len(running) < cores:
-            index, task = waiting.pop()
-            ours, theirs = fork.Pipe(duplex=False)
-            arguments = partial(work, task), theirs, [ours, *running], libraries
-            process = fork.Process(target=_serve, args=arguments, daemon=True)
-            process.start()
-            theirs.close()
-            running[ours] = index, process
-
+    fork, waiting = multiprocessing.get_context("fork"), list(range(len(tasks)))[::-1]
+    workers: dict[Any, Any] = {}  # each process, by our end of its pipe
+    busy: dict[Any, int] = {}
     try:
-        fill()
-        while running:
-            pipe: Any = wait(list(running))[0]
-            result = error = None
-            with pipe, suppress(EOFError, OSError):
+        while waiting or busy:
+            while waiting and len(busy) < cores:
+                if (pipe := next((p for p in workers if p not in busy), None)) is None:
+                    pipe, theirs = fork.Pipe()
+                    arguments = work, tasks, theirs, [pipe, *workers]
+                    process = fork.Process(target=_serve, args=arguments, daemon=True)
+                    process.start()
+                    theirs.close()
+                    workers[pipe] = process
+                busy[pipe] = waiting.pop()
+                with suppress(OSError):  # If the worker has died, reading from it shows that.
+                    pipe.send(busy[pipe])
+            pipe = wait(list(busy))[0]
+            try:
                 result, error = pipe.recv()
-            index, process = running.pop(pipe)
-            process.join()
+            except (EOFError, OSError):
+                result, error = None, _cause_of_death(workers.pop(pipe))
+                pipe.close()
             if error:
                 raise error
-            if -process.exitcode in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
-                raise CatclError("a worker process was killed, perhaps for lack of memory")
-            fill()
-            yield index, result
+            yield busy.pop(pipe), result
     finally:
-        for pipe, (_, process) in running.items():
+        for pipe, process in workers.items():
             process.kill()
             process.join()
             pipe.close()
 
 
+def _cause_of_death(process: Any) -> CatclError | None:
+    """An error if something else ended the worker, and None if its task did."""
+    process.join()
+    if -process.exitcode in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
+        return CatclError("a worker process was killed, perhaps for lack of memory")
+    return None
+
+
 def _serve(
-    work: Callable[[], Any], pipe: Connection, others: list[Any], libraries: ThreadpoolController
+    work: Callable[[Any], Any], tasks: Sequence[Any], pipe: Connection, others: list[Any]
 ) -> None:
-    """Do one task in a forked process. If the parent has died, sending fails and this ends too."""
+    """Do tasks in a forked process. If the parent dies, the pipe closes and this ends too."""
     for other in others:
         other.close()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    libraries.limit(limits=1)  # OpenMP deadlocks in a forked process unless it keeps to one thread.
-    try:
-        message = work(), None
-    except (Exception, SystemExit) as error:
-        message = None, error
-    with suppress(OSError):
-        pipe.send(message)
-        sys.stdout.flush()
+    threadpool_limits(1)  # OpenMP deadlocks in a forked process unless it keeps to one thread.
+    with suppress(EOFError, OSError):
+        while True:
+            task = tasks[pipe.recv()]
+            try:
+                message = work(task), None
+            except (Exception, SystemExit) as error:
+                message = None, error
+            sys.stdout.flush()
+            pipe.send(message)
     os._exit(0)

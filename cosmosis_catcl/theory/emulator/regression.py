@@ -137,7 +137,7 @@ def fit(inputs: FloatArray, outputs: FloatArray, weights: FloatArray) -> Regress
             (x[sample][:, used], y[sample] + 1e-15),
             "L-BFGS-B",
             jac=True,
-            bounds=[(-6, 2.5)] * used.sum() + [(-11, 1)],
+            bounds=[(-6, 3.5)] * used.sum() + [(-11, 1)],
             options={"maxiter": 30, "ftol": 1e-4},
         ).x
         rates[index, used], noise[index] = np.exp(theta[:-1]), np.exp(2 * theta[-1])

@@ -186,7 +186,7 @@ class Trainer:
             state.stage = "done"
             return
         else:
-            count = min(max(2 + 2 * slow, state.runs // 3), most - tested - state.runs)
+            count = min(max(2 + 2 * slow, state.runs // 3), max(1, most - tested - state.runs))
             stage, firsts = "refine", self._least_known(count, rng)
         pending = self._runs(np.array(firsts), rng, 1 if stage == "test" else 1.15)
         errors = [] if stage == "test" else state.errors
@@ -203,16 +203,30 @@ class Trainer:
         return list(runs)
 
     def _least_known(self, count: int, rng: np.random.Generator) -> FloatArray:
-        emulator, found = self._emulator(len(self._state.points)), []
-        for x in _stretched(rng.random((300 + 6 * count, self._size)), 1.3):
+        """Points to learn next. A third lie around the start, where the posterior is likeliest.
+
+        Otherwise a corner that no data would allow could take all of them.
+        """
+        emulator, shape = self._emulator(len(self._state.points)), (200 + 4 * count, self._size)
+        anywhere = _stretched(rng.random(shape), 1.3)
+        around = np.clip(rng.normal(self._space.start, 0.15, shape), 0, 1)
+        pools = (anywhere, count - count // 3), (around, count // 3)
+        chosen = [x for pool, share in pools for x in self._choose(emulator, pool, share)]
+        if not chosen:
+            raise CatclError("nearly all of the ranges hold no possible cosmology; narrow them")
+        return np.array(chosen)
+
+    def _choose(self, emulator: Emulator, pool: FloatArray, count: int) -> list[FloatArray]:
+        found = []
+        for x in pool if count else ():
             if (p := self._space.cosmology(x)) and (
                 base := baseline_if_possible(emulator.tables, p)
             ):
                 found.append((x, *emulator.tables.inputs(base)))
         if not found:
-            raise CatclError("nearly all of the ranges hold no possible cosmology; narrow them")
+            return []
         candidates, slow, fast = map(np.array, zip(*found, strict=True))
-        return candidates[emulator.least_known(slow, fast, count)]
+        return list(candidates[emulator.least_known(slow, fast, count)])
 
     def _task(self, run: FloatArray) -> Task:
         tables, stage = self._state.tables, self._state.stage
