@@ -1,20 +1,19 @@
 """Do mock 3x2pt catalogs, measured and fitted, give back their S8 with the error quoted?
 
-    python validation/recover_s8.py [--mocks 50] [--covariance auto]
+    python validation/recover_s8.py [--mocks 200] [--covariance auto]
 
 Each mock has two shear catalogs, and two lognormal galaxy catalogs that share new randoms, on a
-cap. Its spectra come from plain pyccl, not from our theory. It is measured, stored as a SACC file,
-and fitted through the three chain modules for S8, omega_m, the alignment amplitude and both biases.
-The estimate is the maximum of the likelihood, and its error comes from the Fisher matrix there.
+cap. Its spectra come from plain pyccl, not from our theory. `catcl run` takes it from the catalogs
+through `refit_covariance = T`, with S8, omega_m, the alignment amplitude and both biases free.
 
-That is done twice, as for a published fit: with the covariance of the measured signal, and then
-with that of the first fit's spectra. Both are shown. The exit status is 1 if, in the second, the
-mean is off by over 0.3 sigma, or the scatter or the mean chi^2 by over 3 standard errors.
+The first estimate is the best fit that the run records, with the covariance of the measured signal.
+The second is the maximum of the likelihood with the refitted covariance, and its error comes from
+the Fisher matrix there. The exit status is 1 if the mean of the second is off by over 0.1 sigma
+plus 2 standard errors, or the scatter or the mean chi^2 by over 3 standard errors.
 """
 
 import argparse
 import contextlib
-import io
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -23,13 +22,13 @@ from pathlib import Path
 
 import numpy as np
 import pyccl
+from astropy.table import Table
 from cosmosis import Inifile, LikelihoodPipeline
-from cosmosis.runtime import logs
+from cosmosis.utils import stdout_redirected
 from threadpoolctl import threadpool_limits
 
 import cosmosis_catcl as catcl
-from cosmosis_catcl.catalogs.spectra import read_fiducial_spectra
-from cosmosis_catcl.estimator.fields import Field
+from cosmosis_catcl.cli import main as catcl_command
 from cosmosis_catcl.mocks.footprints import Cap, ra_dec, uniform_positions
 from cosmosis_catcl.mocks.sky import (
     SkyModel,
@@ -55,8 +54,7 @@ LMAX_SKY = 512
 SOURCES, RANDOMS = 60_000, 300_000
 #: Per component. With so few sources it is the noise of 1.5 galaxies per square arcminute.
 SHAPE_NOISE = 0.02
-#: Where each first fit starts, in the order of `TRUTH`.
-START = np.array([0.75, 0.33, 0.1, 1.5, 1.5])
+CHAIN = "cosmology theory like"
 
 
 def true_sky() -> SkyModel:
@@ -80,23 +78,24 @@ def true_sky() -> SkyModel:
     return sky_model(list(NZ), spectra, LMAX_SKY, lognormal=["lens_0", "lens_1"])
 
 
-def mock_fields(sky: SkyModel, seed: int) -> dict[str, Field]:
+def write_catalogs(sky: SkyModel, seed: int) -> None:
+    def write(name: str, loc: np.ndarray, **columns: np.ndarray) -> None:
+        ra, dec = ra_dec(loc)
+        Table({"ra": ra, "dec": dec, **columns}).write(f"{name}.fits")
+
     rng = np.random.default_rng([2024, seed])
-    randoms = catcl.randoms(*ra_dec(uniform_positions(FOOTPRINT, RANDOMS, rng=rng)))
-    fields = {}
+    write("randoms", uniform_positions(FOOTPRINT, RANDOMS, rng=rng))
     for name, alm in draw_alms(sky, rng=rng).items():
+        np.savetxt(f"{name}.txt", np.transpose(NZ[name]), header="z nz")
         if name.startswith("source"):
             loc = uniform_positions(FOOTPRINT, SOURCES, rng=rng)
-            shear = sample_field(alm, 2, loc, noise=SHAPE_NOISE, rng=rng)
-            fields[name] = catcl.shear_field(*ra_dec(loc), shear)
+            g1, g2 = sample_field(alm, 2, loc, noise=SHAPE_NOISE, rng=rng)
+            write(name, loc, g1=g1, g2=g2)
         else:
-            loc = clustered_positions(alm, sky.variance(name), FOOTPRINT, SOURCES, rng=rng)
-            fields[name] = catcl.clustering_field(*ra_dec(loc), randoms=randoms)
-    return fields
+            write(name, clustered_positions(alm, sky.variance(name), FOOTPRINT, SOURCES, rng=rng))
 
 
-def fit(path: Path, table: Path, point: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The best point, the error of S8, and chi^2 per degree of freedom, by Gauss-Newton steps."""
+def write_ini(covariance: str) -> None:
     fixed = {"omega_b": "0.05", "h0": "0.7", "n_s": "0.96"}
     values = {
         "cosmological_parameters": {"s_8": "0.3 0.75 1.5", "omega_m": "0.06 0.33 0.9", **fixed},
@@ -104,21 +103,38 @@ def fit(path: Path, table: Path, point: np.ndarray) -> tuple[np.ndarray, float, 
         "bin_bias": {"b1": "0.1 1.5 5", "b2": "0.1 1.5 5"},
     }
     ini = {
-        "pipeline": {"modules": "cosmology theory like", "values": "unused.ini"},
+        "runtime": {"sampler": "test", "verbosity": "muted", "catcl_check_parameters": "F"},
+        "pipeline": {"modules": "measure cosmology theory like", "values": "values.ini"},
+        "measure": {
+            "file": f"{MODULES}/measure/catcl_measure.py",
+            "fields": " ".join(NZ),
+            "ell_edges": " ".join(map(str, EDGES)),
+            "lmax_window": str(LMAX_SKY),
+            "covariance": covariance,
+            "refit_covariance": "T",
+            "sacc_file": "mock.sacc",
+            "threads": "1",
+        },
         "cosmology": {
             "file": f"{MODULES}/cosmology/catcl_cosmology.py",
             "transfer_function": "eisenstein_hu",
         },
-        "theory": {
-            "file": f"{MODULES}/theory/catcl_theory.py",
-            "sacc_file": str(path),
-            "save_spectra": str(table),
-        },
+        "theory": {"file": f"{MODULES}/theory/catcl_theory.py", "sacc_file": "mock.sacc"},
         "like": {"file": f"{MODULES}/likelihood/catcl_like.py"},
     }
-    logs.set_verbosity("muted")
-    with contextlib.redirect_stdout(io.StringIO()):
-        pipeline = LikelihoodPipeline(Inifile(ini), values=Inifile(values))
+    shear = {"kind": "shear", "values": "g1, g2", "subtract_mean": "F"}
+    clustering = {"kind": "clustering", "randoms": "randoms.fits"}
+    for name in NZ:
+        files = {"catalog": f"{name}.fits", "nz": f"{name}.txt"}
+        ini[name] = files | (shear if name.startswith("source") else clustering)
+    for path, sections in {"mock.ini": ini, "values.ini": values}.items():
+        with open(path, "w") as file:
+            Inifile(sections).write(file)
+
+
+def fit(point: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The best point, the error of S8, and chi^2 per degree of freedom, by Gauss-Newton steps."""
+    pipeline = LikelihoodPipeline(Inifile("mock.ini", override={("pipeline", "modules"): CHAIN}))
 
     def output(point: np.ndarray, name: str) -> np.ndarray:
         return pipeline.run_parameters(point)["data_vector", f"catcl_{name}"]
@@ -134,45 +150,48 @@ def fit(path: Path, table: Path, point: np.ndarray) -> tuple[np.ndarray, float, 
             chi2 = float(output(point, "chi2"))
             pipeline.cleanup()
             return point, sigma[0], chi2 / (len(data) - len(point))
-    raise RuntimeError(f"the fit of {path} does not converge")
+    raise RuntimeError("a fit does not converge")
 
 
-def recover(sky: SkyModel, covariance: str, seed: int) -> list[tuple[float, float, float]]:
-    """S8, its error and chi^2 per degree of freedom, from each of the two fits of one mock."""
-    results, point, fiducial = [], START, None
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        path, table = Path(folder) / "mock.sacc", Path(folder) / "spectra.txt"
-        fields = mock_fields(sky, seed)
-        for _ in range(2):
-            options = {"covariance": covariance, "fiducial_spectra": fiducial, "threads": 1}
-            measured = catcl.measure(fields, EDGES, lmax_window=LMAX_SKY, **options)
-            catcl.write_sacc(path, measured, nz=NZ)
-            point, sigma, chi2 = fit(path, table, point)
-            results.append((point[0], sigma, chi2))
-            fiducial = read_fiducial_spectra(table)
-    return results
+def recover(sky: SkyModel, covariance: str, seed: int) -> tuple[float, float, float, float]:
+    """S8 of one mock's first fit; then S8, its error and the reduced chi^2 of its second."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        threadpool_limits(1),
+        stdout_redirected(),
+    ):
+        write_catalogs(sky, seed)
+        write_ini(covariance)
+        if catcl_command(["run", "mock.ini"]):
+            raise RuntimeError(f"the run of mock {seed} failed")
+        first = np.array([*catcl.read_sacc("mock.sacc").provenance["refit"]["best_fit"].values()])
+        second, sigma, chi2 = fit(first)
+    return first[0], second[0], sigma, chi2
 
 
-def summarize(title: str, s_8: np.ndarray, sigma: np.ndarray, chi2: np.ndarray) -> bool:
-    """Print the three statistics, and say whether all are within their limits."""
-    n, pulls = len(s_8), (s_8 - TRUTH["s_8"]) / sigma
-    bias, scatter = (s_8.mean() - TRUTH["s_8"]) / sigma.mean(), pulls.std(ddof=1)
+def summarize(first: np.ndarray, s_8: np.ndarray, sigma: np.ndarray, chi2: np.ndarray) -> bool:
+    """Print the statistics of both fits, and say whether the second's are within their limits."""
+    n, scatter = len(s_8), np.std((s_8 - TRUTH["s_8"]) / sigma, ddof=1)
+    bias, moved = (s_8 - TRUTH["s_8"]) / sigma.mean(), (s_8 - first) / sigma.mean()
+    print(f"{n} mocks; truth {TRUTH['s_8']}, quoted error {sigma.mean():.4f}")
+    for name, values in {"first fit's bias": bias - moved, "moved by the refit": moved}.items():
+        print(f"  {name:<20}{values.mean():6.3f} +- {values.std(ddof=1) / n**0.5:.3f} sigma")
     checks = [
-        ("bias / sigma", bias, scatter / n**0.5, abs(bias) <= 0.3),
+        ("bias / sigma", bias.mean(), e := scatter / n**0.5, abs(bias.mean()) <= 0.1 + 2 * e),
         ("scatter / sigma", scatter, e := (2 * n - 2) ** -0.5, abs(scatter - 1) <= 3 * e),
         ("chi2 / dof", chi2.mean(), e := chi2.std(ddof=1) / n**0.5, abs(chi2.mean() - 1) <= 3 * e),
     ]
-    print(f"{title}: mean S8 {s_8.mean():.4f}, truth {TRUTH['s_8']}, sigma {sigma.mean():.4f}")
     for name, value, error, passed in checks:
         print(
-            f"  {name:<16}{value:6.2f} +- {error:.2f}  {'within' if passed else 'BEYOND'} its limit"
+            f"  {name:<20}{value:6.3f} +- {error:.3f}  {'within' if passed else 'BEYOND'} its limit"
         )
     return all(passed for *_, passed in checks)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("--mocks", type=int, default=50)
+    parser.add_argument("--mocks", type=int, default=200)
     parser.add_argument("--covariance", default="analytic", help="auto takes several times as long")
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
@@ -180,11 +199,10 @@ def main() -> int:
     with ProcessPoolExecutor(arguments.processes) as pool:
         for fits in pool.map(job, range(arguments.mocks)):
             results.append(fits)
-            found = ", then ".join(f"{s_8:.4f} +- {sigma:.4f}" for s_8, sigma, _ in fits)
-            print(f"{len(results):4d}  S8 = {found}", flush=True)
-    first, second = np.transpose(results, (1, 2, 0))
-    summarize("Covariance of the measured signal", *first)
-    return int(not summarize("Covariance of the first fit", *second))
+            print(
+                "{:4d}  S8 = {:.4f}, then {:.4f} +- {:.4f}".format(len(results), *fits), flush=True
+            )
+    return int(not summarize(*np.transpose(results)))
 
 
 if __name__ == "__main__":

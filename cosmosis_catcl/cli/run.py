@@ -17,6 +17,7 @@ from ..plugin.compat import (
     parse_cosmosis_arguments,
     run_cosmosis_command,
 )
+from ..plugin.refit import refit_before_sampling
 from ..runtime.display import plain_warnings
 from ..runtime.mpi import failing_together, on_first_rank
 from ..tables.names import suggest
@@ -31,7 +32,7 @@ def run(arguments: list[str]) -> int:
     given = parse_cosmosis_arguments(arguments)
     ini = Ini.read(given.inifile, given.params)
     samplers = _prepare(ini, bool(given.mpi or given.smp))
-    checks = [] if given.graph else [check_before_sampling]
+    checks = [] if given.graph else [refit_before_sampling, check_before_sampling]
     status = run_cosmosis_command(arguments, record_if_no_module_did, *checks, mpi=given.mpi)
     if status or given.graph:
         return status

@@ -94,6 +94,12 @@ class MeasureOptions:
         "spectra. Absent pairs and later ℓ are zero.",
         shown="measured, smoothed",
     )
+    refit_covariance: bool = option(
+        BOOLEAN,
+        False,
+        "T: `catcl run` finds the best fit, recomputes the covariance with its spectra as the "
+        "[signal](covariance.md#the-signal), and then samples.",
+    )
     non_gaussian: tuple[str, ...] = option(
         several(choice("ssc", "cng")),
         (),

@@ -131,6 +131,7 @@ class Blinder:
         assert job.blind is not None
         scheme, secret, self._names = _scheme(job), read_secret(job), list(job.options.fields)
         self._fiducial = None if fiducial is None else check_fiducial(fiducial, self._names)
+        self._refit = job.refit
         # On the file's own grid, so that unblinding from the file gives the same shift.
         stored = on_common_grid(nz)
         with error_context(f"[{job.blind.section}]"):
@@ -138,7 +139,7 @@ class Blinder:
         self.record: dict[str, Any] = {"scheme": asdict(scheme), "secret_check": secret.check}
 
     def signal(self, bands: Bands) -> Signal:
-        """The covariance's signal: `fiducial_spectra` if given, or else the reference spectra."""
+        """The covariance's signal: a blinded best fit, `fiducial_spectra` or the reference."""
         lmax, count = bands.lmax_window, len(self._names)
         if self._fiducial is not None:
             lmax = max(lmax, self._fiducial.shape[-1] - 1)
@@ -148,9 +149,14 @@ class Blinder:
         hidden_autos[places] = np.einsum("iil->il", change)
         if self._fiducial is not None:
             public[..., : self._fiducial.shape[-1]] = self._fiducial
-            return blind_signal(bands, public, hidden_autos, ())
-        public[places[:, None], places] = positive_semidefinite(reference)
-        return blind_signal(bands, public, hidden_autos, set(self._names) - set(self._shift.names))
+            measured = set()
+        else:
+            public[places[:, None], places] = positive_semidefinite(reference)
+            measured = set(self._names) - set(self._shift.names)
+        if self._refit is not None:
+            public = self._refit.inserted(public, self._names)
+            measured -= self._refit.fields
+        return blind_signal(bands, public, hidden_autos, measured)
 
     def blind(self, measurement: Measurement) -> Measurement:
         blinded, self.record["reference_sizes"] = self._shift.applied(measurement, blind=True)

@@ -49,7 +49,7 @@ def estimate(
             decouple=request.decouple,
             covariance=request.covariance,
             fiducial=checked.fiducial,
-            signal_of=blinder.signal if blinder else None,
+            signal_of=blinder.signal if blinder else job.refit and job.refit.signal,
             resources=Resources(plan.threads, chunk_size, comm, alm_store, display.progress),
         )
     if blinder is not None:  # First, so that nothing below sees a true bandpower.

@@ -15,8 +15,10 @@ from ..config.options import Section, choice
 from ..errors import CatclError, error_context
 from ..estimator.fields import DENSITY_KINDS, KINDS
 from ..estimator.request import Request, check_request
+from ..runtime.fingerprint import fingerprint
 from ..sacc_io.layout import check_names
 from ..tables.table import TableOptions
+from .fitted_signal import Refit
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,8 @@ class Job:
     fields: tuple[FieldRequest, ...]
     cosmology: FiducialCosmology | None
     blind: BlindRequest | None = None
+    #: The best fit, in the second pass of `refit_covariance`.
+    refit: Refit | None = None
 
     def sections(self) -> Iterator[tuple[str, object]]:
         """The name and the options of each section of the job."""
@@ -186,7 +190,19 @@ def read_job(ini: Ini, section: Section) -> Job:
         )
     typed = {key: text for key, text in section.text.items() if key in vars(options)}
     cosmology, blind = _cosmology(ini, section, options), _blind(ini, section, options)
+    if options.refit_covariance:
+        if options.covariance == "none":
+            raise CatclError(f"[{section.name}] refit_covariance: covariance = none leaves none")
+        options = replace(options, cache_dir=options.cache_dir or own_cache(options))
     return Job(section.name, options, typed, request, fields, cosmology, blind)
+
+
+def own_cache(options: MeasureOptions) -> Path:
+    """Where the transforms wait between the passes of `refit_covariance`, without `cache_dir`."""
+    path = options.sacc_file
+    if options.scratch_dir is None:
+        return path.with_name(f".{path.name}.transforms")
+    return options.scratch_dir / f"catcl-transforms-{fingerprint(str(path.resolve()))[:16]}"
 
 
 def _blind(ini: Ini, section: Section, options: MeasureOptions) -> BlindRequest | None:

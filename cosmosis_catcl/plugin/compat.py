@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -27,11 +28,12 @@ from cosmosis.datablock import DataBlock, option_section
 from cosmosis.output.output_base import OutputBase
 from cosmosis.runtime import module, process_pool
 from cosmosis.runtime.mpi_pool import MPIPool
+from cosmosis.utils import stdout_redirected
 from threadpoolctl import threadpool_limits
 
 from ..config.ini import Ini
 from ..config.options import Section
-from ..errors import CatclError
+from ..errors import CatclError, CatclWarning
 from ..runtime.display import plain_warnings
 from ..runtime.mpi import MpiCommunicator
 from ..runtime.resources import Communicator, SingleProcess
@@ -276,6 +278,7 @@ class _CountingPipeline(LikelihoodPipeline):
     def __init__(self, *arguments: Any, **named: Any) -> None:
         super().__init__(*arguments, **named)
         _CountingPipeline.running = self
+        self.arguments = arguments, named
         self._started = self._shown = time.monotonic()
         for step in self.before_sampling:
             step(self)
@@ -292,6 +295,27 @@ class _CountingPipeline(LikelihoodPipeline):
         if due and self.counter == os.getpid():
             self._shown = now
             print(f"{self.run_count} samples after {now - self._started:.0f} s", flush=True)
+
+
+def under_catcl_run() -> bool:
+    """Whether the pipeline that is being set up is that of `catcl run`."""
+    return any(isinstance(p, _CountingPipeline) for p in LikelihoodPipeline.pipeline_being_set_up)
+
+
+def set_up_again(pipeline: LikelihoodPipeline) -> None:
+    """Set up every module of `catcl run`'s pipeline anew, without repeating their messages.
+
+    CosmoSIS 3.26 gives a command no way to replace the pipeline that it is about to sample.
+    """
+    assert isinstance(pipeline, _CountingPipeline)
+    kept = {name: vars(pipeline)[name] for name in ("arguments", "_started", "_shown")}
+    arguments, named = pipeline.arguments
+    pipeline.cleanup()
+    vars(pipeline).clear()
+    with stdout_redirected(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", CatclWarning)
+        LikelihoodPipeline.__init__(pipeline, *arguments, **named)
+    vars(pipeline).update(kept)
 
 
 def _counted(function: Callable[[Any], Any], task: Any) -> tuple[Any, int, int]:

@@ -24,6 +24,7 @@ MATRIX_SAMPLERS = {"fisher", "test"}
 class LikeStep:
     likelihood: Likelihood
     writes_matrix: bool
+    uses_own_covariance: bool
 
 
 def _covariance(
@@ -69,7 +70,9 @@ def setup(block: DataBlock) -> LikeStep:
     if n_mocks:
         print(f"Covariance of {len(rows)} points from {n_mocks} mocks; correction: {correction}")
     samplers = set(ini.parser.get("runtime", "sampler", fallback="test").split())
-    return LikeStep(likelihood, len(rows) <= FEW_POINTS or bool(samplers & MATRIX_SAMPLERS))
+    writes_matrix = len(rows) <= FEW_POINTS or bool(samplers & MATRIX_SAMPLERS)
+    elsewhere = options.covariance_file or options.covariance_mocks
+    return LikeStep(likelihood, writes_matrix, uses_own_covariance=not elsewhere)
 
 
 @execute_function("catcl_like")

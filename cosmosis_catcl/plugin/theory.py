@@ -141,23 +141,23 @@ class TheoryStep:
             b_modes = sample.spectra.b if sample.spectra else None
             if not self.started and b_modes is not None and b_modes.any():
                 print("save_spectra holds only E modes, so it lacks the B modes of the model.")
-            ell = np.arange(self.predictor.lmax + 1.0)
-            columns = {"ell": ell, **self._columns(sample, ell)}
+            columns = {"ell": np.arange(self.predictor.lmax + 1.0)}
+            columns |= {":".join(pair): cl for pair, cl in self.all_spectra(sample).items()}
             formats = ["%d"] + ["%.9e"] * (len(columns) - 1)
             with atomic_write(self.options.save_spectra) as path:
                 table = np.column_stack(list(columns.values()))
                 np.savetxt(path, table, formats, header=" ".join(columns), encoding="utf-8")
 
-    def _columns(self, sample: SamplePrediction, ell: FloatArray) -> dict[str, FloatArray]:
+    def all_spectra(self, sample: SamplePrediction) -> dict[tuple[str, str], FloatArray]:
         """The spectra of all pairs of the fields in use, even cut ones: a covariance needs all."""
-        spectra = {}
+        spectra, ell = {}, np.arange(self.predictor.lmax + 1.0)
         if (projector := self.predictor.projector) and sample.spectra is not None:
             every = projector.at_every_ell(sample.spectra.e, len(ell) - 1)
             for (i, a), (j, b) in combinations_with_replacement(enumerate(projector.tracers), 2):
                 spectra[frozenset((a.name, b.name))] = every[i, j]
         spectra |= {pair: modes["E"](ell) for pair, modes in sample.block_spectra.items()}
         pairs = combinations_with_replacement(self._kinds, 2)
-        return {":".join(p): spectra[frozenset(p)] for p in pairs if frozenset(p) in spectra}
+        return {p: spectra[frozenset(p)] for p in pairs if frozenset(p) in spectra}
 
 
 @plain_messages()

@@ -45,10 +45,14 @@ class Likelihood:
         self._scale = 1 / self.errors
         self._cholesky = cholesky(covariance * self._scale * self._scale[:, None], lower=True)
 
+    def whitened(self, theory: FloatArray) -> FloatArray:
+        """The residuals from `theory`, combined into independent ones of unit variance."""
+        residual = (self.data - theory) * self._scale
+        return solve_triangular(self._cholesky, residual, lower=True, check_finite=False)
+
     def chi2(self, theory: FloatArray) -> float:
         """The chi-squared of `theory`, times Hartlap's factor if that is the correction."""
-        residual = (self.data - theory) * self._scale
-        whitened = solve_triangular(self._cholesky, residual, lower=True, check_finite=False)
+        whitened = self.whitened(theory)
         return self._hartlap * float(whitened @ whitened)
 
     def log_likelihood(self, chi2: float) -> float:

@@ -72,6 +72,11 @@ params:
       Absent pairs and later ℓ are zero. Default: measured, smoothed.'
     type: str
     default: null
+  refit_covariance:
+    meaning: 'T: `catcl run` finds the best fit, recomputes the covariance with its spectra as the [signal](covariance.md#the-signal),
+      and then samples.'
+    type: bool
+    default: false
   non_gaussian:
     meaning: 'Halo-model terms to add to the covariance of shear and clustering: super-sample and connected.
       Each such field needs its n(z), and clustering its `bias`.'
