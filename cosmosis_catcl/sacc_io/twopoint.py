@@ -190,7 +190,8 @@ def _add_points(contents: "Sacc", hdu: Any, stems: dict[tuple[str, str], str]) -
 
 def _covariance(matrix: Any, spectra: list[Any], statistics: list[Any]) -> FloatArray:
     """The covariance of `spectra`, in their order. The header says where each table starts."""
-    header, starts = matrix.header, {}
+    header = matrix.header
+    starts: dict[int, tuple[str, int]] = {}
     while f"NAME_{len(starts)}" in header and f"STRT_{len(starts)}" in header:
         index = len(starts)
         starts[index] = str(header[f"NAME_{index}"]).strip().upper(), int(header[f"STRT_{index}"])
@@ -198,7 +199,8 @@ def _covariance(matrix: Any, spectra: list[Any], statistics: list[Any]) -> Float
         starts[0] = statistics[0].name.upper(), 0
     if matrix.data is None or matrix.data.ndim != 2 or len(set(matrix.data.shape)) != 1:
         raise CatclError(f"its {matrix.name} is not a square matrix")
-    first, rows = dict(starts.values()), []
+    first = dict(starts.values())
+    rows: list[int] = []
     for hdu in spectra:
         if hdu.name.upper() not in first:
             raise CatclError(f"its {matrix.name} does not say where {hdu.name} starts")

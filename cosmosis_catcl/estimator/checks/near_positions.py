@@ -25,7 +25,8 @@ SAMPLE = 2**15
 
 def near_positions(field_set: FieldSet) -> Iterator[str]:
     """Warn of pairs of fields whose sources, or randoms, nearly coincide beyond chance."""
-    resources, catalogs = field_set.resources, {}
+    resources = field_set.resources
+    catalogs: dict[str, Catalog] = {}
 
     @cache
     def sample(label: str) -> Sources:

@@ -54,7 +54,7 @@ def varied_in_order(values: Inifile) -> str:
 def describe_layout(ini: Ini, values: Inifile) -> Inputs:
     """What leaves the posterior alone, but gives the rows and columns of a chain their meaning."""
     samplers = ini.parser.get("runtime", "sampler", fallback="").split()
-    keys = [(name, key) for name in samplers for key in ("walkers", "nsample_dimension")]
+    keys = [(name, "walkers") for name in samplers]
     found = {ORDER: varied_in_order(values)}
     for section, key in [("pipeline", "extra_output"), *keys]:
         text = ini.parser.get(section, key, fallback="")
@@ -83,8 +83,8 @@ def describe_modules(ini: Ini) -> Inputs:
             if _NOT_INPUTS.fullmatch(key) and not _BLOCK_OUTPUTS.fullmatch(key):
                 continue
             if key == "file":
-                digest = code and f"{DIGEST}{xxhash.xxh3_64_hexdigest(code.encode())} "
-                found[f"[{name}] {key}"] = f"{digest}{Path(text).name}"
+                mark = code and f"{DIGEST}{xxhash.xxh3_64_hexdigest(code.encode())} "
+                found[f"[{name}] {key}"] = f"{mark}{Path(text).name}"
             elif key == "sacc_file" and (digest := _sacc_digest(text)):
                 found[f"[{name}] {key}"] = f"{DIGEST}{digest} {text}"
                 if (record := read_record(_path(text))) and record.blinded:
