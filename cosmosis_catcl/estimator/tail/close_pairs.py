@@ -22,8 +22,6 @@ from ..sources import Catalog, MemoryCatalog, Sources
 from ..weighted_points import WeightedPoints
 from .separations import Separations
 
-#: The side of a cell, in units of the largest separation.
-CELL_SIDE = 2
 #: The most centres, and about the most neighbours, that are held at once.
 MAX_CENTRES, BATCH = 1_000_000, 500_000
 #: Fewer centres than this are not worth a thread.
@@ -46,12 +44,14 @@ class _Lattice:
         frequency = max(round(2 * np.pi * fill / self.side), 1) / (2 * np.pi)
         turns = page.loc[:, 0] * frequency
         index = np.flatnonzero(np.abs(turns - np.rint(turns)) < fill / 2 + margin * frequency)
-        theta, phi = page.loc[index].T
+        theta, phi = page.loc.take(index, axis=0).T
         # Each row of cells is shifted, so that the cells do not line up with a survey's tiles.
         turns = phi * frequency + np.rint(theta * frequency) * (5**0.5 - 1) / 2
-        reach = margin / np.maximum(np.sin(theta) - margin, 1e-30)
+        sine = np.sin(theta.astype(np.float32)) - 1e-6  # never too large, despite its rounding
+        reach = margin / np.maximum(sine - margin, 1e-20)
         inside = np.abs(turns - np.rint(turns)) < fill / 2 + reach * frequency
-        return page.take(index[inside & (page.weight[index] != 0)])
+        index = index[inside]
+        return page.take(index[page.weight[index] != 0])
 
     def batches(self, catalog: Catalog, margin: float, resources: Resources) -> Iterator[Sources]:
         """This rank's share of the sources that `select` keeps."""
@@ -88,7 +88,7 @@ def close_pair_weights(
     """
     resources, radius = field_set.resources, separations.radius
     few, many = sorted(masks, key=lambda mask: (mask.catalog.size, mask.catalog_sums.mask_key))
-    lattice, chords = _Lattice(CELL_SIDE * radius, share), 2 * np.sin(separations.upper / 2)
+    lattice, chords = _Lattice(radius, share), 2 * np.sin(separations.upper / 2)
     own = Sources.join(list(lattice.batches(few.catalog, 0, resources)))
     centres, total = Sources.join(resources.comm.gather(own)), np.zeros(len(chords))
     if not len(centres):

@@ -52,7 +52,7 @@ class _Shells:
 
     def modes(self, counts: FloatArray, threads: int) -> ComplexArray:
         """The Fourier transform of a grid's pixels, in the half plane, up to the last shell."""
-        pixels = counts.astype(np.float32).reshape(self.size, self.size)
+        pixels = counts.reshape(self.size, self.size)
         half = ducc0.fft.r2c(pixels, axes=(1,), nthreads=threads)[:, 1 : self.reach + 1]
         return ducc0.fft.c2c(half, axes=(0,), nthreads=threads)[self.rows]
 
@@ -73,14 +73,17 @@ class _Shells:
         return self._sum((first * second.conj()).real.ravel()) / self._counts
 
 
-def _planes(page: Sources) -> Iterator[tuple[FloatArray, FloatArray, FloatArray]]:
+def _planes(
+    page: Sources, total_weight: float
+) -> Iterator[tuple[FloatArray, FloatArray, FloatArray]]:
     """x, y and the tapered weights of the sources on each pair of opposite faces."""
     theta, phi = np.ascontiguousarray(page.loc.T, np.float32)
     sine = np.sin(theta)
     vector = np.stack([sine * np.cos(phi), sine * np.sin(phi), np.cos(theta)])
     size = np.abs(vector)
-    taper = np.maximum(size - (size.max(axis=0) - OVERLAP), 0).astype(float)
-    weight = page.weight / np.sqrt(np.einsum("kn,kn->n", taper, taper))
+    taper = np.maximum(size - (size.max(axis=0) - OVERLAP), 0)
+    weight = (page.weight / total_weight).astype(np.float32)
+    weight /= np.sqrt(np.einsum("kn,kn->n", taper, taper))
     for axis in range(3):
         index = np.flatnonzero(taper[axis] > 0)
         normal, u, v = (vector[axis - k].take(index) for k in range(3))
@@ -91,9 +94,11 @@ def _planes(page: Sources) -> Iterator[tuple[FloatArray, FloatArray, FloatArray]
         yield x, (sin * u + cos * v) * stretch, weight.take(index) * taper[axis].take(index)
 
 
-def _pixels(page: Sources, grids: Sequence[FlatGrid]) -> tuple[list[IntArray], FloatArray]:
+def _pixels(
+    page: Sources, grids: Sequence[FlatGrid], total_weight: float
+) -> tuple[list[IntArray], FloatArray]:
     """The pixel of each projected source in each grid, and its weight."""
-    x, y, weight = map(np.concatenate, zip(*_planes(page), strict=True))
+    x, y, weight = map(np.concatenate, zip(*_planes(page, total_weight), strict=True))
     pixels = []
     for grid in grids:
         row, column = (np.floor(z * (1 / grid.pixel)).astype(np.int32) for z in (x, y))
@@ -116,15 +121,14 @@ class FlatSpectra:
         while waiting:
             count = np.searchsorted(np.cumsum([g.size**2 for g in waiting]), max_pixels, "right")
             group, waiting = waiting[: max(count, 1)], waiting[max(count, 1) :]
-            sums = [np.zeros(grid.size**2) for grid in group]
-            work = partial(_pixels, grids=group)
+            sums = [np.zeros(grid.size**2, np.float32) for grid in group]
+            work = partial(_pixels, grids=group, total_weight=mask.catalog_sums.weight)
             for pixels, weight in threaded(work, pages(catalog, resources), resources.threads):
                 for counts, index in zip(sums, pixels, strict=True):
                     np.add.at(counts, index, weight)
             for grid in group:
                 shells = self._shells.setdefault(grid.size, _Shells(grid.size))
                 counts = resources.comm.sum(sums.pop(0))
-                counts /= mask.catalog_sums.weight
                 self._modes[key, grid] = shells.modes(counts, resources.threads)
 
     def spectrum(

@@ -13,18 +13,18 @@ p of the pairs multiplies it by 1 / sqrt(p), and folding the sky F times on a gr
 from dataclasses import dataclass
 from math import floor, log2, pi, sqrt
 
-from .close_pairs import CELL_SIDE, MAX_CENTRES
+from .close_pairs import MAX_CENTRES
 from .flat_grids import FlatGrid
 from .separations import FADE
 
 #: The noise that each part of the estimate aims for, as a share of the last bandpower.
-TOLERANCE = 2e-4
+TOLERANCE = 4e-4
 #: Every pair is counted if chance moves the last bandpower by more than this share.
-SPARSE = 1e-3
+SPARSE = 5e-4
 #: The numbers of pairs that cost next to nothing, that a sample may have, and that all may be.
 FEW_PAIRS, SAMPLED_PAIRS, ALL_PAIRS = 500_000, 3_000_000, 40_000_000
 #: A sample of centres must lie in this many cells, to be fair to the footprint.
-LEAST_CELLS = 500
+LEAST_CELLS = 1000
 #: Pairs are needed out to this separation, in units of 1 / (the width in L of their blend).
 RADIUS = 12
 LEAST_GRID, GRID_RATIO = 1024, 4
@@ -63,7 +63,7 @@ def choose_plan(density: float, sizes: tuple[int, int], lmax: int, blend: tuple[
     def pairs(radius: float) -> float:
         return pi * radius**2 * density
 
-    radius, sparse = RADIUS / (blend[1] - blend[0]), noise(blend[0]) > SPARSE / 2
+    radius, sparse = RADIUS / (blend[1] - blend[0]), noise(blend[0]) > SPARSE
     if pairs(radius) <= (ALL_PAIRS if sparse else FEW_PAIRS) and min(sizes) <= MAX_CENTRES:
         affordable = _rounded(sqrt((SAMPLED_PAIRS if sparse else FEW_PAIRS) / pairs(1)))
         return Plan(max(radius, min(affordable, FADE / blend[0])), 1, ())
@@ -82,14 +82,17 @@ def choose_plan(density: float, sizes: tuple[int, int], lmax: int, blend: tuple[
     for octaves in range(1, 13):
         top = blend[1] * 2**octaves
         radius = 2 * RADIUS / top
-        fair = LEAST_CELLS * (CELL_SIDE * radius) ** 2 / area
-        wanted = 2 * max((noise(0.7 * top) / TOLERANCE) ** 2, fair, FEW_PAIRS / pairs(radius))
+        fair = LEAST_CELLS * radius**2 / area
+        # A sample holds few pairs from both ends, which halves its variance.
+        scatter = noise(0.7 * top) / sqrt(2)
+        wanted = max((scatter / TOLERANCE) ** 2, fair, FEW_PAIRS / pairs(radius))
+        wanted *= sqrt(2)  # since it is rounded down
         share = _rounded(min(1, wanted, SAMPLED_PAIRS / pairs(radius), MAX_CENTRES / min(sizes)))
         if share < min(fair, 1) and octaves < 12:
             continue
         tops = [top // GRID_RATIO**k for k in range((octaves + 1) // 2)]
         grids, errors = zip(*map(grid, tops), strict=True)
-        sampling = noise(0.7 * top) * sqrt(1 / share - 1)
+        sampling = scatter * sqrt(1 / share - 1)
         choices.append((sampling**2 + sum(e**2 for e in errors), Plan(radius, share, grids)))
         if sampling <= TOLERANCE:
             break
