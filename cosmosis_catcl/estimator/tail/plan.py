@@ -17,8 +17,9 @@ from .close_pairs import MAX_CENTRES
 from .flat_grids import FlatGrid
 from .separations import FADE
 
-#: The noise that each part of the estimate aims for, as a share of the last bandpower.
-TOLERANCE = 4e-4
+#: The noise that each part of the estimate aims for, as a share of the last bandpower. Catalogs
+#: below `LARGE` can afford less, which leaves room for the clumps and lattices found among them.
+TOLERANCE, SMALL_TOLERANCE, LARGE = 4e-4, 1.5e-4, 1_000_000
 #: Every pair is counted if chance moves the last bandpower by more than this share.
 SPARSE = 5e-4
 #: The numbers of pairs that cost next to nothing, that a sample may have, and that all may be.
@@ -56,6 +57,7 @@ def _rounded(value: float) -> float:
 def choose_plan(density: float, sizes: tuple[int, int], lmax: int, blend: tuple[int, int]) -> Plan:
     """The plan for catalogs of these sizes, with Q = `density`, that takes over within `blend`."""
     area = sizes[0] * sizes[1] / density
+    tolerance = TOLERANCE if max(sizes) > LARGE else SMALL_TOLERANCE
 
     def noise(above: float) -> float:
         return 0.2 * max(lmax, 1) ** 1.4 / sqrt(density) / max(above, lmax) ** 0.4
@@ -74,7 +76,7 @@ def choose_plan(density: float, sizes: tuple[int, int], lmax: int, blend: tuple[
         while True:
             folds = area / (size * FlatGrid(top, size).pixel) ** 2
             error = noise(max(0.7 * top / GRID_RATIO, blend[0])) * sqrt(folds)
-            if error <= TOLERANCE or size >= largest_grid(blend[1]):
+            if error <= tolerance or size >= largest_grid(blend[1]):
                 return FlatGrid(top, size), error
             size *= 2
 
@@ -85,7 +87,7 @@ def choose_plan(density: float, sizes: tuple[int, int], lmax: int, blend: tuple[
         fair = LEAST_CELLS * radius**2 / area
         # A sample holds few pairs from both ends, which halves its variance.
         scatter = noise(0.7 * top) / sqrt(2)
-        wanted = max((scatter / TOLERANCE) ** 2, fair, FEW_PAIRS / pairs(radius))
+        wanted = max((scatter / tolerance) ** 2, fair, FEW_PAIRS / pairs(radius))
         wanted *= sqrt(2)  # since it is rounded down
         share = _rounded(min(1, wanted, SAMPLED_PAIRS / pairs(radius), MAX_CENTRES / min(sizes)))
         if share < min(fair, 1) and octaves < 12:
@@ -94,6 +96,6 @@ def choose_plan(density: float, sizes: tuple[int, int], lmax: int, blend: tuple[
         grids, errors = zip(*map(grid, tops), strict=True)
         sampling = scatter * sqrt(1 / share - 1)
         choices.append((sampling**2 + sum(e**2 for e in errors), Plan(radius, share, grids)))
-        if sampling <= TOLERANCE:
+        if sampling <= tolerance:
             break
     return min(choices, key=lambda choice: choice[0])[1]

@@ -1,0 +1,179 @@
+"""Compare the default windows with a prediction that has no cut-off, for many kinds of catalog.
+
+The reference owes nothing to the tail. A LCDM spectrum is split smoothly in two. Its lower part goes
+through windows with hard limits beyond it. Its upper part, which reaches l = 400,000, has a compact
+correlation function, and that is summed over every close pair of sources.
+
+The exit status is 1 if a worst bin misses its target. docs/validation.md has the results.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyccl
+from scipy.spatial import KDTree
+from scipy.special import erfc, jv
+
+import cosmosis_catcl as catcl
+from cosmosis_catcl.arrays import FloatArray, IntArray
+from cosmosis_catcl.sphere.points import locate, unit_vectors
+
+LAST = 400_000
+DENSE, SPARSE = 0.2, 0.5
+
+
+@dataclass(frozen=True)
+class Case:
+    """One or two fields, and the RA, dec and weight (3, n) of the points of each one's mask.
+
+    `shared` is the sum of the products of the weights of the points that the masks have in common.
+    """
+
+    name: str
+    fields: dict[str, Any]
+    masks: tuple[FloatArray, FloatArray]
+    shared: float
+    target: float = DENSE
+
+
+def true_spectra() -> dict[str, FloatArray]:
+    """Of shear and of clustering, from l = 0."""
+    cosmology = pyccl.CosmologyVanillaLCDM(transfer_function="eisenstein_hu")
+    z, nodes, ell = np.linspace(0, 3, 300), np.geomspace(1, LAST, 300), np.arange(1, LAST)
+    lenses = z, np.exp(-0.5 * ((z - 0.5) / 0.1) ** 2)
+    tracers = {
+        "EE": pyccl.WeakLensingTracer(cosmology, dndz=(z, z**2 * np.exp(-((z / 0.5) ** 1.5)))),
+        "00": pyccl.NumberCountsTracer(cosmology, dndz=lenses, has_rsd=False, bias=(z, 1 + 0 * z)),
+    }
+    spectra = {}
+    for name, tracer in tracers.items():
+        logs = np.log(pyccl.angular_cl(cosmology, tracer, tracer, nodes) + 1e-30)
+        spectra[name] = np.r_[0, np.exp(np.interp(np.log(ell), np.log(nodes), logs))]
+    return spectra
+
+
+def with_holes(n: int, rng: np.random.Generator, width: float = 60) -> FloatArray:
+    """Sources in a box, a fifth of whose half-degree cells are holes."""
+    ra = rng.uniform(0, width, 2 * n)
+    dec = np.degrees(np.arcsin(rng.uniform(-1, 1, 2 * n) * np.sin(np.radians(width / 4))))
+    clear = np.random.default_rng(0).random((720, 360)) > 0.2
+    kept = clear[(2 * ra).astype(int), (2 * dec + 180).astype(int)]
+    return np.array([ra, dec, rng.uniform(0.5, 1.5, 2 * n)])[:, kept][:, :n]
+
+
+def shear(points: FloatArray) -> Any:
+    return catcl.shear_field(*points[:2], np.ones((2, points.shape[1])), weight=points[2])
+
+
+def auto(name: str, points: FloatArray, target: float = DENSE) -> Case:
+    return Case(name, {"a": shear(points)}, (points, points), points[2] @ points[2], target)
+
+
+def clustering(name: str, lenses: FloatArray, randoms: FloatArray) -> Case:
+    catalog = catcl.randoms(*randoms[:2], weight=randoms[2])
+    field = catcl.clustering_field(*lenses[:2], randoms=catalog, integral_constraint=False)
+    mask = randoms * [[1], [1], [lenses.shape[1] / randoms[2].sum()]]
+    return Case(name, {"a": field}, (mask, mask), mask[2] @ mask[2])
+
+
+def cases(data: Path | None, rng: np.random.Generator) -> Iterator[Case]:
+    for _ in range(5):
+        yield auto("2,000 sources", with_holes(2000, rng), SPARSE)
+    yield auto("20,000 sources", with_holes(20_000, rng))
+    yield auto("160,000 sources", with_holes(160_000, rng))
+    yield auto("1,200,000 sources", with_holes(1_200_000, rng, 100))
+    points = with_holes(200_000, rng)
+    for name, start, stop in (("100,000", 100_000, 200_000), ("2,000", 149_000, 151_000)):
+        a, b, both = points[:, :150_000], points[:, start:stop], points[2, start:150_000]
+        fields = {"a": shear(a), "b": shear(b)}
+        yield Case(f"150,000 x {name}, half of these shared", fields, (a, b), both @ both)
+    yield clustering("clustering, 200,000 randoms", with_holes(20_000, rng), points)
+    if data is not None:
+        import pyarrow.parquet
+
+        sdss = np.loadtxt(data / "SDSS_SMBH_202206.txt", usecols=(0, 1)).T
+        yield auto("SDSS positions", np.vstack([sdss, np.ones(sdss.shape[1])]))
+        tables = [data / f"2dflens_kidss_{name}.pqt" for name in ("data", "rand_5x")]
+        lenses, randoms = (
+            np.array(pyarrow.parquet.read_table(table, columns=["RA", "Dec", "wei"]).columns, float)
+            for table in tables
+        )
+        yield auto("2dFLenS positions", lenses)
+        yield clustering("2dFLenS clustering", lenses, randoms)
+
+
+def pair_sum(case: Case, upper: FloatArray, edges: IntArray, radius: float) -> FloatArray:
+    """The coupled bandpowers (sign, bin) of the `upper` spectrum, from close pairs."""
+    bounds = np.geomspace(1e-8, radius, 7000)
+    a, b = (KDTree(unit_vectors(locate(*mask[:2]))) for mask in case.masks)
+    weights = case.masks[0][2], case.masks[1][2]
+    pairs = a.count_neighbors(b, 2 * np.sin(bounds / 2), weights=weights, cumulative=False)
+    pairs[0] -= case.shared
+    theta = bounds * (bounds[0] / bounds[1]) ** 0.5
+    table = np.geomspace(theta[0], radius, 1500)
+    ell, step = np.arange(20, LAST, 40), 40
+    sums = []
+    for order in (0, 4) if case.fields["a"].spin else (0,):
+        xi = []
+        for angle in table:
+            # Beyond L theta = 300 the integrand only oscillates.
+            x = (ell[ell * angle < 500] + 0.5) * angle
+            integrand = (ell + 0.5)[: len(x)] * upper[ell[: len(x)]] * erfc((x - 300) / 40) / 2
+            xi.append(step / (2 * np.pi) * integrand @ jv(order, x))
+        kernel = jv(order, np.outer(np.arange(edges[-1]) + 0.5, table))
+        kernel = np.add.reduceat(kernel, edges[:-1]) / np.diff(edges)[:, None] * xi
+        sums.append([np.interp(theta, table, row) @ pairs / (4 * np.pi) for row in kernel])
+    return np.array(sums)
+
+
+def errors(case: Case, spectra: dict[str, FloatArray], lmax: int) -> list[float]:
+    """The worst bin's error in per cent: by default, and with the windows cut at 2 lmax."""
+    edges, top = np.linspace(2, lmax + 1, 18).astype(int), 4096
+    names = ["EE", "BB"] if case.fields["a"].spin else ["00"]
+    pair, truth = ("a", list(case.fields)[-1]), spectra[names[0]]
+    signs = np.array([[1, 1], [1, -1]])[: len(names), : len(names)]
+
+    def measure(**limits: Any) -> Any:
+        return catcl.measure(case.fields, edges, pairs=[pair], covariance="none", **limits)[pair]
+
+    lower = truth * erfc((np.arange(LAST) - 0.6 * top) / (0.15 * top)) / 2
+    upper = (truth - lower) * erfc((np.arange(LAST) - 0.7 * LAST) / (0.1 * LAST)) / 2
+    whole = measure(lmax_window=top, lmax_mask=top + lmax, decouple=False)
+    coupled = signs @ [whole.convolve({names[0]: lower})[name] for name in names]
+    coupled += pair_sum(case, upper, edges, 55 / top)
+    found = []
+    for limits in ({}, {"lmax_window": max(2 * lmax, 1024)}):
+        # Each measurement is compared with the reference as its own matrix decouples that.
+        windows = measure(decouple=False, **limits).windows
+        rows = np.tensordot(signs, [windows[name, names[0]][:, : lmax + 1] for name in names], 1)
+        matrix = np.add.reduceat(rows, edges[:-1], axis=-1)
+        expected = np.linalg.solve(matrix, coupled[..., None])[..., 0].mean(axis=0)
+        predicted = measure(**limits).convolve({names[0]: truth})[names[0]]
+        found.append(100 * float(np.abs(predicted / expected - 1).max()))
+    return found
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="folder with the SDSS and 2dFLenS catalogs")
+    parser.add_argument("--lmax", type=int, default=512)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", catcl.CatclWarning)
+    spectra, missed = true_spectra(), False
+    print(f"{'Worst bin, in %':42} default  cut at 2 lmax")
+    for case in cases(options.data, np.random.default_rng(options.seed)):
+        default, cut = errors(case, spectra, options.lmax)
+        missed |= (miss := not default < case.target)
+        print(f"{case.name:42} {default:7.3f} {cut:14.2f}{'  FAIL' * miss}", flush=True)
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
