@@ -1,7 +1,7 @@
 """Compare the default windows with a prediction that has no cut-off, for many kinds of catalog.
 
-The reference owes nothing to the tail. A LCDM spectrum is split smoothly in two. Its lower part goes
-through windows with hard limits beyond it. Its upper part, which reaches l = 400,000, has a compact
+The reference owes nothing to the tail. A LCDM spectrum is split smoothly in two. Its lower part
+goes through windows with hard limits beyond it. Its upper part, to l = 400,000, has a compact
 correlation function, and that is summed over every close pair of sources.
 
 The exit status is 1 if a worst bin misses its target. docs/validation.md has the results.
@@ -12,11 +12,13 @@ import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyccl
+from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 from scipy.special import erfc, jv
 
@@ -24,7 +26,10 @@ import cosmosis_catcl as catcl
 from cosmosis_catcl.arrays import FloatArray, IntArray
 from cosmosis_catcl.sphere.points import locate, unit_vectors
 
-LAST = 400_000
+#: The lower part of the spectrum ends before `SPLIT`, and the upper part before `LAST`.
+SPLIT, LAST = 4096, 400_000
+#: The upper part's correlation function has died out at the last of these angles.
+ANGLES = np.r_[0, np.geomspace(1e-6, 55 / SPLIT, 400)]
 DENSE, SPARSE = 0.2, 0.5
 
 
@@ -42,6 +47,7 @@ class Case:
     target: float = DENSE
 
 
+@cache
 def true_spectra() -> dict[str, FloatArray]:
     """Of shear and of clustering, from l = 0."""
     cosmology = pyccl.CosmologyVanillaLCDM(transfer_function="eisenstein_hu")
@@ -108,53 +114,62 @@ def cases(data: Path | None, rng: np.random.Generator) -> Iterator[Case]:
         yield clustering("2dFLenS clustering", lenses, randoms)
 
 
-def pair_sum(case: Case, upper: FloatArray, edges: IntArray, radius: float) -> FloatArray:
-    """The coupled bandpowers (sign, bin) of the `upper` spectrum, from close pairs."""
-    bounds = np.geomspace(1e-8, radius, 7000)
+def lower_part(spectrum: FloatArray) -> FloatArray:
+    return spectrum * erfc((np.arange(LAST) - 0.6 * SPLIT) / (0.15 * SPLIT)) / 2
+
+
+@cache
+def upper_correlation(component: str, order: int) -> FloatArray:
+    """At `ANGLES`, the Hankel transform of this order of what `lower_part` leaves of a spectrum."""
+    spectrum, step = true_spectra()[component], 40
+    ell = np.arange(step // 2, LAST, step)
+    upper = (spectrum - lower_part(spectrum))[ell] * erfc((ell - 0.7 * LAST) / (0.1 * LAST)) / 2
+    xi = []
+    for angle in ANGLES:
+        x = (ell[ell * angle < 500] + 0.5) * angle  # beyond, the integrand only oscillates
+        integrand = ((ell + 0.5) * upper)[: len(x)] * erfc((x - 300) / 40) / 2
+        xi.append(step / (2 * np.pi) * integrand @ jv(order, x))
+    return np.array(xi)
+
+
+def pair_sum(case: Case, component: str, edges: IntArray) -> FloatArray:
+    """The coupled bandpowers (sign, bin) of the upper part of a spectrum, from close pairs."""
+    bounds = np.geomspace(1e-8, ANGLES[-1], 7000)
     a, b = (KDTree(unit_vectors(locate(*mask[:2]))) for mask in case.masks)
     weights = case.masks[0][2], case.masks[1][2]
     pairs = a.count_neighbors(b, 2 * np.sin(bounds / 2), weights=weights, cumulative=False)
     pairs[0] -= case.shared
-    theta = bounds * (bounds[0] / bounds[1]) ** 0.5
-    table = np.geomspace(theta[0], radius, 1500)
-    ell, step = np.arange(20, LAST, 40), 40
-    sums = []
-    for order in (0, 4) if case.fields["a"].spin else (0,):
-        xi = []
-        for angle in table:
-            # Beyond L theta = 300 the integrand only oscillates.
-            x = (ell[ell * angle < 500] + 0.5) * angle
-            integrand = (ell + 0.5)[: len(x)] * upper[ell[: len(x)]] * erfc((x - 300) / 40) / 2
-            xi.append(step / (2 * np.pi) * integrand @ jv(order, x))
-        kernel = jv(order, np.outer(np.arange(edges[-1]) + 0.5, table))
-        kernel = np.add.reduceat(kernel, edges[:-1]) / np.diff(edges)[:, None] * xi
-        sums.append([np.interp(theta, table, row) @ pairs / (4 * np.pi) for row in kernel])
+    theta, sums = bounds * (bounds[0] / bounds[1]) ** 0.5, []
+    for order in (0, 4) if component == "EE" else (0,):
+        kernel = jv(order, np.outer(np.arange(edges[-1]) + 0.5, ANGLES))
+        kernel = np.add.reduceat(kernel, edges[:-1]) / np.diff(edges)[:, None]
+        kernel *= upper_correlation(component, order)
+        sums.append(CubicSpline(ANGLES, kernel, axis=1)(theta) @ pairs / (4 * np.pi))
     return np.array(sums)
 
 
-def errors(case: Case, spectra: dict[str, FloatArray], lmax: int) -> list[float]:
+def errors(case: Case, lmax: int) -> list[float]:
     """The worst bin's error in per cent: by default, and with the windows cut at 2 lmax."""
-    edges, top = np.linspace(2, lmax + 1, 18).astype(int), 4096
+    edges = np.linspace(2, lmax + 1, 18).astype(int)
     names = ["EE", "BB"] if case.fields["a"].spin else ["00"]
-    pair, truth = ("a", list(case.fields)[-1]), spectra[names[0]]
+    pair, truth = ("a", list(case.fields)[-1]), true_spectra()[names[0]]
     signs = np.array([[1, 1], [1, -1]])[: len(names), : len(names)]
 
     def measure(**limits: Any) -> Any:
-        return catcl.measure(case.fields, edges, pairs=[pair], covariance="none", **limits)[pair]
+        options = {"pairs": [pair], "covariance": "none", "decouple": False}
+        return catcl.measure(case.fields, edges, **options, **limits)[pair]
 
-    lower = truth * erfc((np.arange(LAST) - 0.6 * top) / (0.15 * top)) / 2
-    upper = (truth - lower) * erfc((np.arange(LAST) - 0.7 * LAST) / (0.1 * LAST)) / 2
-    whole = measure(lmax_window=top, lmax_mask=top + lmax, decouple=False)
-    coupled = signs @ [whole.convolve({names[0]: lower})[name] for name in names]
-    coupled += pair_sum(case, upper, edges, 55 / top)
+    def signed(spectrum: Any, true: FloatArray) -> FloatArray:
+        return signs @ [spectrum.convolve({names[0]: true})[name] for name in names]
+
+    reference = signed(measure(lmax_window=SPLIT, lmax_mask=SPLIT + lmax), lower_part(truth))
+    reference += pair_sum(case, names[0], edges)
     found = []
-    for limits in ({}, {"lmax_window": max(2 * lmax, 1024)}):
-        # Each measurement is compared with the reference as its own matrix decouples that.
-        windows = measure(decouple=False, **limits).windows
-        rows = np.tensordot(signs, [windows[name, names[0]][:, : lmax + 1] for name in names], 1)
-        matrix = np.add.reduceat(rows, edges[:-1], axis=-1)
-        expected = np.linalg.solve(matrix, coupled[..., None])[..., 0].mean(axis=0)
-        predicted = measure(**limits).convolve({names[0]: truth})[names[0]]
+    for spectrum in (measure(), measure(lmax_window=max(2 * lmax, 1024))):
+        rows = np.tensordot(signs, [spectrum.windows[name, names[0]] for name in names], 1)
+        matrix = np.add.reduceat(rows[..., : lmax + 1], edges[:-1], axis=-1)
+        both = np.stack([signed(spectrum, truth), reference], axis=-1)
+        predicted, expected = np.linalg.solve(matrix, both).mean(axis=0).T
         found.append(100 * float(np.abs(predicted / expected - 1).max()))
     return found
 
@@ -164,12 +179,15 @@ def main() -> int:
     parser.add_argument("--data", type=Path, help="folder with the SDSS and 2dFLenS catalogs")
     parser.add_argument("--lmax", type=int, default=512)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="run the cases whose names contain this")
     options = parser.parse_args()
     warnings.simplefilter("ignore", catcl.CatclWarning)
-    spectra, missed = true_spectra(), False
+    missed = False
     print(f"{'Worst bin, in %':42} default  cut at 2 lmax")
     for case in cases(options.data, np.random.default_rng(options.seed)):
-        default, cut = errors(case, spectra, options.lmax)
+        if options.only not in case.name:
+            continue
+        default, cut = errors(case, options.lmax)
         missed |= (miss := not default < case.target)
         print(f"{case.name:42} {default:7.3f} {cut:14.2f}{'  FAIL' * miss}", flush=True)
     return int(missed)
