@@ -16,6 +16,7 @@ from ..covariance.gaussian import map_band_limit
 from ..estimator.bandpowers import BATCH_VALUES
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import components
+from ..estimator.tail.plan import tail_memory
 from ..runtime.sizes import alm_memory, grid_area, transform_memory
 from ..sphere.alm import modes_below
 from ..sphere.cap import Cap
@@ -189,7 +190,7 @@ def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, i
     """The steps that hold no chunk."""
     request, bins, cap = job.request, job.request.bins, checked.cap
     pairs = len(_pair_spins(job))
-    nodes = bins.lmax + request.lmax_window + request.lmax_mask
+    nodes = bins.lmax + request.lmax_window + request.lmax_spectrum
     nodes = (
         min(
             nodes, max(4 * MIN_NODES, int(4 * nodes * cap.diameter / math.pi)) + request.lmax_window
@@ -208,6 +209,9 @@ def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, i
         "the reading of a map": PIXEL_READ * max([0, *(m.info.pixels for m in checked.maps)]),
         f"the coupling of {len(bins)} bins to lmax_window = {request.lmax_window}": 24 * batch,
     }
+    if request.tail:
+        rows = max([0, *(plan.rows for plan in checked.plans.values())])
+        steps["the windows' tail"] = tail_memory(len(job.fields), rows, request.lmax_mask, at_worst)
     if request.covariance == "none":
         return steps
     analytic = _is_analytic(job, checked, at_worst)

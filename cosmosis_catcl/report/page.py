@@ -220,8 +220,10 @@ def _windows(data: DataSet) -> list[Html]:
     drawn = _pairs_to_plot(list(dict.fromkeys(b.pair for b in data.blocks if b.windows)))
     reach = max(block.windows[block.component].shape[1] for block in blocks.values()) - 1
     text = f"The windows reach ℓ′ = {reach}."
+    if tailed := [block for block in blocks.values() if block.tails]:
+        text += f" Their tails, which are not drawn, go on to {tailed[0].tail_edges[-1] - 1}."
     if len(drawn) < len(blocks):
-        text += f" They are drawn for {len(drawn)} of the {len(blocks)} pairs of fields."
+        text += f" Windows are drawn for {len(drawn)} of the {len(blocks)} pairs of fields."
     return [tag("p", text), survey.window_figure([blocks[pair] for pair in drawn])]
 
 

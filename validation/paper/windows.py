@@ -2,7 +2,7 @@
 
 Stand-in: the stripes of section 3.
 Tests: square windows, which stop at lmax, are biased. Windows that hold the whole sky are not.
-The default ones, which stop at 2 lmax, are within 2% of those in every bin.
+The default ones, which have a tail, are unbiased too, and within 0.2% of those in every bin.
 """
 
 from collections.abc import Iterator
@@ -25,7 +25,6 @@ def run(trial: Trial) -> Iterator[Check]:
     rng = trial.rng
     n, lmax, width = trial.pick(tiny=(3000, 81, 20), default=(45_444, 511, 30))
     edges, top = np.arange(2, lmax + 2, width), 4 * lmax
-    settings = trial.pick(tiny={"lmax_window": 3 * lmax, "lmax_mask": 4 * lmax}, default={})
     truth = shear_spectrum(top)
     loc = surveys.positions(surveys.kids_like(trial.pick(tiny=32, default=512), rng), n, rng)
     (ra, dec), weight = ra_dec(loc), surveys.shape_weights(n, rng)
@@ -33,7 +32,7 @@ def run(trial: Trial) -> Iterator[Check]:
     results = []
     for _ in trial.skies(tiny=30, default=60, full=500):
         field = catcl.shear_field(ra, dec, surveys.observe(truth, 2, loc, rng), weight=weight)
-        results.append(catalog.measure(field, edges, **settings))
+        results.append(catalog.measure(field, edges))
     ours = catalog.ensemble(results, truth)
 
     def expected(lmax_window: int, lmax_mask: int) -> FloatArray:
@@ -46,14 +45,15 @@ def run(trial: Trial) -> Iterator[Check]:
     errors = {name: 100 * (e.expected[0] / exact[0] - 1) for name, e in ensembles.items()}
     worst, worst_square = (np.abs(error).max() for error in errors.values())
     yield unbiased("the prediction by whole-sky windows", replace(ours, expected=exact))
+    yield unbiased("the prediction by default windows", ours)
     yield biased("the prediction by square windows", square)
     remark = f"square windows: {worst_square:.1f}"
-    yield Check("default windows are close to them", "largest error in %", worst, 2, remark=remark)
+    yield Check("default windows are close to them", "largest error in %", worst, 0.2, remark=remark)
 
     figure, (left, right) = figures.panels(1, 2)
     figures.draw_spectra(left, "EE: the same bandpowers, two predictions", ensembles)
     axes = right.subplots()
-    axes.axhspan(-2, 2, color="0.9")
+    axes.axhspan(-0.2, 0.2, color="0.9")
     for (name, error), colour in zip(errors.items(), figures.COLOURS, strict=False):
         axes.plot(ours.ell, error, ".-", color=colour, label=name)
     axes.set(title="Against windows that hold the whole sky", xlabel=r"$\ell$", ylabel="error in %")

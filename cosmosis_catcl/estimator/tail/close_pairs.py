@@ -8,9 +8,9 @@ on ranks. Only the centres are held in memory, and their neighbours are read in 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...arrays import FloatArray
 from ...runtime.resources import Resources
@@ -21,6 +21,9 @@ from ..field_set import FieldSet
 from ..sources import Catalog, MemoryCatalog, Sources
 from ..weighted_points import WeightedPoints
 from .separations import Separations
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 #: The most centres, and about the most neighbours, that are held at once.
 MAX_CENTRES, BATCH = 1_000_000, 500_000
@@ -65,12 +68,16 @@ class _Lattice:
         yield Sources.join(held)
 
 
-def _tree(sources: Sources) -> KDTree:
+def _tree(sources: Sources) -> "KDTree":
+    from scipy.spatial import KDTree
+
     return KDTree(unit_vectors(sources.loc), balanced_tree=False, compact_nodes=False)
 
 
 def _count(
-    centres: tuple[KDTree, FloatArray], neighbours: tuple[KDTree, FloatArray], chords: FloatArray
+    centres: tuple["KDTree", FloatArray],
+    neighbours: tuple["KDTree", FloatArray],
+    chords: FloatArray,
 ) -> FloatArray:
     weights = centres[1], neighbours[1]
     return centres[0].count_neighbors(neighbours[0], chords, weights=weights, cumulative=False)

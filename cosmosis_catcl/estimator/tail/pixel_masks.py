@@ -6,7 +6,6 @@ each point, which gives the two masks' correlation function.
 
 import ducc0
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ...arrays import FloatArray, IntArray
 from ...runtime.resources import Resources
@@ -76,6 +75,8 @@ def pixel_pair_weights(
 
     Every rank calls this.
     """
+    from scipy.interpolate import CubicSpline
+
     sampled, read = sorted(masks, key=lambda mask: (not mask.discrete, mask.catalog_sums.mask_key))
     pixels = read.catalog
     assert isinstance(pixels, PixelCatalog)

@@ -13,7 +13,7 @@ p of the pairs multiplies it by 1 / sqrt(p), and folding the sky F times on a gr
 from dataclasses import dataclass
 from math import floor, log2, pi, sqrt
 
-from .close_pairs import MAX_CENTRES
+from .close_pairs import BATCH, MAX_CENTRES
 from .flat_grids import FlatGrid
 from .separations import FADE
 
@@ -47,6 +47,13 @@ class Plan:
 def largest_grid(lmax_mask: int) -> int:
     """The side of the largest grid, which takes less memory than a transform to `lmax_mask`."""
     return min(2 ** floor(log2(1.5 * lmax_mask)), 4096)
+
+
+def tail_memory(n_masks: int, rows: int, lmax_mask: int, at_worst: bool) -> int:
+    """The bytes that the estimate takes for masks of up to this many rows."""
+    pixels = (largest_grid(lmax_mask) if at_worst else LEAST_GRID) ** 2
+    points = min(rows, MAX_CENTRES + BATCH if at_worst else BATCH)
+    return 5 * n_masks * pixels + max(20 * pixels, 150 * points, 50_000_000)
 
 
 def _rounded(value: float) -> float:

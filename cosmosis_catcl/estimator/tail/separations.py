@@ -8,7 +8,6 @@ Distant pairs only make S_L oscillate quickly in L, which a smooth signal averag
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfc, j0
 
 from ...arrays import FloatArray
 from .limits import ramp
@@ -53,6 +52,8 @@ class Separations:
         The density of pairs is continued as a constant beyond the radius. A constant has no power
         at high L, so it is subtracted everywhere.
         """
+        from scipy.special import erfc, j0
+
         theta, areas = self.middle, self.areas
         taper = 1 - ramp(theta, TAPER_START * self.radius, self.radius)
         outer = taper * (1 - taper)
