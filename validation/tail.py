@@ -11,7 +11,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -111,7 +111,10 @@ def cases(data: Path | None, rng: np.random.Generator) -> Iterator[Case]:
             for table in tables
         )
         yield auto("2dFLenS positions", lenses)
-        yield clustering("2dFLenS clustering", lenses, randoms)
+        distinct = np.unique(randoms[:2], axis=1, return_index=True)[1]
+        yield clustering("2dFLenS clustering", lenses, randoms[:, distinct])
+        # Coincident points respond to power at any l, also beyond the tail: there is no target.
+        yield replace(clustering("2dFLenS, repeated randoms kept", lenses, randoms), target=np.inf)
 
 
 def lower_part(spectrum: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ STEP = 0.06
 #: have ended. That reaches the end of the tail with about as many nodes as lmax takes without it.
 WIDENING = 0.25
 #: Spectra fall roughly as this power of l there. It is divided out before they are interpolated.
-TAIL_SLOPE = -1.5
+TAIL_SLOPE = -2
 
 
 def _widening_nodes(start: int, knee: float, last: int) -> FloatArray:

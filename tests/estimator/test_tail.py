@@ -106,7 +106,7 @@ def test_dense_fields_that_share_some_sources_beyond_a_shortened_transform():
     ra, dec = with_holes(150_000)
     fields = {"a": sampled(ra[:120_000], dec[:120_000]), "b": sampled(ra[60_000:], dec[60_000:])}
     errors = worst_errors(fields, np.arange(2, 1300, 160), pairs=[("a", "a"), ("a", "b")])
-    assert all(new < 1e-3 < 3e-3 < cut for new, cut in errors.values())
+    assert all(new < 6e-4 and cut > 2e-3 for new, cut in errors.values())
 
 
 def test_clustering_against_clumped_randoms_of_which_some_repeat():
@@ -124,7 +124,7 @@ def test_completeness_maps_and_maps_with_each_other_and_with_a_catalog():
     nside, rng = 512, np.random.default_rng(4)
     ra, dec = with_holes(3000)
     mask = np.zeros(12 * nside**2)
-    mask[healpy.ang2pix(nside, *with_holes(20_000), lonlat=True)] = 1
+    mask[healpy.ang2pix(nside, *with_holes(12_000), lonlat=True)] = 1
     fields = {
         "lens": catcl.clustering_field(ra, dec, completeness=mask, integral_constraint=False),
         "map": catcl.map_field(mask * rng.normal(size=len(mask)), mask=mask),

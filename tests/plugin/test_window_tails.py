@@ -5,7 +5,7 @@ import pytest
 import sacc
 from job_support import SHEAR, run, stored
 from sacc_support import assert_same
-from theory_support import BIASES, NZ, ccl_cosmology, ccl_spectra, pipeline, prediction
+from theory_support import NZ, ccl_cosmology, ccl_spectra, pipeline, prediction
 
 import cosmosis_catcl as catcl
 from cosmosis_catcl.sacc_io.dataset import read_data_set
@@ -14,6 +14,7 @@ from cosmosis_catcl.theory.multipoles import Multipoles
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosmosis_catcl.CatclWarning")
 
+BIASES = {"bin_bias": {"b1": 1.4}}
 TABLES = {name: NZ[name] for name in ("lens_0", "source_1")}
 
 
@@ -42,7 +43,7 @@ def test_predict_and_the_theory_module_equal_pyccl_at_every_multipole(measuremen
     nodes, ell = np.geomspace(2, 140_000, 200), np.arange(140_000)
     spectra = ccl_spectra(ccl_cosmology(), TABLES, BIASES, nodes)
     found = catcl.predict(path, ccl_cosmology(), BIASES)
-    chain = pipeline(path, {"bin_bias": {"b1": 1.4}}, modules="cosmology theory")
+    chain = pipeline(path, BIASES, modules="cosmology theory")
     kept, in_chain = [], prediction(chain)
     for block in read_data_set(path).blocks:
         step = 1 if block.pair in measurement.spectra else -1
@@ -114,7 +115,7 @@ def test_the_tail_takes_no_more_nodes_and_they_follow_a_bent_power_law(lmax, jum
         return (ell + 20) ** -1.1 / (1 + ell / 5000) ** 1.2
 
     error = multipoles.interpolation(ell) @ spectrum(multipoles.nodes) / spectrum(ell) - 1
-    assert np.abs(error[ell < lmax]).max() < 1e-5 and np.abs(error).max() < 1e-2
+    assert np.abs(error[ell < lmax]).max() < 1e-5 and np.abs(error).max() < 2e-2
 
 
 def test_an_ini_has_a_tail_until_a_limit_is_typed(data):

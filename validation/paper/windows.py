@@ -48,7 +48,7 @@ def run(trial: Trial) -> Iterator[Check]:
     yield unbiased("the prediction by default windows", ours)
     yield biased("the prediction by square windows", square)
     remark = f"square windows: {worst_square:.1f}"
-    yield Check("default windows are close to them", "largest error in %", worst, 0.2, remark=remark)
+    yield Check("default windows match them", "largest error in %", worst, 0.2, remark=remark)
 
     figure, (left, right) = figures.panels(1, 2)
     figures.draw_spectra(left, "EE: the same bandpowers, two predictions", ensembles)
