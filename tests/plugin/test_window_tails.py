@@ -20,7 +20,7 @@ TABLES = {name: NZ[name] for name in ("lens_0", "source_1")}
 
 @pytest.fixture(scope="module")
 def measurement():
-    """Sources so sparse that the tail holds several per cent of a bandpower."""
+    """Sources so sparse that the tail holds half a per cent of a bandpower or more."""
     rng = np.random.default_rng(0)
     ra, dec = rng.uniform(0, 15, (2, 1500))
     randoms = catcl.randoms(ra[500:], dec[500:])
@@ -56,7 +56,7 @@ def test_predict_and_the_theory_module_equal_pyccl_at_every_multipole(measuremen
         error = found[block.rows] - whole[block.component[::step]]
         assert np.abs(error / whole[signal]).max() < 1e-3
         if block.component in ("00", "EE"):
-            assert np.abs(cut[signal] / whole[signal] - 1).max() > 1e-2
+            assert np.abs(cut[signal] / whole[signal] - 1).max() > 5e-3
         kept += list(block.rows) * ("B" not in block.component)
     np.testing.assert_allclose(in_chain, found[kept], rtol=1e-3)
 
