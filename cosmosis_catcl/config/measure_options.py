@@ -72,10 +72,18 @@ class MeasureOptions:
         "weighted mean, so it stays in units of Cℓ.",
     )
     lmax_window: int | None = option(
-        NATURAL, None, "Windows span 0 ≤ ℓ′ ≤ this.", shown="max(2 lmax, 1024)"
+        NATURAL,
+        None,
+        "A hard limit on the ℓ′ of the windows. Without this and `lmax_mask`, they hold every ℓ′ "
+        "to max(2 lmax, 1024), and a [tail](method.md#the-tail-of-the-windows) continues them.",
+        shown="no limit",
     )
     lmax_mask: int | None = option(
-        NATURAL, None, "Band limit of the mask spectrum.", shown="`lmax_window`"
+        NATURAL,
+        None,
+        "A hard limit on the mask's spectrum. On its own, it also ends the windows at "
+        "max(2 lmax, 1024).",
+        shown="`lmax_window`",
     )
     decouple: bool = option(
         BOOLEAN,

@@ -52,11 +52,14 @@ params:
     type: str
     default: equal
   lmax_window:
-    meaning: 'Windows span 0 ≤ ℓ′ ≤ this. Default: max(2 lmax, 1024).'
+    meaning: 'A hard limit on the ℓ′ of the windows. Without this and `lmax_mask`, they hold every ℓ′
+      to max(2 lmax, 1024), and a [tail](method.md#the-tail-of-the-windows) continues them. Default: no
+      limit.'
     type: int
     default: null
   lmax_mask:
-    meaning: 'Band limit of the mask spectrum. Default: `lmax_window`.'
+    meaning: 'A hard limit on the mask''s spectrum. On its own, it also ends the windows at max(2 lmax,
+      1024). Default: `lmax_window`.'
     type: int
     default: null
   decouple:

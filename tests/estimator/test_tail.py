@@ -122,9 +122,10 @@ def test_clustering_against_clumped_randoms_of_which_some_repeat():
 
 def test_completeness_maps_and_maps_with_each_other_and_with_a_catalog():
     nside, rng = 512, np.random.default_rng(4)
-    ra, dec = with_holes(3000)
+    ra, dec = with_holes(12_000)
     mask = np.zeros(12 * nside**2)
-    mask[healpy.ang2pix(nside, *with_holes(12_000), lonlat=True)] = 1
+    mask[healpy.ang2pix(nside, ra, dec, lonlat=True)] = 1
+    ra, dec = ra[:3000], dec[:3000]
     fields = {
         "lens": catcl.clustering_field(ra, dec, completeness=mask, integral_constraint=False),
         "map": catcl.map_field(mask * rng.normal(size=len(mask)), mask=mask),

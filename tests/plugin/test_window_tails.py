@@ -20,15 +20,15 @@ TABLES = {name: NZ[name] for name in ("lens_0", "source_1")}
 
 @pytest.fixture(scope="module")
 def measurement():
-    """Sources so sparse that the tail holds half a per cent of a bandpower or more."""
+    """Sparse sources in close pairs, so that the tail holds several per cent of a bandpower."""
     rng = np.random.default_rng(0)
-    ra, dec = rng.uniform(0, 15, (2, 1500))
-    randoms = catcl.randoms(ra[500:], dec[500:])
+    ra, dec = rng.uniform(0, 15, (2, 1100)).repeat(2, axis=1) + rng.normal(0, 0.01, (2, 2200))
+    randoms = catcl.randoms(ra[500:1500], dec[500:1500])
     fields = {
         "lens_0": catcl.clustering_field(
             ra[:500], dec[:500], randoms=randoms, integral_constraint=False
         ),
-        "source_1": catcl.shear_field(*rng.uniform(0, 15, (2, 700)), rng.normal(size=(2, 700))),
+        "source_1": catcl.shear_field(ra[1500:], dec[1500:], rng.normal(size=(2, 700))),
     }
     return catcl.measure(fields, [50, 200, 350, 500], covariance="none", threads=1)
 
@@ -56,7 +56,7 @@ def test_predict_and_the_theory_module_equal_pyccl_at_every_multipole(measuremen
         error = found[block.rows] - whole[block.component[::step]]
         assert np.abs(error / whole[signal]).max() < 1e-3
         if block.component in ("00", "EE"):
-            assert np.abs(cut[signal] / whole[signal] - 1).max() > 5e-3
+            assert np.abs(cut[signal] / whole[signal] - 1).max() > 2e-2
         kept += list(block.rows) * ("B" not in block.component)
     np.testing.assert_allclose(in_chain, found[kept], rtol=1e-3)
 
