@@ -1,11 +1,12 @@
 """Does blinding move the cosmology, and leave the best chi^2 and the B-mode test alone?
 
-    python validation/blinding.py [--mocks 20]
+    python validation/blinding.py [--mocks 20] [--shift w]
 
 Each mock has two shear and two lognormal galaxy catalogs on a cap, and its own secret. It goes
 through `catcl measure` with `blind`, and then `catcl unblind`. The reference cosmology and biases
-of the blinding differ from the mock's, as they would for real data. Both files are fitted for S8,
-omega_m, w, the alignment amplitude and the two biases.
+of the blinding differ from the mock's, as they would for real data. S8 is shifted, and
+so is w or omega_m. Both files are fitted for S8, omega_m, the alignment amplitude and the two
+biases, and for w if that is shifted.
 
 The exit status is 1 if the median change of the best chi^2, or of the B modes' chi^2, is 1 or more.
 """
@@ -15,6 +16,7 @@ import contextlib
 import io
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +32,7 @@ MOCK = """mock shear,z=0.7,width=0.15,n=6e4,noise=0.02 shear,z=1.2,width=0.25,n=
     clustering,z=0.6,width=0.1,n=6e4,randoms=5,bias=1.3
     clustering,z=0.9,width=0.12,n=6e4,randoms=5,bias=1.6
     --cap 40 -20 35 --lmax 512 --cosmology transfer_function=eisenstein_hu --seed"""
-HALF_WIDTHS = {"s_8": 0.06, "w": 0.3}
+HALF_WIDTHS = {"s_8": 0.06, "w": 0.3, "omega_m": 0.03}
 INI = f"""
 %include mock/fields.ini
 [measure]
@@ -44,7 +46,6 @@ sacc_file = mock.sacc
 blind = blinding
 [blinding]
 cosmology = reference
-shifts = {" ".join(f"{name}:{width}" for name, width in HALF_WIDTHS.items())}
 secret_file = secret.txt
 [reference]
 s_8 = 0.77
@@ -72,24 +73,28 @@ def b_mode_chi2(path: Path) -> float:
     return float(data.values[rows] @ np.linalg.solve(data.covariance_of(rows), data.values[rows]))
 
 
-def trial(seed: int) -> list[float]:
+def trial(second: str, seed: int) -> list[float]:
     """The true best chi^2; the changes of it, of the B modes' and of S8; the shift; S8's error."""
+    widths = {name: HALF_WIDTHS[name] for name in ("s_8", second)}
+    shifts = ",".join(f"{name}:{width}" for name, width in widths.items())
+    cosmology = VALUES["cosmological_parameters"] | ({} if second == "w" else {"w": "-1.0"})
+    values = VALUES | {"cosmological_parameters": cosmology}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), threadpool_limits(1):
         Path("mock.ini").write_text(INI)
         Path("secret.txt").write_text(f"the secret of mock {seed}")
-        ini = "mock.ini -p lens_0.bias=1.4 lens_1.bias=1.5"
+        ini = f"mock.ini -p blinding.shifts={shifts} lens_0.bias=1.4 lens_1.bias=1.5"
         for command in (f"{MOCK} {seed}", f"measure {ini}", f"unblind {ini}"):
             with contextlib.redirect_stdout(io.StringIO()):
                 if catcl(command.split()):
                     raise RuntimeError(f"catcl {command} failed")
         paths = Path("mock.sacc"), Path("mock_unblinded.sacc")
-        blind, true = (best_fit(path, VALUES) for path in paths)
+        blind, true = (best_fit(path, values) for path in paths)
         return [
             true.chi2,
             blind.chi2 - true.chi2,
             b_mode_chi2(paths[0]) - b_mode_chi2(paths[1]),
             blind.best["s_8"] - true.best["s_8"],
-            Secret(Path("secret.txt")).shifts(HALF_WIDTHS)["s_8"],
+            Secret(Path("secret.txt")).shifts(widths)["s_8"],
             true.sigma["s_8"],
         ]
 
@@ -97,17 +102,18 @@ def trial(seed: int) -> list[float]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("--mocks", type=int, default=20)
+    parser.add_argument("--shift", choices=["w", "omega_m"], default="w", help="beside S8")
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
     rows = []
     print("best chi2  its change  B modes' change  S8 moved  S8 hidden  S8 error")
     with ProcessPoolExecutor(arguments.processes) as pool:
-        for row in pool.map(trial, range(arguments.mocks)):
+        for row in pool.map(partial(trial, arguments.shift), range(arguments.mocks)):
             rows.append(row)
             print("{:9.1f} {:11.2f} {:16.3f} {:9.4f} {:10.4f} {:9.4f}".format(*row), flush=True)
     chi2, change, b_change, moved, _, sigma = np.abs(rows).T
     miss = np.subtract(*np.transpose(rows)[3:5])
-    print(f"Mean best chi2 {chi2.mean():.1f}, for 70 points and 6 parameters")
+    print(f"Mean best chi2 {chi2.mean():.1f}, for 70 points")
     for name, values in {"best chi2": change, "B modes' chi2": b_change}.items():
         print(f"|change| of the {name}: median {np.median(values):.3f}, most {values.max():.3f}")
     print(

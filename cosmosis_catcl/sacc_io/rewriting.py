@@ -21,7 +21,8 @@ def copy_with_bandpowers(
     blocks = {(block.pair, block.component): block for block in data.blocks}
     for pair, component, _ in measurement.layout():
         step = layout.direction(measurement.fields, pair)
-        rows = blocks[pair[::step], component[::step]].rows
+        first, second = pair[::step]
+        rows = blocks[(first, second), component[::step]].rows
         for row, value in zip(rows, measurement[pair].bandpowers[component], strict=True):
             data.contents.data[row].value = float(value)
     if data.covariance is not None:

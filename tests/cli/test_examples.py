@@ -23,7 +23,7 @@ def at_one_point(catcl, ini, values="", options=""):
     return float(scalars["catcl_chi2"]), len(data), data @ precision @ data
 
 
-@pytest.mark.parametrize("example", [name for name in names() if name not in [*REAL, "kids1000"]])
+@pytest.mark.parametrize("example", [n for n in names() if n not in [*REAL, "kids1000", "des_y3"]])
 def test_example_detects_its_signal_and_fits_at_the_truth(catcl, example):
     catcl(f"init . --example {example}")
     truth = []
@@ -35,6 +35,24 @@ def test_example_detects_its_signal_and_fits_at_the_truth(catcl, example):
     found, points, null = at_one_point(catcl, f"{example}.ini", " ".join(truth))
     assert 0.001 < chi2.sf(found, points) < 0.999
     assert null > found + 100
+
+
+def test_des_y3_is_blinded_and_fits_at_the_truth_once_unblinded(catcl):
+    catcl("init . --example des_y3")
+    assert len(Path("secret.txt").read_text()) > 30
+    quick = "'measure.ell_edges=30 70 120' measure.lmax_window=240 cosmology.emulate=F"
+    assert "blinded points" in catcl(f"measure des_y3.ini -p {quick}").out
+    catcl(f"unblind des_y3.ini -p {quick}")
+    # The mock's parameters, in place of the starting values.
+    values = re.sub(r"= \S+ (\S+) \S+\n", r"= \1\n", Path("des_y3_values.ini").read_text())
+    Path("des_y3_values.ini").write_text(re.sub(r"a_s = \S+", "s_8 = 0.79", values))
+    truth = "omega_m=0.32 omega_b=0.05 h0=0.7 n_s=0.96", "a1=0.7 alpha1=-1.7 a2=0.0 bias_ta=0.0"
+    sections = "cosmological_parameters", "intrinsic_alignment_parameters"
+    given = [f"{s}.{v}" for s, own in zip(sections, truth, strict=True) for v in own.split()]
+    options = f"{quick} theory.sacc_file=output/des_y3_unblinded.sacc pipeline.fast_slow=F"
+    found, points, null = at_one_point(catcl, "des_y3.ini", " ".join(given), options)
+    assert points == 70 and 0.001 < chi2.sf(found, points) < 0.999
+    assert null > found + 1000
 
 
 @pytest.mark.parametrize("example", REAL)
