@@ -5,7 +5,7 @@ structure. Photo-z errors replace n(z) by n(mean + (z - shift - mean) / width), 
 "Nuisance parameters" in docs/theory.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,9 @@ MAX_NODES = 2500
 #: Away from a distribution, each cell is wider than the last by at most this fraction. An abrupt
 #: change would spoil the integrals of the broader distributions that overlap it.
 MAX_GROWTH = 0.15
+#: The cells in front of a distribution with redshift-space distortions are this many times wider
+#: than its own. The copy of its kernel that they hold is the lesser part of any spectrum.
+FRONT_WIDENING = 4
 
 
 class Distribution:
@@ -99,6 +102,18 @@ class Redshifts:
         return self.distribution.fractions(edges, self.shift, self.width)
 
 
+def _cell_widths(z: FloatArray, low: float, high: float, step: float) -> FloatArray:
+    """Widths that are `step` from `low` to `high`, and grow smoothly beyond."""
+    ramp = max(2 * step, 0.01)
+    outside = ramp * np.logaddexp(0, np.array([low - z, z - high]) / ramp)
+    return np.asarray(step + MAX_GROWTH * outside.sum(axis=0))
+
+
+def _nearer(z: float, ratio: float) -> float:
+    """The redshift at `ratio` of the distance to `z` with matter alone. Dark energy raises it."""
+    return float((1 - ratio * (1 - (1 + z) ** -0.5)) ** -2 - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class RadialGrid:
     """Nodes `z` with weights `dz`, and the `edges` of their cells. No cosmology changes them."""
@@ -109,12 +124,20 @@ class RadialGrid:
 
     @classmethod
     def resolving(
-        cls, tolerances: Sequence[tuple[Distribution, float]], z_max: float
+        cls,
+        tolerances: Sequence[tuple[Distribution, float]],
+        z_max: float,
+        distorted: Collection[Distribution] = (),
+        lowest_ell: int = 2,
     ) -> "RadialGrid":
         """A grid to `z_max` that resolves P(k), and each distribution to its tolerance.
 
         The nodes are evenly spaced in a smooth function of z, which makes a plain sum over them
         a rule of high order.
+
+        In Limber's approximation, redshift-space distortions hold a copy of their kernel at
+        (l + 1/2) / (l + 3/2) of its distance. For the distributions that are `distorted`, the grid
+        resolves that copy too, from `lowest_ell` up.
         """
         z = np.geomspace(Z_MIN, z_max, 50_000)
         density = 1 / (z * (0.045 + 0.25 / (1 + z / 5e-4)))
@@ -122,9 +145,11 @@ class RadialGrid:
         for distribution, tolerance in tolerances:
             step, (low, high) = distribution.step(tolerance), distribution.span(1e-3)
             # The margin leaves room for photo-z shifts.
-            margin, ramp = 0.05 + 4 * step, max(2 * step, 0.01)
-            outside = ramp * np.logaddexp(0, np.array([low - margin - z, z - high - margin]) / ramp)
-            extra += (step + MAX_GROWTH * outside.sum(axis=0)) ** -4
+            margin = 0.05 + 4 * step
+            extra += _cell_widths(z, low - margin, high + margin, step) ** -4
+            if distribution in distorted:
+                front = _nearer(max(low - margin, 0), (lowest_ell + 0.5) / (lowest_ell + 1.5))
+                extra += _cell_widths(z, front, high, FRONT_WIDENING * step) ** -4
         density = (density**4 + extra) ** 0.25
         count = cumulative_trapezoid(density, z, initial=0)
         cells = int(np.ceil(count[-1]))

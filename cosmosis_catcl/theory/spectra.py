@@ -91,7 +91,14 @@ class Projector:
         # The margin leaves room for photo-z shifts and stretches.
         ends = [1.25 * distribution.span(1e-7)[1] + 0.2 for distribution, _ in tolerances]
         self.z_max = max(ends) if len(self._resolved) == len(self.tracers) else Z_CMB
-        self._grid = RadialGrid.resolving(tolerances, self.z_max)
+        distorted = [
+            distribution
+            for tracer, distributions in self._resolved.items()
+            if self._physics.rsd and tracer.kind == "clustering"
+            for distribution in distributions
+        ]
+        lowest_ell = max(self._physics.l_limber or 0, 2)
+        self._grid = RadialGrid.resolving(tolerances, self.z_max, distorted, lowest_ell)
         self._bessel = Bessel(self._grid, self.multipoles.nodes[: self._n_exact])
         self._limber_grid = lru_cache(CACHED_COSMOLOGIES)(self._make_limber_grid)
         # The redshifts to which each tracer needs the distances, and the power spectra.

@@ -94,6 +94,30 @@ def test_top_hat_bin_equals_a_direct_limber_integral():
     np.testing.assert_allclose(actual["lens_0", "lens_0"], expected, rtol=5e-4)
 
 
+@pytest.mark.parametrize(("low", "high"), [(0.4, 0.5), (0.9, 0.95)])
+def test_distortions_of_a_top_hat_bin_equal_a_direct_limber_integral(low, high):
+    # At low l the term in j_(l+1) lies well in front of the bin, with edges as sharp as the bin's.
+    cosmology, ell = ccl_cosmology(matter_power_spectrum="linear"), [2, 3, 5, 20]
+    nz = {"source_0": NZ["source_0"], "lens_0": ([low, high], [1, 1])}
+    actual = our_spectra(cosmology, nz, BIASES, ell, rsd=True)
+    z = np.linspace(0.1, 1.5, 140_001)
+    a = 1 / (1 + z)
+    chi, growth = cosmology.comoving_radial_distance(a), cosmology.growth_factor(a)
+    density = ((z > low) & (z < high)) / (high - low) / np.gradient(chi, z) * growth
+    velocity = cosmology.growth_rate(a) * density
+    source = ccl_tracer(cosmology, "source_0", NZ["source_0"], BIASES)[0].get_kernel(chi)[0]
+    for i, nu in enumerate(np.add(ell, 0.5)):
+        further = np.interp(chi * (nu + 1) / nu, chi, velocity)
+        lens = 1.4 * density + (2 * nu - 0.75) / nu**2 * velocity
+        lens -= 2 * nu**0.5 / (nu + 1) ** 1.5 * further
+        shear = source * growth * np.sqrt((nu**2 - 0.25) * (nu**2 - 2.25)) / nu**2
+        weight = cosmology.linear_matter_power(nu / chi, 1.0) / chi**2
+        auto, cross = (np.trapezoid(weight * lens * other, chi) for other in (lens, shear))
+        scale = np.sqrt(auto * actual["source_0", "source_0"][i])
+        assert actual["lens_0", "lens_0"][i] == pytest.approx(auto, rel=1e-3)
+        assert actual["source_0", "lens_0"][i] == pytest.approx(cross, abs=2e-4 * scale)
+
+
 def test_cmb_lensing_and_its_crosses_equal_pyccl():
     cosmology, nz = ccl_cosmology(), {name: NZ[name] for name in ("source_0", "lens_0")}
     ell = ELL[2:]  # pyccl drops the kernel's first 60 Mpc, which matter below this
