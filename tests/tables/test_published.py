@@ -206,6 +206,25 @@ def test_a_vizier_export_of_several_tables(tmp_path, delimiter):
     assert_allclose(degrees(load(path, table=TableOptions(hdu="j_more"))[0]), [[100], [50]])
 
 
+@pytest.mark.parametrize("delimiter", "\t|;")
+def test_vizier_tables_with_the_same_columns_and_units_are_read_as_one(tmp_path, delimiter):
+    content = (
+        "#Table\tnorth:\nra,dec,v\ndeg,deg,\n---,---,-\n10,60,7\n20,30,8\n\n"
+        "#Table\trefs:\nref,n\n,\n---,-\n1,5\n\n"
+        "#Table\tsouth:\n#Name: J/south\nra,dec,v\ndeg,deg,\n--,---,--\n30,-50,9\n"
+    )
+    path = saved(tmp_path, content.replace(",", delimiter))
+    with patch.object(reader, "PIECE_BYTES", 30):
+        sources, summary = load_in_shares(spec(path, values="v"), size=2, chunk_rows=5)
+    assert_allclose([degrees(sources)[0], *sources.values], [[10, 20, 30], [7, 8, 9]])
+    (warning,) = summary.warnings
+    assert "tables north, south of" in warning
+    assert len(load(path, table=TableOptions(hdu="north"))[0]) == 2
+    hours = content.replace("deg,deg,\n--,", "h,deg,\n--,").replace(",", delimiter)
+    sources, summary = load(saved(tmp_path, hours))
+    assert len(sources) == 2 and "south would serve as well" in summary.warnings[0]
+
+
 def test_a_last_row_that_ends_in_a_short_word_is_not_truncated(tmp_path):
     path = saved(tmp_path, "10.0 20.0 0.5 OCARS\n11.0 21.0     OCARS\n12.0 22.0 0.5 APO")
     assert len(load(path, ra="col1", dec="col2")[0]) == 3

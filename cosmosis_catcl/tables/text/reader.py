@@ -72,7 +72,8 @@ class TextTable(Table):
         self._repeats = {text for line in self.preamble if not _NO_ROW.match(text := line.encode())}
         rows = [line for line in raw[layout.start :] if not _NO_ROW.match(line)]
         self.rows, self.exact = len(rows), whole
-        if len(rows) > 1 and not self._encoding and not compression(path) and not self.part:
+        ends_file = self._lines[-1].stop == sys.maxsize
+        if len(rows) > 1 and not self._encoding and not compression(path) and ends_file:
             self._check_end(rows[:-1][:1000])
         if not whole:
             wide = {"16": 2, "32": 4}.get((self._encoding or "")[4:6], 1)
@@ -105,7 +106,10 @@ class TextTable(Table):
         return head or b"\n", True
 
     def _pick_section(self, head: bytes, hdu: str | None, wanted: Collection[str]) -> bool:
-        """Keep to the lines of one table, if the file holds several."""
+        """Keep to the lines of one table, if the file holds several.
+
+        Without `hdu`, those with the same columns and units are read with it.
+        """
         sections = find_sections(self.path, self._encoding) if OPENING.search(head) else []
         if hdu and not sections:
             raise CatclError(
@@ -118,6 +122,17 @@ class TextTable(Table):
             return False
         self.part, self.label = str(index + 1), sections[index].name
         self._lines = sections[index].lines
+        alike = [s for s in sections[index + 1 :] if s.heading == sections[index].heading]
+        if alike and not hdu:
+            names = [self.label, *(section.name for section in alike)]
+            runs = [*self._lines, *(run for section in alike for run in section.rows)]
+            self.part, self._lines = "+".join(names), sorted(runs, key=lambda run: run.start)
+            others = [name for name in self.alternatives if name not in names]
+            self.alternatives = [self.part, *others] if others else []
+            self.warnings.append(
+                f"the tables {', '.join(names)} of {self.path} have the same columns, and are read "
+                "as one; set `hdu` to read one alone"
+            )
         return True
 
     def _columns(self, lines: list[str]) -> list[Column]:
