@@ -76,19 +76,30 @@ def test_the_sections_of_des_are_read_in_any_letter_case(foreign):
         ({IA: {"a": 1, "a1": 1}}, r"rival models of intrinsic alignments: NLA \(.*and TATT"),
         ({IA: {"a": 1, "alpha": 1, "z_piv": 0.62}}, "rival models.*z_piv"),
         ({IA: TATT | {"beta": 0.4}}, "rival models.*NLA-M"),
-        ({"bias_lens": {"b1": 1.4, "b2": 1.8}}, "rival models of galaxy bias"),
-        ({IA: TATT | {"adel": 1}}, "adel belongs to no model of ours"),
-        ({IA: {"a": 1, "eta": 1}}, "eta belongs to no model.*NLA takes a, alpha, z0"),
-        ({"nonlinear_bias": {"b2e_bin1": 1}}, "b2e_bin1 belongs to no model.*takes b2_i"),
-        ({"galaxy_bias": {"b0": 1}}, r"\[galaxy_bias\] b0 belongs to no model"),
         ({IA: {"a": 1, "beta": 0.4}}, "source_0 needs log10_m_mean_1 for NLA-M"),
     ],
 )
-def test_rival_unknown_and_incomplete_models_stop_the_run(foreign, values, message):
+def test_rival_and_incomplete_models_stop_the_run(foreign, values, message):
     with pytest.raises(SystemExit, match=message):
         run(pipeline(foreign, BIASES | values))
     with pytest.raises(CatclError):
         predict(foreign, ccl_cosmology(), BIASES | values)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"bias_lens": {"b1": 1.1, "b2": 1.2}}, r"b2: without effect, as \[bin_bias\] is given"),
+        ({IA: {"a": 1, "eta": 1}}, "eta: in no model of ours.*NLA takes a, alpha, z0"),
+        ({"nonlinear_bias": {"b2e_bin1": 1}}, "b2e_bin1: in no model.*takes b2_i"),
+        ({"galaxy_bias": {"b0": 1}}, r"\[galaxy_bias\] b0: in no model"),
+    ],
+)
+def test_spare_keys_that_the_release_passed_over_get_a_warning(foreign, values, message, capsys):
+    plain = BIASES | {IA: {"a": 1}}
+    found = prediction(pipeline(foreign, plain | values))
+    assert re.search(f"warning: .*{message}", capsys.readouterr().err)
+    np.testing.assert_array_equal(found, prediction(pipeline(foreign, plain)))
 
 
 @pytest.mark.parametrize(
@@ -132,10 +143,10 @@ def test_another_module_may_derive_our_parameters_from_its_own(foreign, tmp_path
     assert "warning" not in capsys.readouterr().err
 
 
-def test_a_model_that_another_module_applies_to_its_own_spectra_stops_the_run(foreign, tmp_path):
+def test_a_model_that_another_module_applies_to_its_own_spectra_is_named(foreign, tmp_path, capsys):
     line = f"block['intrinsic_power', 'p_k'] = block['{IA}', 'beta_lum']"
-    with pytest.raises(SystemExit, match="beta_lum belongs to no model.*block_spectra = T"):
-        run(with_module(foreign, BIASES | {IA: {"a": 1, "beta_lum": 0.5}}, tmp_path, line))
+    run(with_module(foreign, BIASES | {IA: {"a": 1, "beta_lum": 0.5}}, tmp_path, line))
+    assert re.search("beta_lum: in no model.*block_spectra = T", capsys.readouterr().err)
 
 
 def test_a_mod_is_not_applied_twice(foreign, tmp_path, capsys):

@@ -10,7 +10,7 @@ from cosmosis import Inifile, LikelihoodPipeline
 from cosmosis.datablock import DataBlock
 from cosmosis.samplers import Sampler
 
-from ...config.block_layout import COSMOLOGY
+from ...config.block_layout import COSMOLOGY, HALO_MODEL
 from ...config.cosmology_options import COSMOLOGY_MODULE, CosmologyOptions
 from ...config.ini import Ini
 from ...config.theory_options import THEORY_MODULE
@@ -80,6 +80,8 @@ def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
         unread = {key: item for key, item in typed.items() if not (cosmology and key in KEYS)}
         _note_tau(unread)
         yield from unread_parameters(unread, ini, projected=bool(_sections(pipeline)))
+    if cosmology and (HALO_MODEL, "a") in typed and (HALO_MODEL, "eta") not in typed and alone:
+        print(f"[{HALO_MODEL}] has no eta, so it is 0.98 - 0.12 a; CAMB's default is 0.603.")
     for name in cosmology:
         options = ini.module_section(name).parse(CosmologyOptions)
         method = options.method

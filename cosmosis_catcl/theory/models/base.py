@@ -54,8 +54,8 @@ class Model:
         parameters: All that it reads. `__init__` may replace them, if an option names them.
         role: Models with one role are rivals, of which only one may be named.
         mandatory: Whether it is chosen, and its parameters demanded, when no rival is named.
-        owns_section: Whether an unknown key in its section is an error, as the name of a model
-            that we lack.
+        yields_to: The usual section of the same model, which is used if both are present.
+        owns_section: Whether an unknown key in its section may name a model that we lack.
         needs_linear: Whether it reads the linear P(k).
         has_b_modes: Whether it overrides `b_mode_power`.
         changes_nz: Whether it overrides `redshifts`.
@@ -65,6 +65,7 @@ class Model:
     kinds: tuple[str, ...]
     parameters: tuple[Parameter, ...]
     role: str | None = None
+    yields_to: str | None = None
     mandatory = False
     owns_section = False
     needs_linear = False

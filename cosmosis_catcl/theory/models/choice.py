@@ -1,7 +1,7 @@
 """Chooses the models by the parameters that are present, and applies them to one sample."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -100,13 +100,15 @@ class ModelCatalog:
     ) -> Selection:
         """The models that the keys `present` name for the tracers `used`.
 
-        Keys that another module has `applied` already are left out. Rival models, a model that we
-        lack, and a missing required parameter are each a CatclError.
+        Keys that another module has `applied` already are left out. Rival models and a missing
+        required parameter are each a CatclError. A model that we lack gets a warning.
         """
         present = [key for key in present if key not in applied]
         kinds = {tracer.kind for tracer in used}
         models = [m for m in self.models if kinds.intersection(m.kinds) or not m.kinds]
-        self._refuse_unknown(models, present, kinds)
+        for message in self._unknown(models, present, kinds):
+            warnings.warn(message, CatclWarning, stacklevel=2)
+        present = _without_superseded(models, present)
         keys, notes = {}, []
         for model in models:
             if not any(map(model.declares, applied)):
@@ -128,26 +130,42 @@ class ModelCatalog:
                 notes.append(note)
         return Selection(self._physics, keys, notes)
 
-    def _refuse_unknown(
+    def _unknown(
         self, models: Sequence[Model], present: Collection[Key], kinds: Collection[str]
-    ) -> None:
+    ) -> Iterator[str]:
+        """A warning for each section whose keys may name a model that we lack."""
         owned = {p.section for model in models if model.owns_section for p in model.parameters}
-        for key in present:
-            if key[0] in owned and not any(model.declares(key) for model in self.models):
-                known = "; ".join(
+        unknown = [key for key in present if not any(m.declares(key) for m in self.models)]
+        for section in dict.fromkeys(key[0] for key in unknown):
+            if section in owned:
+                advice = "; ".join(
                     f"{model.name} takes {', '.join(names)}"
                     for model in self.models
-                    if (names := _names_in(model, key[0]))
+                    if (names := _names_in(model, section))
                 )
-                raise CatclError(
-                    f"{_written([key])} belongs to no model of ours, and would have no effect. "
-                    f"{known}. For any other model, use block_spectra = T"
-                )
-            if key[0] in FOREIGN_SECTIONS and FOREIGN_SECTIONS[key[0]][0] in kinds:
-                raise CatclError(
-                    f"{_written([key])} belongs to no model of ours, and would have no effect; use "
-                    f"{FOREIGN_SECTIONS[key[0]][1]}, or block_spectra = T"
-                )
+            elif section in FOREIGN_SECTIONS and FOREIGN_SECTIONS[section][0] in kinds:
+                advice = f"Use {FOREIGN_SECTIONS[section][1]}"
+            else:
+                continue
+            names = [name for home, name in unknown if home == section]
+            yield (
+                f"[{section}] {', '.join(names)}: in no model of ours, and so without effect on "
+                f"the spectra that we project. {advice}. For any other model, use block_spectra = T"
+            )
+
+
+def _without_superseded(models: Sequence[Model], present: Collection[Key]) -> Collection[Key]:
+    """`present`, less the keys of a model whose usual section is there too."""
+    for model in models:
+        keys = [key for key in present if model.declares(key)]
+        if keys and any(section == model.yields_to for section, _ in present):
+            message = (
+                f"{_written(keys)}: without effect, as [{model.yields_to}] is given too and is "
+                "used instead; keep one of the two sections"
+            )
+            warnings.warn(message, CatclWarning, stacklevel=2)
+            present = [key for key in present if key not in keys]
+    return present
 
 
 def _named_rival(rivals: Sequence[Model], present: Collection[Key]) -> Model | None:

@@ -27,6 +27,7 @@ class BiasLens(BinBias):
     """The same model under the section name of the DES Y3 values files."""
 
     name = "DES's linear bias"
+    yields_to = "bin_bias"
     parameters = (Parameter("bias_lens", "b{}", "The same, in place of bin_bias", required=True),)
 
 
