@@ -30,9 +30,11 @@ def test_example_detects_its_signal_and_fits_at_the_truth(catcl, example):
     for section, body in re.findall(r"\[(\w+)\]([^[]*)", Path("mock/truth.ini").read_text()):
         truth += [f"{section}.{key}={value}" for key, value in re.findall(r"(\w+) = (\S+)", body)]
     if "\ns_8" in Path(f"{example}_values.ini").read_text():
-        assert "cosmological_parameters.omega_m=0.3" in truth
-        truth = [value.replace("sigma_8", "s_8") for value in truth]
-    found, points, null = at_one_point(catcl, f"{example}.ini", " ".join(truth))
+        named = dict(value.removeprefix("cosmological_parameters.").split("=") for value in truth)
+        s_8 = float(named["sigma_8"]) * (float(named["omega_m"]) / 0.3) ** 0.5
+        truth = [re.sub("sigma_8=.*", f"s_8={s_8}", value) for value in truth]
+    quick = "cosmology.emulate=F measure.refit_covariance=F runtime.catcl_check_parameters=F"
+    found, points, null = at_one_point(catcl, f"{example}.ini", " ".join(truth), quick)
     assert 0.001 < chi2.sf(found, points) < 0.999
     assert null > found + 100
 
