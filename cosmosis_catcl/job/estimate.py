@@ -56,7 +56,7 @@ def estimate(
         measurement = blinder.blind(measurement)
     cures = {field.name: _sign_cure(field) for field in job.fields if field.kind == "shear"}
     redshifts = {
-        name: np.trapezoid(z * n, z) / np.trapezoid(n, z) for name, (z, n) in loaded.nz.items()
+        name: float(np.average(z, weights=n * np.gradient(z))) for name, (z, n) in loaded.nz.items()
     }
     signs = sign_warnings(measurement, cures, redshifts)
     measurement = replace(measurement, warnings=(*measurement.warnings, *signs))

@@ -10,7 +10,7 @@ from scipy.stats import chi2
 from cosmosis_catcl import read_sacc
 from cosmosis_catcl.cli.examples import names
 
-REAL = {"chime": "CHIME_CATALOG", "hsc_y1": "HSC_Y1_SACC"}
+REAL = {"chime": "CHIME_CATALOG", "hsc_y1": "HSC_Y1_SACC", "2dflens": "TWODFLENS_DIR"}
 
 
 def at_one_point(catcl, ini, values="", options=""):
@@ -78,6 +78,16 @@ def test_chime_runs_in_place_and_its_comparison_gives_namaster_s_values(
     assert bandpowers == pytest.approx(
         [484.997, 13.931, 123.795, 38.984, -36.821, -30.934], abs=0.01
     )
+
+
+def test_2dflens_has_the_bias_of_luminous_red_galaxies(catcl, monkeypatch, shared_data):
+    monkeypatch.setenv("TWODFLENS_DIR", str(shared_data))
+    catcl("init . --example 2dflens")
+    found, points, null = at_one_point(catcl, "2dflens.ini", "", "measure.covariance=analytic")
+    assert points == 9 and chi2.sf(found, points) > 0.01 and null > found + 25
+    measurement = read_sacc("output/2dflens.sacc").measurement
+    assert sum(field.n_sources for field in measurement.fields.values()) == 21875
+    assert measurement["lens_0", "lens_1"].n_shared_randoms > 6000
 
 
 def test_kids1000_gives_the_chi2_of_the_public_tables(catcl, monkeypatch, shared_data):
