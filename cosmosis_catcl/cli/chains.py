@@ -118,7 +118,8 @@ def read_chain(output: Mapping[str, str], burn: float) -> Chain:
             run[: len(run) // walkers * walkers].reshape(-1, walkers, len(names)) for run in runs
         ]
         runs = [run[int(burn * len(run)) :] for run in runs]
-    table = np.concatenate([run.reshape(-1, len(names)) for run in runs])
+    # One walker after another, since GetDist smooths by the correlation of neighbouring rows.
+    table = np.concatenate([run.swapaxes(0, -2).reshape(-1, len(names)) for run in runs])
     table = table[np.isfinite(table[:, names.index("post")])]
     if not len(table):
         raise CatclError(f"no sample in {output['filename']} has a finite posterior")

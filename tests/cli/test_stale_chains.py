@@ -9,6 +9,8 @@ import sacc
 from cli_support import ROOT, catcl_fixture  # noqa: F401
 from scipy import stats
 
+from cosmosis_catcl.cli.chains import read_chain
+
 #: Stands in for a cosmology: every spectrum is a constant, which the chain fits.
 FLAT = """
 import numpy as np
@@ -214,6 +216,17 @@ def test_summary_gives_a_gaussian_s_limits_and_the_probability_of_its_chi2(fit):
     assert np.array(found, float) == pytest.approx(expected, rel=0.015)
     cut = fit("run fit.ini -p runtime.sampler=grid summary.burn=0 -v 'fit.level=0.975 1 1.4'").out
     assert float(re.search(r"95%: < (\S+)", cut)[1]) == pytest.approx(expected_limit(), abs=0.01)
+
+
+def test_neighbouring_samples_show_a_walker_s_correlation(fit):
+    """GetDist smooths by it. Here each walker moves once in 8 steps."""
+    fit("run fit.ini -p emcee.walkers=12 emcee.samples=1 emcee.nsteps=1")
+    header = [line for line in Path("chain.txt").read_text().splitlines() if line[0] == "#"]
+    level = np.random.default_rng(1).normal(1, 0.08, (60, 12)).repeat(8, axis=0).ravel()
+    rows = np.c_[level, 0 * level, -(((level - 1) / 0.08) ** 2) / 2]
+    np.savetxt("chain.txt", rows, delimiter="\t", header="\n".join(header), comments="")
+    (samples,) = read_chain({"filename": "chain.txt"}, 0).samples.values()
+    assert np.corrcoef(samples[1:], samples[:-1])[0, 1] == pytest.approx(7 / 8, abs=0.03)
 
 
 def expected_limit():
