@@ -53,7 +53,7 @@ class Weighting:
 def sum_by_pixel(piece: Piece) -> Piece:
     """The same sums with each pixel once, in ascending order."""
     pixels, index = np.unique(piece.pixels, return_inverse=True)
-    sums = np.array([np.bincount(index, row) for row in piece.sums])
+    sums = np.array([np.bincount(index, row) for row in piece.sums], dtype=float)
     return Piece(pixels, sums, np.bincount(index, piece.counts).astype(np.float32))
 
 
