@@ -152,7 +152,7 @@ def pair_sum(case: Case, component: str, edges: IntArray) -> FloatArray:
 
 
 def errors(case: Case, lmax: int) -> list[float]:
-    """The worst bin's error in per cent: by default, and with the windows cut at 2 lmax."""
+    """The worst bin's error in per cent: by default, without the tail, and with limits of 2 lmax."""
     edges = np.linspace(2, lmax + 1, 18).astype(int)
     names = ["EE", "BB"] if case.fields["a"].spin else ["00"]
     pair, truth = ("a", list(case.fields)[-1]), true_spectra()[names[0]]
@@ -167,8 +167,8 @@ def errors(case: Case, lmax: int) -> list[float]:
 
     reference = signed(measure(lmax_window=SPLIT, lmax_mask=SPLIT + lmax), lower_part(truth))
     reference += pair_sum(case, names[0], edges)
-    found = []
-    for spectrum in (measure(), measure(lmax_window=max(2 * lmax, 1024))):
+    default, found = measure(), []
+    for spectrum in (default, replace(default, tails={}), measure(lmax_window=max(2 * lmax, 1024))):
         rows = np.tensordot(signs, [spectrum.windows[name, names[0]] for name in names], 1)
         matrix = np.add.reduceat(rows[..., : lmax + 1], edges[:-1], axis=-1)
         both = np.stack([signed(spectrum, truth), reference], axis=-1)
@@ -186,13 +186,13 @@ def main() -> int:
     options = parser.parse_args()
     warnings.simplefilter("ignore", catcl.CatclWarning)
     missed = False
-    print(f"{'Worst bin, in %':42} default  cut at 2 lmax")
+    print(f"{'Worst bin, in %':42} default  no tail  limits of 2 lmax")
     for case in cases(options.data, np.random.default_rng(options.seed)):
         if options.only not in case.name:
             continue
-        default, cut = errors(case, options.lmax)
+        default, bare, cut = errors(case, options.lmax)
         missed |= (miss := not default < case.target)
-        print(f"{case.name:42} {default:7.3f} {cut:14.2f}{'  FAIL' * miss}", flush=True)
+        print(f"{case.name:42} {default:7.3f} {bare:8.2f} {cut:17.2f}{'  FAIL' * miss}", flush=True)
     return int(missed)
 
 
