@@ -59,7 +59,7 @@ class Spectra:
 class Projector:
     """Computes the spectra of every pair of `tracers` at `multipoles.nodes`.
 
-    Beyond `lmax`, up to the `reach` of the windows' tail, Limber's approximation is always used.
+    The nodes go on beyond `lmax` to the `reach` of the windows' tail, if they have one.
     """
 
     def __init__(
@@ -68,14 +68,14 @@ class Projector:
         self.tracers, self._physics = tracers, physics
         self.multipoles = Multipoles(lmax, physics.l_limber, reach)
         ell = self.multipoles.nodes
-        ell = ell[ell <= lmax] if reach else ell
         velocity = np.array([TRACER_KINDS[tracer.kind].velocity for tracer in tracers])
         if physics.l_limber is None:
             self._exact_pairs = velocity | velocity[:, None]
             self._n_exact = len(ell) if velocity.any() else 0
         else:
             self._exact_pairs = np.ones((len(tracers), len(tracers)), bool)
-            self._n_exact = int(np.sum(ell < physics.l_limber))
+            # The tail's nodes are too few for the spectra to change method among them.
+            self._n_exact = int(np.sum((ell < physics.l_limber) | (physics.l_limber > lmax)))
         self.needs_linear = bool(self._n_exact or velocity.any())
         self._resolved = {t: [t.distribution] for t in tracers if t.distribution is not None}
         self._make_grid()
