@@ -152,7 +152,7 @@ def pair_sum(case: Case, component: str, edges: IntArray) -> FloatArray:
 
 
 def errors(case: Case, lmax: int) -> list[float]:
-    """The worst bin's error in per cent: by default, without the tail, and with limits of 2 lmax."""
+    """The worst bin's error in %: by default, without the tail, and with limits of 2 lmax."""
     edges = np.linspace(2, lmax + 1, 18).astype(int)
     names = ["EE", "BB"] if case.fields["a"].spin else ["00"]
     pair, truth = ("a", list(case.fields)[-1]), true_spectra()[names[0]]
