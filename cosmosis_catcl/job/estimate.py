@@ -39,6 +39,7 @@ def estimate(
     add_terms = term_adder(job, loaded.nz)
     disk = DiskAlmStore(cache_dir or plan.scratch, comm, persistent=cache_dir is not None)
     alm_store = disk if plan.memory.alms_on_disk else MemoryAlmStore()
+    given_signal = blinder or job.refit
     with _naming_section(job):
         measurement = measure_fields(
             loaded.fields,
@@ -49,7 +50,7 @@ def estimate(
             decouple=request.decouple,
             covariance=request.covariance,
             fiducial=checked.fiducial,
-            signal_of=blinder.signal if blinder else job.refit and job.refit.signal,
+            signal_of=given_signal.signal if given_signal else None,
             resources=Resources(plan.threads, chunk_size, comm, alm_store, display.progress),
         )
     if blinder is not None:  # First, so that nothing below sees a true bandpower.
