@@ -7,6 +7,7 @@ is taken as periodic over its own extent plus the kernel's reach. Only the rings
 touches then enter the Legendre transform, which is the part that grows as lmax^3.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,6 +18,7 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from .alm import m_start, order_arguments
+from .parallel import threaded
 
 #: An interval of theta or of phi, in radians.
 Span = tuple[float, float]
@@ -112,7 +114,10 @@ class RingMap:
         self.theta, self.phi, self.rings, self.spin = theta, phi, rings, spin
         self.epsilon, self.threads = epsilon, threads
         # Two more numbers leave room for each ring's Fourier modes to take its place.
-        self._map = np.zeros((2 if spin else 1, len(rings), phi.size + 2))
+        self._map = np.empty((2 if spin else 1, len(rings), phi.size + 2))
+        # New memory is slow to touch for the first time, so all the threads share that.
+        parts = np.array_split(self._map.reshape(-1), self._map.size // FFT_PIXELS + 1)
+        deque(threaded(lambda part: part.fill(0), parts, threads), maxlen=0)
 
     def add(
         self, points: ComplexArray, loc: FloatArray, band: Span, arcs: tuple[Span, Span]
