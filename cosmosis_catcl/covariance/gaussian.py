@@ -44,7 +44,8 @@ def map_band_limit(bins: Bins, cap: Cap) -> int:
     square lies beyond l.
     """
     coupled = 8 * int(bins.widths.max())
-    resolved = int(np.clip(coupled, 50 / cap.radius, 200 / cap.radius))
+    most = np.clip(bins.lmax * cap.radius, 100, 200)
+    resolved = int(np.clip(coupled * cap.radius, 50, most) / cap.radius)
     return min(2 * bins.lmax, max(1024, min(bins.lmax, coupled, 2048), resolved))
 
 

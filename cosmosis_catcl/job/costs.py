@@ -191,15 +191,12 @@ def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, i
     request, bins, cap = job.request, job.request.bins, checked.cap
     pairs = len(_pair_spins(job))
     nodes = bins.lmax + request.lmax_window + request.lmax_spectrum
-    nodes = (
-        min(
-            nodes, max(4 * MIN_NODES, int(4 * nodes * cap.diameter / math.pi)) + request.lmax_window
-        )
-        if cap.is_small
-        else nodes
-    )
     bands = len(bins if request.covariance == "none" else split_bins(bins))
-    batch = max(min(BATCH_VALUES, pairs * bands * nodes), bands * nodes)
+    values = bands * nodes
+    if cap.is_small:  # only the bins' own windows may need the angles beyond the footprint
+        near = max(4 * MIN_NODES, int(4 * nodes * cap.diameter / math.pi)) + request.lmax_window
+        values = max(len(bins) * nodes, bands * min(near, nodes))
+    batch = max(min(BATCH_VALUES, pairs * values), values)
     points, windows = _results(job)
     steps = {
         f"the writing of windows in {len(bins)} bins": 3 * windows,
