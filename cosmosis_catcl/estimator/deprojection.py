@@ -35,6 +35,8 @@ from .weighted_points import FittedField, WeightedPoints
 
 #: Rows at a time in passes that hold several products of every template.
 PASS_SIZE = 2_000_000
+#: Above this, correcting a bin costs several times the rest of the measurement.
+DEAR_MULTIPOLE = 10_000
 #: Two point sets, their shared sources as each lists them, and Cov(y, y') there: (a, b, n).
 NoiseSample = tuple[WeightedPoints, WeightedPoints, Sources, Sources, FloatArray]
 
@@ -66,6 +68,9 @@ def affected_bins(field: FittedField, bins: Bins, field_set: FieldSet) -> int:
         power -= total(squares, (), resources) / (4 * np.pi)
     footprint = carrier.catalog_sums.footprint
     f_sky = footprint.sum() ** 2 / (footprint @ footprint) / len(footprint)
+    # That map overstates a tiny footprint, which errs on the safe side but is dear at high l.
+    f_cap = min(f_sky, np.sin(resources.cap.radius / 2) ** 2)
+    f_sky = np.where(bins.edges[1:] > DEAR_MULTIPOLE, f_cap, f_sky)
     share = 4 * np.pi * np.abs(bins.mean(power)) / carrier.total_weight
     sigmas = share * np.sqrt(f_sky * bins.sum(2.0 * np.arange(bins.lmax + 1) + 1))
     threshold = np.array([0, 1e-3, 1e-2])[np.digitize(bins.edges[:-1], [64, 256])]

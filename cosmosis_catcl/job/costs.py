@@ -166,6 +166,9 @@ def steps_on_chunks(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[st
         low = min(lmax, worst if at_worst else int(request.bins.edges[1]))
         reach = min(request.lmax_window, max(low + min(low, 512), 256))
         grids = int(16 * (1 + 2 * widest**2) * grid_area(low + reach, cap))
+        if cap.is_small:  # the correction reaches high l, where the mask and copies are large too
+            grids += 3 * alm_memory(5 * (low + reach) // 4, 1, cap)
+            grids += 2 * alm_memory(reach, modes, cap)
         cached = min(KEPT, 3 * len(request.pairs) * alm_memory(reach, modes, cap)) * at_worst
         steps["the removal of means and templates"] = (
             grids + 4 * alm_memory(reach, modes, cap) + cached
