@@ -74,7 +74,8 @@ def with_holes(n: int, rng: np.random.Generator, width: float = 60) -> FloatArra
 
 
 def shear(points: FloatArray) -> Any:
-    return catcl.shear_field(*points[:2], np.ones((2, points.shape[1])), weight=points[2])
+    ra, dec, weight = points
+    return catcl.shear_field(ra, dec, np.ones((2, len(ra))), weight=weight)
 
 
 def auto(name: str, points: FloatArray, target: float = DENSE) -> Case:
@@ -98,7 +99,7 @@ def cases(data: Path | None, rng: np.random.Generator) -> Iterator[Case]:
     for name, start, stop in (("100,000", 100_000, 200_000), ("2,000", 149_000, 151_000)):
         a, b, both = points[:, :150_000], points[:, start:stop], points[2, start:150_000]
         fields = {"a": shear(a), "b": shear(b)}
-        yield Case(f"150,000 x {name}, half of these shared", fields, (a, b), both @ both)
+        yield Case(f"150,000 x {name}, half of these shared", fields, (a, b), float(both @ both))
     yield clustering("clustering, 200,000 randoms", with_holes(20_000, rng), points)
     if data is not None:
         import pyarrow.parquet
@@ -159,7 +160,7 @@ def errors(case: Case, lmax: int) -> list[float]:
     signs = np.array([[1, 1], [1, -1]])[: len(names), : len(names)]
 
     def measure(**limits: Any) -> Any:
-        options = {"pairs": [pair], "covariance": "none", "decouple": False}
+        options: dict[str, Any] = {"pairs": [pair], "covariance": "none", "decouple": False}
         return catcl.measure(case.fields, edges, **options, **limits)[pair]
 
     def signed(spectrum: Any, true: FloatArray) -> FloatArray:

@@ -119,8 +119,8 @@ class FlatSpectra:
         key, catalog = mask.catalog_sums.mask_key, mask.catalog
         resources, waiting = self._resources, sorted(grids, key=lambda g: (g.size, g.top))
         while waiting:
-            count = np.searchsorted(np.cumsum([g.size**2 for g in waiting]), max_pixels, "right")
-            group, waiting = waiting[: max(count, 1)], waiting[max(count, 1) :]
+            count = max(int(np.sum(np.cumsum([g.size**2 for g in waiting]) <= max_pixels)), 1)
+            group, waiting = waiting[:count], waiting[count:]
             sums = [np.zeros(grid.size**2, np.float32) for grid in group]
             work = partial(_pixels, grids=group, total_weight=mask.catalog_sums.weight)
             for pixels, weight in threaded(work, pages(catalog, resources), resources.threads):

@@ -114,7 +114,8 @@ def continue_masks(
     distinct = {pair.identity: pair for pair in reversed(pairs.values())}
     estimates = _estimates(list(distinct.values()), multipoles, request, field_set)
     tail_rows = TailRows(request.bins, edges, max(field_set.all_spins.values()))
-    masks, rows = {}, {}
+    masks: dict[Pair, FloatArray] = {}
+    rows = {}
     for pair, spectrum in exact.items():
         whole = np.zeros(len(ell))
         if pair in pairs:
