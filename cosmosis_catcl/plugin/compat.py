@@ -311,11 +311,11 @@ def set_up_again(pipeline: LikelihoodPipeline) -> None:
     kept = {name: vars(pipeline)[name] for name in ("arguments", "_started", "_shown")}
     arguments, named = pipeline.arguments
     pipeline.cleanup()
-    vars(pipeline).clear()
+    pipeline.__dict__.clear()
     with stdout_redirected(), warnings.catch_warnings():
         warnings.simplefilter("ignore", CatclWarning)
         LikelihoodPipeline.__init__(pipeline, *arguments, **named)
-    vars(pipeline).update(kept)
+    pipeline.__dict__.update(kept)
 
 
 def _counted(function: Callable[[Any], Any], task: Any) -> tuple[Any, int, int]:
