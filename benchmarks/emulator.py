@@ -119,7 +119,8 @@ def set_up(ini, emulate, modules="cosmology theory like"):
     """The pipeline, and the CPU time of its setup."""
     changes = {("cosmology", "emulate"): emulate, ("pipeline", "modules"): modules}
     start = cpu_time()
-    pipeline = LikelihoodPipeline(Inifile(ini, override=changes))
+    with contextlib.redirect_stderr(io.StringIO()):  # Alone, it warns of unused parameters.
+        pipeline = LikelihoodPipeline(Inifile(ini, override=changes))
     return pipeline, cpu_time() - start
 
 

@@ -30,6 +30,7 @@ PEERS = {"namaster": "pymaster", "heracles": "heracles"}
 THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "DUCC0")]
 #: Of the largest value, for bandpowers and windows; of the median bin, for their errors.
 TOLERANCES = {"bandpowers": 1e-5, "windows": 1e-5, "errors": 0.1}
+EMULATOR_FIGURES = ("speed-up:", "training:", "reuse:", "  median", "95th percentile")
 
 
 class Timing(NamedTuple):
@@ -187,6 +188,22 @@ def chain(bench):
     bench.target("New cosmology: ours over CAMB's P(k)", cosmology, most=1.15)
 
 
+def emulator(bench):
+    for case, name in (("kids", "KiDS-1000"), ("wcdm", "wCDM 3x2pt")):
+        printed = bench.script("emulator.py", case, "--processes", str(bench.threads), threads=1)
+        shifts = [
+            abs(float(x)) for x in re.findall(r"([-+][\d.]+) \+/-", printed.split("Shift")[-1])
+        ]
+        found = [re.search(rf"{label} +([\d.]+)", printed) for label in EMULATOR_FIGURES]
+        speed, training, reuse, median, tail = (float(m[1]) if m else np.nan for m in found)
+        bench.target(f"{name}: exact over emulated step", speed, least=100)
+        bench.target(f"{name}: training, in exact steps", training, most=600)
+        bench.target(f"{name}: reusing the emulator, in exact steps", reuse, most=10)
+        bench.target(f"{name}: median error in chi^2", median, most=0.1)
+        bench.target(f"{name}: its 95th percentile", tail, most=0.5)
+        bench.target(f"{name}: largest shift in sigma", max(shifts, default=np.nan), most=0.05)
+
+
 def models(bench):
     printed = bench.script("models.py", threads=1)
     for step, other, least in (("nuisance", "angular_cl loop", 10), ("emulated", "exact step", 30)):
@@ -231,6 +248,7 @@ JOBS = {
         transforms,
         chain,
         models,
+        emulator,
         rerun,
         scaling,
         files,

@@ -29,12 +29,19 @@ class CosmologyOutput:
 
     def write(self, block: DataBlock) -> None:
         """Write every section. Parameters that the block already holds are left as they are."""
+        # The typed methods take half the time of block[...], which counts in an emulated step.
         for name, value in self._derived.items():
             if not block.has_value(COSMOLOGY, name):
-                block[COSMOLOGY, name] = value
+                block.put_double(COSMOLOGY, name, value)
         for section, values in self._tables.items():
+            is_new = not block.has_section(section)
             for name, table in values.items():
-                block[section, name] = table
+                if is_new and isinstance(table, np.ndarray):
+                    block.put_double_array_1d(section, name, table)
+                elif is_new and isinstance(table, float):
+                    block.put_double(section, name, table)
+                else:
+                    block[section, name] = table
         universe, h = self.solution.universe, self.parameters.h0
         for section, power in ((LINEAR, universe.linear), (NONLINEAR, universe.nonlinear)):
             block.put_grid(section, "z", power.z, "k_h", power.k / h, "p_k", power.values * h**3)

@@ -100,7 +100,7 @@ def test_an_earlier_module_may_derive_the_cosmology_from_other_parameters(stand_
 
     emulated, exact = build(), build(emulate="F")
     assert "mine--unrelated" not in read_emulator(tmp_path / "emulator.npz").settings
-    assert [is_exact(stand_in, emulated, "mine", x=x) for x in (0.8, 1, 1.01)] == [0, 0, 1]
+    assert [is_exact(stand_in, emulated, "mine", x=x) for x in (0.8, 1.0, 1.01)] == [0, 0, 1]
     ours, theirs = (power(sample(each, "mine", x=0.83)) for each in (emulated, exact))
     np.testing.assert_allclose(ours, theirs, rtol=1e-3)
     before = stand_in.calls

@@ -68,7 +68,7 @@ def test_an_exact_run_is_not_checked(catcl, stand_in):
 
 
 def test_values_given_on_the_command_line_are_checked_as_they_ran(catcl, stand_in):
-    write_ini()
+    write_ini("emcee")
     assert "agrees" in catcl("run x.ini -v cosmological_parameters.n_s=0.9").out
 
 
@@ -94,18 +94,18 @@ def test_a_known_error_gives_its_shift(catcl, stand_in):
 
 
 def test_a_failed_check_adds_its_points_and_its_command_then_succeeds(catcl, stand_in, monkeypatch):
-    write_ini("emcee", resume="T")
+    write_ini(resume="T")
     monkeypatch.setattr(training, "RUNS_PER_PARAMETER", 10)
     monkeypatch.setattr(training.Trainer, "_least_known", lambda *_: np.array([[0.0]]))
-    stand_in.bump = lambda p: 0.02 * np.sin(330 * p.sigma_8)  # too quick for those few points
-    failed = catcl("run x.ini -p emcee.nsteps=30", check=False)
+    stand_in.bump = lambda p: 0.008 * np.sin(330 * p.sigma_8)  # too quick for those few points
+    failed = catcl("run x.ini -p grid.nstep=60", check=False)
     assert failed.status == 1
     assert re.search(r"Added \d+ exact points", failed.err)
     again = catcl("verify x.ini", check=False)
     assert again.status == 1  # The chain is as wrong as it was.
     assert "already holds these points" in again.err
     command = re.search("To sample afresh: catcl (.*)", failed.err)[1]
-    assert shlex.split(command) == ["run", "x.ini", "-p", "emcee.nsteps=30", "runtime.resume=F"]
+    assert shlex.split(command) == ["run", "x.ini", "-p", "grid.nstep=60", "runtime.resume=F"]
     assert "agrees" in catcl(command).out
 
 

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import cholesky, eigh
 from scipy.linalg.lapack import dpotri
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from scipy.spatial.distance import cdist
 
 from ...arrays import FloatArray, IntArray
@@ -61,6 +61,26 @@ def _misfit(theta: FloatArray, x: FloatArray, y: FloatArray) -> tuple[float, Flo
     offsets = (theta[:-1] + 1.5) / (4 * y.size)
     value = np.log(variances).mean() / 2 + log_det + offsets @ (theta[:-1] + 1.5) / 2
     return float(value), np.append(by_rates + offsets, 2 * noise * np.trace(change))
+
+
+def _best_kernel(x: FloatArray, y: FloatArray, *, leading: bool) -> FloatArray:
+    """The `theta` of least `_misfit`.
+
+    A search from long lengths can take fine structure for noise, so for the `leading` components
+    another one then starts from short lengths.
+    """
+
+    def search(log_rate: float, log_noise: float) -> OptimizeResult:
+        first = np.append(np.full(x.shape[1], log_rate), log_noise)
+        bounds = [(-6, 3.5)] * x.shape[1] + [(-11, 1)]
+        options = {"maxiter": 30, "ftol": 1e-4}
+        arguments = x, y + 1e-15
+        return minimize(_misfit, first, arguments, "L-BFGS-B", True, bounds=bounds, options=options)
+
+    best = search(-0.5, -4)
+    if leading and best.x[-1] > -4:
+        best = min(best, search(2.5, -6), key=lambda result: result.fun)
+    return best.x
 
 
 def _components(y: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -131,15 +151,7 @@ def fit(inputs: FloatArray, outputs: FloatArray, weights: FloatArray) -> Regress
     found, expected = np.zeros(len(x)), np.full(len(x), 1e-300)
     for index, group in enumerate(groups):
         y = scores[:, group]
-        theta = minimize(
-            _misfit,
-            np.append(np.full(used.sum(), -0.5), -4),
-            (x[sample][:, used], y[sample] + 1e-15),
-            "L-BFGS-B",
-            jac=True,
-            bounds=[(-6, 3.5)] * used.sum() + [(-11, 1)],
-            options={"maxiter": 30, "ftol": 1e-4},
-        ).x
+        theta = _best_kernel(x[sample][:, used], y[sample], leading=index < 2)
         rates[index, used], noise[index] = np.exp(theta[:-1]), np.exp(2 * theta[-1])
         kernel = _kernel(x, x, rates[index])
         inverse = _inverse(kernel + np.diag(noise[index]))[0]
