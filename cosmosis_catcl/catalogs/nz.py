@@ -1,6 +1,7 @@
 """Reads redshift distributions from text, FITS and other tables, and from SACC files."""
 
 import re
+import tempfile
 from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
@@ -142,6 +143,8 @@ def _pick_factors(
     units = {i: f"{table.names[i]} {table.columns[i].unit}".lower() for i in others}
     densities += [i for i in others if re.search("[mg]pc", units[i]) and i not in volumes]
     densities += [named] if volumes and named is not None else []
+    if named is not None and not densities and _is_per_volume(table, named, counts):
+        densities = [named]
     if shells := _shell_columns(table, others):
         densities, volumes, counts = ([i] for i in shells)
     if nz_bin is None and densities:
@@ -159,6 +162,28 @@ def _pick_factors(
             "use `nz_column`. If it is per unit redshift, name it in `nz_bin`"
         )
     return [column], False
+
+
+def _is_per_volume(table: Table, column: int, counts: list[int]) -> bool:
+    """Whether a small n(z) is per volume, by a comment's unit or by counts that outgrow it."""
+    comments = " ".join(getattr(table, "preamble", ()))
+    stated = re.search(r"(?i)mpc(/h)?[\s)\]^*{]*[-\u207b]?[3\u00b3](?![\d.])", comments)
+    if not (stated or counts):
+        return False
+    try:
+        n, *totals = read_numeric_columns(table, [column, *counts[:1]])
+    except CatclError:
+        return False
+    if not 0 < n.max() < 0.1:
+        return False
+    if not totals:
+        return True
+    volumes = totals[0][n > 0] / n[n > 0]
+    return bool(volumes.min() > 100 and volumes[-1] > 1.05 * volumes[0] and _rises(volumes))
+
+
+def _rises(values: FloatArray) -> bool:
+    return bool(np.mean(np.diff(values) > 0) > 0.8)
 
 
 def _shell_columns(table: Table, others: list[int]) -> tuple[int, ...] | None:
@@ -213,9 +238,14 @@ def _from_sacc(
 ) -> tuple[str, FloatArray, FloatArray]:
     from sacc import Sacc
 
-    load = Sacc.load_fits if format_of(path) == "fits" else Sacc.load_hdf5
-    with unpacked(path) as name, reading(path, ValueError, KeyError, TypeError):
-        tracers = {key: one for key, one in load(name).tracers.items() if hasattr(one, "nz")}
+    form = format_of(path)
+    load = Sacc.load_fits if form == "fits" else Sacc.load_hdf5
+    with unpacked(path) as name, tempfile.TemporaryDirectory() as folder:
+        # sacc trusts a file's ending over its content.
+        (link := Path(folder, f"data.{form}")).symlink_to(Path(name).resolve())
+        with reading(path, ValueError, KeyError, TypeError):
+            every = load(str(link)).tracers
+    tracers = {key: one for key, one in every.items() if hasattr(one, "nz")}
     if not tracers:
         raise CatclError(f"{path} has no tracer with an n(z)")
     if nz_bin is None and len(tracers) > 1 and field not in tracers:

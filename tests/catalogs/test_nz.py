@@ -188,3 +188,23 @@ def test_window_files_have_a_row_for_each_ell_and_a_column_for_each_spin(tmp_pat
     Table(dict(zip(names.split(), beams, strict=False))).write(tmp_path / "beam", format=form)
     assert_allclose(read_beam(tmp_path / "beam"), beams[0])
     assert_allclose(read_beam(tmp_path / "beam", spin=2), beams[1])
+
+
+def test_a_density_per_volume_is_known_without_a_column_of_volumes(tmp_path):
+    z, path = np.linspace(0.1, 0.4, 7), tmp_path / "nz.txt"
+    np.savetxt(path, np.c_[z, 0 * z + 1e-3, 1e5 * z**2], header="zmid n(z) Nbin")
+    assert_allclose(read_nz(path).n, 1e5 * z**2)
+    np.savetxt(path, np.c_[z, z / 20, 1e5 * z], header="zmid n(z) Nbin")
+    assert_allclose(read_nz(path).n, z / 20)
+    np.savetxt(path, np.c_[z, 0 * z + 1e-3], header="in (h/Mpc)^3\nz nz")
+    with pytest.raises(CatclError, match="per comoving volume"):
+        read_nz(path)
+    assert_allclose(read_nz(path, nz_bin="nz").n, 1e-3)
+
+
+def test_a_sacc_file_serves_under_any_name(tmp_path):
+    file = sacc.Sacc()
+    file.add_tracer("NZ", "lens", Z, N)
+    file.add_ell_cl("galaxy_density_cl", "lens", "lens", [10, 20], [0, 0])
+    file.save_hdf5(str(path := tmp_path / "a.hdf5"))
+    assert_allclose(read_nz(path.rename(tmp_path / "a.fits")).n, N)
