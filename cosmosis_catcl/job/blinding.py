@@ -1,7 +1,7 @@
 """The blinding of a job: what is shifted, the covariance's signal, and what the file records."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..covariance.bands import Bands
 from ..covariance.blind_signal import blind_signal, positive_semidefinite
 from ..covariance.signal import Signal, check_fiducial
 from ..errors import CatclError, error_context
+from ..estimator.fields import SAMPLED_KINDS
 from ..estimator.results import Measurement, Pair
 from ..sacc_io.record import FileRecord
 from ..sacc_io.redshifts import Distribution, on_common_grid
@@ -160,4 +161,18 @@ class Blinder:
 
     def blind(self, measurement: Measurement) -> Measurement:
         blinded, self.record["reference_sizes"] = self._shift.applied(measurement, blind=True)
-        return blinded
+        return replace(blinded, warnings=(*blinded.warnings, *self._open_masks(measurement)))
+
+    def _open_masks(self, measurement: Measurement) -> Iterator[str]:
+        """Warn of each sampled field whose mask is made of the galaxies of a blinded clustering."""
+        fields = measurement.fields
+        for pair, spectrum in measurement.spectra.items():
+            for lens, other in (pair, pair[::-1]):
+                shifted = fields[lens].kind == "clustering" and lens in self._shift.names
+                alike = 2 * spectrum.n_shared > max(fields[name].n_sources for name in pair)
+                if shifted and alike and fields[other].kind in SAMPLED_KINDS:
+                    yield (
+                        f"[{lens}] blind: its galaxies are also the sources of {other}, so the "
+                        f"mask spectrum of {other} in the SACC file holds their true clustering. "
+                        "Do not look at that spectrum before unblinding."
+                    )

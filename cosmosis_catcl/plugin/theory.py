@@ -19,6 +19,7 @@ from ..sacc_io.dataset import DataSet, check_prediction_path, read_data_set, wri
 from ..theory.bandpowers import BlockSpectrum, Predictor, require_models
 from ..theory.cuts import Cuts, apply_cuts, describe
 from ..theory.models import ModelCatalog
+from ..theory.models.one_loop_bias import OneLoopBias
 from ..theory.prediction import tracers_of
 from ..theory.spectra import Spectra
 from ..theory.tracers import TRACER_KINDS, bin_numbers
@@ -133,6 +134,16 @@ class TheoryStep:
         """The names in our nuisance sections that belong to no field: typing errors, mostly."""
         return [] if self.options.block_spectra else self.read_models.unused(block)
 
+    def covariance_caveat(self, block: DataBlock) -> str | None:
+        """What the file's non-Gaussian covariance lacks of the models that are fitted."""
+        method = self.data.record.get("covariance_method", "")
+        if ", plus " not in method or OneLoopBias.name not in self.read_models(block).names:
+            return None
+        return (
+            f"the non_gaussian terms in the covariance of {self.data.path} assume linear bias, "
+            "but the fit has one-loop bias; they lack its effect on the errors"
+        )
+
     def save(self, sample: SamplePrediction) -> None:
         if self.options.save_prediction:
             rows = self.predictor.rows
@@ -191,6 +202,8 @@ def execute(block: DataBlock, step: TheoryStep) -> None:
             f"warning: no field of {step.data.path} uses {', '.join(unused)}",
             file=sys.stderr,
         )
+    if not step.started and (caveat := step.covariance_caveat(block)):
+        print(f"warning: {caveat}", file=sys.stderr)
     sample = step.predict(block)
     block[THEORY] = sample.values
     # Saving every sample would slow a chain. The first is saved so that a failure to write shows

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sacc
 from cli_support import catcl_fixture  # noqa: F401
-from job_support import COSMOLOGY, LENS, SCALAR, SHEAR, data, write_ini, write_table  # noqa: F401
+from job_support import COSMOLOGY, LENS, SCALAR, SHEAR, columns, data, write_ini, write_table  # noqa: F401
 from theory_support import NZ, ccl_cosmology, ccl_spectra
 
 from cosmosis_catcl import read_sacc
@@ -243,3 +243,10 @@ def test_the_chain_and_its_summary_say_that_they_are_blinded(catcl):
     assert sacc.Sacc.load("out/chain_best_fit.sacc").metadata["blinded"]
     catcl("unblind x.ini")
     assert "BLINDED" not in catcl(f"run x.ini {options} theory.sacc_file=out/x_unblinded.sacc").out
+
+
+def test_a_mask_that_holds_the_true_clustering_is_named(catcl):
+    assert "mask spectrum of source_0 in the SACC file" in measured(catcl)[1]
+    write_table("b.fits", columns(seed=4))
+    apart = FIELDS | {"lens_0": FIELDS["lens_0"] | {"catalog": "b.fits"}}
+    assert "mask spectrum" not in measured(catcl, **apart)[1]

@@ -1,13 +1,16 @@
 """How a values file chooses the models of alignments and bias, and what is refused."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from sacc_support import random_measurement
 from theory_support import (
     BIASES,
     COSMOLOGY,
+    NZ,
     ccl_cosmology,
     pipeline,
     prediction,
@@ -15,6 +18,7 @@ from theory_support import (
     write_foreign,
 )
 
+from cosmosis_catcl import write_sacc
 from cosmosis_catcl.errors import CatclError, CatclWarning
 from cosmosis_catcl.theory.models import MODELS, choice
 from cosmosis_catcl.theory.prediction import predict
@@ -187,3 +191,12 @@ def test_every_model_works_on_an_emulated_cosmology(foreign, tmp_path):
         actual, expected = prediction(emulated, changes), prediction(exact, changes)
         assert 0 < np.abs((actual - expected) / plain).max() < 3e-3, names
         assert np.abs(expected / plain - 1).max() > 0.1
+
+
+@pytest.mark.parametrize("method", ["analytic", "analytic, plus super-sample terms"])
+def test_one_loop_bias_is_told_that_non_gaussian_terms_lack_it(tmp_path, capsys, method):
+    measurement = replace(random_measurement({"lens_0": "clustering"}), covariance_method=method)
+    write_sacc(path := tmp_path / "x.sacc", measurement, nz={"lens_0": NZ["lens_0"]})
+    for loops in ({}, {"nonlinear_bias": {"b2_1": 0.3}}):
+        run(pipeline(path, {"bin_bias": {"b1": 1.4}} | loops))
+        assert ("assume linear bias" in capsys.readouterr().err) == bool(loops and "plus" in method)

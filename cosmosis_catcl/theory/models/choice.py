@@ -216,6 +216,7 @@ class ChosenModels:
 
     def __init__(self, physics: Physics, values: Mapping[Model, Mapping[str, Values]]) -> None:
         self._physics, self._values = physics, values
+        self.names = [model.name for model in values]
         self.needs_linear = any(model.needs_linear for model in values)
         self.has_b_modes = any(model.has_b_modes for model in values)
 
