@@ -132,7 +132,9 @@ class FieldOptions:
     weight: str | None = option(TEXT, None, "An expression.", shown="`1`")
     select: str | None = option(TEXT, None, "A Boolean expression.", shown="all rows")
     id: str | None = option(TEXT, None, "A column that identifies a source across files.")
-    unique: bool = option(BOOLEAN, False, "Keep only the first selected row of each `id`.")
+    unique: bool = option(
+        BOOLEAN, False, "Keep only the first selected row of each `id`, and of each `random_id`."
+    )
     missing: tuple[str, ...] = option(
         NAMES, (), "Values that stand for no value, as in `-9999`. Rows with them are dropped."
     )

@@ -18,6 +18,9 @@ from .sources import Catalog
 FINEST_NSIDE = 512
 #: Randoms in a typical pixel of the search. A source is far if 3 x 3 such pixels hold none.
 RANDOMS_PER_PIXEL = 25
+#: In finer pixels, chance leaves gaps between the randoms. Those are a fault only if they hold this
+#: share of the sources, and this many times the share of the randoms that are as isolated.
+FAR_SHARE, FAR_EXCESS = 0.01, 10
 
 
 def check_completeness(sources: Catalog, completeness: SkyMap, resources: Resources) -> None:
@@ -65,15 +68,22 @@ def check_randoms(sources: IntArray, randoms: IntArray) -> None:
     nside, counts = FINEST_NSIDE, randoms
     while nside > 1 and counts @ counts < RANDOMS_PER_PIXEL * counts.sum():
         nside, counts = nside // 2, counts.reshape(-1, 4).sum(axis=1)
-    far, isolated_randoms = _count_isolated(sources, randoms, nside)
-    if not far:
-        return
-    from scipy.special import bdtrc  # takes half a second, and is seldom needed
+    n_sources, n_randoms = sources.sum(), randoms.sum()
+    for level in (n for n in (nside, 2 * nside, 4 * nside) if n <= FINEST_NSIDE):
+        far, isolated = _count_isolated(sources, randoms, level)
+        if not far:
+            continue
+        from scipy.special import bdtrc  # takes half a second, and is seldom needed
 
-    chance = bdtrc(far - 1, far + isolated_randoms, sources.sum() / (sources.sum() + randoms.sum()))
-    if chance < 0.01 or _count_isolated(sources, randoms, max(nside // 4, 1))[0]:
-        raise CatclError(
-            f"randoms: {far} of {sources.sum()} sources are far from all randoms (over about "
-            f"{40 / nside:.2g} degrees); give both the same footprint and frame, or cut them "
-            "with select"
-        )
+        chance = bdtrc(far - 1, far + isolated, n_sources / (n_sources + n_randoms))
+        if level == nside:
+            refused = chance < 0.01 or _count_isolated(sources, randoms, max(nside // 4, 1))[0]
+        else:
+            least = max(FAR_SHARE, FAR_EXCESS * isolated / n_randoms)
+            refused = chance < 1e-6 and far > least * n_sources
+        if refused:
+            raise CatclError(
+                f"randoms: {far} of {n_sources} sources are far from all randoms (over about "
+                f"{40 / level:.2g} degrees); give both the same footprint and frame, or cut them "
+                "with select"
+            )

@@ -36,11 +36,12 @@ def repeated_positions(field_set: FieldSet) -> Iterator[str]:
                     "with `unique = T`)."
                 )
             elif repeats > min(0.01 * size, max(0.001 * size, 4)):
-                advice = " (in an ini, with `id` and `unique = T`)" * (what == "catalog")
+                option = "id" if what == "catalog" else "random_id"
                 yield (
                     f"[{name}] {what}: {repeats} of {size} rows are at the same position as "
                     "another. If they are duplicates of one source they bring the noise bias "
-                    f"back: keep one row for each source{advice}."
+                    f"back: keep one row for each source (in an ini, with `{option}` and "
+                    "`unique = T`)."
                 )
 
 

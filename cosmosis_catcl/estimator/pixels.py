@@ -33,9 +33,12 @@ def read_templates(maps: Sequence[SkyMap], loc: FloatArray, spin: int) -> FloatA
     if any(len(sky.values) != (2 if spin else 1) for sky in maps):
         raise CatclError(f"templates: each needs {2 if spin else 1} component(s), as the field has")
     templates = np.stack([sky.at(loc, spin=spin) for sky in maps])
-    blank = np.isnan(templates).any(axis=(0, 1)).sum()
-    if blank:
-        raise CatclError(f"templates: a map has no value at {blank} point(s) of the footprint")
+    blank = np.isnan(templates.sum(axis=1)).sum(axis=1)
+    for first in np.flatnonzero(blank)[:1]:
+        raise CatclError(
+            f"templates: map {first + 1} has no value at {blank[first]} point(s) of the "
+            "footprint; fill it there, or set the mask or the completeness to zero there"
+        )
     return templates
 
 

@@ -17,6 +17,8 @@ from .request import FieldRequest
 
 #: A map with more pixels is averaged down, as far as the bins allow.
 MAX_PIXELS = 1 << 24
+#: a_lm with no mask get a warning if their map is nearly zero over this share of the sky.
+MIN_SILENT = 0.05
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class MapRequest:
         lmax: For a_lm, the last multipole that goes into the map.
         binned: For a_lm, the multipoles of the bins.
         mean_field: For a_lm, a second file to subtract.
+        unmasked: For a_lm, whether the field has no mask.
         stored: What the file's header says.
     """
 
@@ -46,6 +49,7 @@ class MapRequest:
     lmax: int = 0
     binned: range = range(0)
     mean_field: Path | None = None
+    unmasked: bool = False
 
     @property
     def info(self) -> MapInfo:
@@ -148,9 +152,8 @@ def _alm_request(
     # Multipoles above the bins matter only if a mask is still to couple them in.
     reach = 3 * nside - 1 if mask and not options.masked_on_input else 2 * nside
     binned = range(int(bins.edges[0]), bins.lmax + 1)
-    return replace(
-        sky, nside=nside, lmax=min(last, reach), binned=binned, mean_field=options.mean_field
-    )
+    sky = replace(sky, mean_field=options.mean_field, unmasked=mask is None)
+    return replace(sky, nside=nside, lmax=min(last, reach), binned=binned)
 
 
 def band_limited(
@@ -188,7 +191,21 @@ def load_map(request: MapRequest, threads: int) -> tuple[MapFile, list[str]]:
             alm -= _read_alm(request.mean_field, request, warnings)[0]
     notes += (f"a_lm to l = {request.lmax}, made into a map of Nside {request.nside}",)
     sky = synthesize(alm, request.lmax, request.nside, threads)
+    if request.unmasked and (share := _silent_share(sky.values)) > MIN_SILENT:
+        warnings.append(
+            f"{request.where}: the map of the a_lm in {request.path} is nearly zero over "
+            f"{share:.0%} of the sky. If it was masked, its power is biased: give that `mask`, "
+            "with masked_on_input = T"
+        )
     return MapFile(sky, request.stored.frame, notes), warnings
+
+
+def _silent_share(values: FloatArray) -> float:
+    """The share of a full NESTED map, in cells of Nside 4, that is far weaker than the rest."""
+    cells = values.reshape(len(values), 192, -1)
+    power = np.einsum("cij,cij->i", cells, cells)
+    typical = power @ power / power.sum()
+    return float(np.mean(power < 0.005 * typical))
 
 
 def _read_alm(
@@ -199,8 +216,11 @@ def _read_alm(
     alm, blank = file.read(request.lmax)
     if binned := int(blank[max(request.binned.start, 2) : request.binned.stop].sum()):
         warnings.append(
-            f"{request.where}: {binned} coefficient(s) of {path} within the bins are not finite. "
-            "They are taken as zero, which lowers the power; leave those multipoles out of the bins"
+            f"{request.where}: {binned} coefficient(s) of {path} within the bins are not finite, "
+            "or not listed. They are taken as zero, which lowers the power; leave those multipoles "
+            "out of the bins"
         )
-    zeroed = f"{blank.sum()} coefficient(s) of {path} are not finite, and are taken as zero"
+    zeroed = (
+        f"{blank.sum()} coefficient(s) of {path} are not finite or not listed, and count as zero"
+    )
     return alm, (*file.notes, *[zeroed] * bool(blank.any()))

@@ -135,10 +135,14 @@ def _read(
     summaries = list(map(summarize, plans, totals))
     for (index, path), count in sum(comm.gather(blank), Counter()).items():
         spec = requests[index].spec
+        cure = "set outside = drop to leave them out"
+        field = next(one.request for one in checked.fields if one.request.name == spec.section)
+        if field.kind == "clustering" and field.options.completeness:
+            cure = f"set the completeness to zero there, and {cure}"
         raise CatclError(
             f"[{spec.section}] templates: {path} has no value at {count} of "
             f"{summaries[index].count} {'randoms' if spec.randoms else 'sources'}; check its "
-            "frame and ordering, or set outside = drop to leave them out"
+            f"frame and ordering, or {cure}"
         )
     return dict(zip(requests, summaries, strict=True))
 

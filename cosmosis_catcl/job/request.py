@@ -84,7 +84,7 @@ class FieldRequest:
             weight=o.weight,
             select=o.select,
             id=o.id,
-            unique=o.unique,
+            unique=o.unique and o.id is not None,
             join=tuple(map(str, o.join or ())),
             join_id=o.join_id,
             templates=columns,
@@ -106,6 +106,7 @@ class FieldRequest:
             weight=o.random_weight,
             select=o.random_select,
             id=o.random_id,
+            unique=o.unique and o.random_id is not None,
             templates=columns if self.kind == "clustering" else (),
             table_is_inherited=bool(alike.hdu or alike.group)
             and not (o.random_hdu or o.random_group),
@@ -244,6 +245,8 @@ def _field(section: Section) -> FieldRequest:
             kinds = ("map",) if key == "preset" and preset and preset.map_options else CATALOG_KINDS
         if kind not in kinds:
             fault = f"does not apply to kind = {kind}, only to {', '.join(kinds)}"
+        elif key == "unique" and "random_id" in typed:
+            continue
         elif key in NEEDS and NEEDS[key] not in typed:
             fault = f"has no effect without {NEEDS[key]}"
         else:

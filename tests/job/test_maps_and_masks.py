@@ -176,3 +176,45 @@ def test_deep_voids_and_weighted_randoms_are_no_empty_regions(lmax):
     kept = rng.random(len(ra)) < weight * density / density.max()
     randoms = catcl.randoms(ra[::4] + 1e-3, dec[::4], weight=weight[::4])
     assert from_arrays(g=catcl.clustering_field(ra[kept], dec[kept], randoms=randoms)).spectra
+
+
+@pytest.mark.parametrize("width", [3, 15, 30])
+def test_sources_in_one_patch_of_the_randoms_are_refused(data, width):  # noqa: F811
+    write_table("a.fits", data | {"ra": data["ra"] * width / 360, "dec": data["dec"] * width / 130})
+    with pytest.raises(CatclError, match="no sources at all.*random_select"):
+        run(g=LENS)
+
+
+@pytest.mark.parametrize("cut", ["ra < 270", "dec < 50"])
+def test_sparse_randoms_that_are_narrower_than_the_sources_are_refused(cut):
+    with pytest.raises(CatclError, match="far from all randoms"):
+        run(g=LENS | {"random_select": cut})
+
+
+def test_unique_also_keeps_one_row_of_each_random():
+    expected = run(g=LENS)
+    write_table("r.fits", columns(3000, 1) | {"id": np.arange(3000)}, np.r_[:3000, :500])
+    assert "`random_id` and `unique = T`" in run(g=LENS).warnings[0]
+    assert_same(run(g=LENS | {"random_id": "id", "unique": "T"}), expected)
+
+
+def test_alm_that_were_masked_or_lack_high_m_get_a_warning(recwarn):
+    alm = random_alm()[0]
+    for write, words in [
+        ({"alms": alm}, ""),
+        ({"alms": alm, "mmax": 5, "mmax_in": LMAX}, "or not listed"),
+        ({"alms": hp.map2alm(hp.alm2map(alm, NSIDE) * SHARP, LMAX)}, "give that `mask`"),
+    ]:
+        hp.write_alm("alm.fits", **write, overwrite=True)
+        run(k=ALM_FILE)
+        assert [words in str(warning.message) for warning in recwarn] == [True] * bool(words)
+        recwarn.clear()
+
+
+def test_a_template_with_holes_in_a_completeness_map_names_the_cure():
+    write_map("dust.fits", np.where(RA < 315, DEC, hp.UNSEEN))
+    write_map("mask.fits", 1.0 * (DEC > -42))
+    lens = LENS | {"randoms": None, "completeness": "mask.fits", "templates": "dust.fits"}
+    for options in ({}, {"outside": "drop"}):
+        with pytest.raises(CatclError, match="completeness to zero there"):
+            run(g=lens | options)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import ComplexArray, IntArray
 from ...errors import CatclError
-from ...sphere.alm import alm_size
+from ...sphere.alm import alm_size, multipoles
 from ...sphere.skymap import UNSEEN, SkyMap
 from ...tables.fits import FitsTable, Hdu
 from ...tables.names import choose
@@ -70,9 +70,10 @@ class AlmFile:
             yield ell, m, values
 
     def read(self, lmax: int) -> tuple[ComplexArray, IntArray]:
-        """The coefficients (n_components, n_alm) to `lmax`, and how many at each l are not finite.
+        """The coefficients (n_components, n_alm) to `lmax`, and how many at each l are lacking.
 
-        Those are taken as zero, since lensing maps mark the multipoles that they lack with NaN.
+        Those are taken as zero. Lensing maps mark them with NaN, and a file that was written with
+        an m_max does not list them.
         """
         alm = np.zeros((len(self.tables), alm_size(lmax)), complex)
         blank = np.zeros(lmax + 1, np.int64)
@@ -88,6 +89,7 @@ class AlmFile:
                 count += len(position)
             if count > listed.sum():
                 raise CatclError(f"{self.path} lists a coefficient more than once")
+            blank += np.bincount(multipoles(lmax)[~listed], minlength=lmax + 1)
         return alm, blank
 
 

@@ -25,6 +25,9 @@ MIN_EXPECTED = 12
 MIN_SHARE = 0.005
 #: A neighbourhood is nearly empty below this share of its expected sources.
 NEARLY_EMPTY = 0.25
+#: Sources in one small patch would pass for a few clumps. They are told by this: with the mask cut
+#: into so many pixels, so many sources or more adjoin, and are near at most this share of it.
+PATCH_PIXELS, PATCH_SOURCES, PATCH_SHARE = range(100, 600), 50, 0.3
 
 
 def require_sources_throughout(field_set: FieldSet) -> None:
@@ -73,6 +76,8 @@ def empty_share(found: FloatArray, expected: FloatArray) -> float:
 
     Both are NESTED maps of the number of sources. Each coarser resolution is tried in turn.
     """
+    if share := _beyond_patch(found, expected):
+        return share
     near = _with_neighbours(found) > 0
     level = expected[near] * found.sum() / expected[near].sum()
     # Sources that come in clumps leave gaps as if there were only one for each clump.
@@ -86,6 +91,21 @@ def empty_share(found: FloatArray, expected: FloatArray) -> float:
             return float(empty / expected.sum())
         found, expected = (counts.reshape(-1, 4).sum(axis=1) for counts in (found, expected))
     return 0
+
+
+def _beyond_patch(found: FloatArray, expected: FloatArray) -> float:
+    """The share of the expected sources far from all, if they lie in one small patch; else 0."""
+    while np.count_nonzero(expected) >= PATCH_PIXELS.stop:
+        found, expected = (counts.reshape(-1, 4).sum(axis=1) for counts in (found, expected))
+    if np.count_nonzero(expected) not in PATCH_PIXELS or found.sum() < PATCH_SOURCES:
+        return 0
+    near = expected[_with_neighbours(found) > 0].sum() / expected.sum()
+    if near > PATCH_SHARE:
+        return 0
+    patch = np.arange(len(found)) == found.argmax()
+    while (grown := (_with_neighbours(1.0 * patch) > 0) & (found > 0)).sum() > patch.sum():
+        patch = grown
+    return float(1 - near) if found[patch].sum() > 0.99 * found.sum() else 0
 
 
 def _with_neighbours(counts: FloatArray) -> FloatArray:
