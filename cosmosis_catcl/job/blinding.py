@@ -155,7 +155,7 @@ class Blinder:
             public[places[:, None], places] = positive_semidefinite(reference)
             measured = set(self._names) - set(self._shift.names)
         if self._refit is not None:
-            public = self._refit.inserted(public, self._names)
+            public[:] = self._refit.inserted(public, self._names)
             measured -= self._refit.fields
         return blind_signal(bands, public, hidden_autos, measured)
 
