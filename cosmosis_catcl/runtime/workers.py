@@ -65,6 +65,7 @@ def _in_processes(
     fork, waiting = multiprocessing.get_context("fork"), list(range(len(tasks)))[::-1]
     workers: dict[Any, Any] = {}  # each process, by our end of its pipe
     busy: dict[Any, int] = {}
+    pipe: Any
     try:
         while waiting or busy:
             while waiting and len(busy) < cores:
@@ -78,7 +79,8 @@ def _in_processes(
                 busy[pipe] = waiting.pop()
                 with suppress(OSError):  # If the worker has died, reading from it shows that.
                     pipe.send(busy[pipe])
-            pipe = wait(list(busy))[0]
+            ready: list[Any] = wait(list(busy))
+            pipe = ready[0]
             try:
                 result, error = pipe.recv()
             except (EOFError, OSError):
@@ -110,6 +112,7 @@ def _serve(
         other.close()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     threadpool_limits(1)  # OpenMP deadlocks in a forked process unless it keeps to one thread.
+    message: tuple[Any, BaseException | None]
     with suppress(EOFError, OSError):
         while True:
             task = tasks[pipe.recv()]

@@ -9,7 +9,6 @@ from numpy.polynomial.polynomial import polyval
 
 from ...arrays import FloatArray
 from ..parameters import CosmologicalParameters
-from ..universe import SampleError
 from .background import Background
 from .linear import quadrature
 
@@ -18,27 +17,6 @@ _LOG_R = np.arange(-18, 5, 0.25)
 #: Early on that radius is tiny, so a power law extends the table by these multiples of its step.
 _BEYOND = np.cumsum(np.minimum(np.linspace(1, 12, 50), 3))
 _LN_10 = np.log(10)
-
-
-def _equivalent_w(p: CosmologicalParameters, back: Background, z: FloatArray) -> FloatArray:
-    """The constant w that gives the same distance from `z` to the drag epoch.
-
-    pyccl's halofit uses it for w0-wa models (Casarini et al., arXiv:1601.07230), and fails unless
-    it lies between -2 and -0.35.
-    """
-    trials, log_z = np.linspace(-2.05, -0.3, 11), back.log_z[: back.log_z.searchsorted(6.96)]
-    own = np.exp(3 * (1 + p.w + p.wa) * log_z + 3 * p.wa * np.expm1(-log_z))
-    dark = back.dark_energy[0] * np.vstack([np.exp(np.outer(3 + 3 * trials, log_z)), own])
-    rest = np.maximum(back.e[: len(log_z)] ** 2 - dark[-1], 1e-3)
-    # What dark energy takes off the distance, per unit of its density today.
-    ratio = np.sqrt(np.maximum(1 + dark / rest, 1e-3))
-    loss = np.abs(dark) * np.exp(log_z) / (rest**1.5 * ratio * (1 + ratio))
-    tables = np.log(np.cumsum(loss[:, ::-1], axis=1)[:, ::-1] - loss / 2 + 1e-300)
-    at_z = np.array([np.interp(np.log1p(z[:, 0]), log_z, table) for table in tables]).T
-    w = np.array([np.interp(row[-1], row[:-1], trials) for row in at_z])
-    if not -1.995 < w.min() <= w.max() < -0.355:
-        raise SampleError("halofit has no constant w that is equivalent to these w and wa")
-    return w[:, None]
 
 
 class Halofit:
@@ -74,13 +52,10 @@ class Halofit:
         z, f_nu = self._z, p.omega_nu / p.omega_m
         log_r, n, c = self._nonlinear_scale(delta)
         matter, dark = back.column(back.matter, z), back.column(back.dark_energy, z)
-        w = p.w + p.wa * z / (1 + z)
-        if p.wa and p.matter_power_spectrum == "halofit":
-            w, late = _equivalent_w(p, back, z), 1 - p.omega_m - p.omega_k
-            dark = late * (1 + z) ** (3 + 3 * w)
-            total = dark + (p.omega_m * (1 + z) + p.omega_k) * (1 + z) ** 2
-            matter, dark = p.omega_m * (1 + z) ** 3 / total, dark / total
-        w = dark * (1 + w)
+        by_pyccl = p.matter_power_spectrum == "halofit"
+        # pyccl takes w today at every redshift, and keeps a neutrino term that CAMB has dropped.
+        w = dark * (1 + p.w + (0 if by_pyccl else p.wa * z / (1 + z)))
+        heavy = 0.977 - (18.015 * (p.omega_m - 0.3) if by_pyccl else 0)
         log_a = polyval(n, (1.5222, 2.8553, 2.3706, 0.9903, 0.2250)) - 0.6038 * c + 0.1749 * w
         log_b = -0.5642 + n * (0.5864 + 0.5716 * n) - 1.5474 * c + 0.2279 * w
         log_c = 0.3698 + n * (2.0404 + 0.8161 * n) + 0.5869 * c
@@ -96,8 +71,6 @@ class Halofit:
         log_y = np.log(self._k) + log_r
         y, k_h = np.exp(log_y), self._k / p.h0
         steep = np.exp((3 - gamma) * (_LN_10 * log_c + np.log(np.maximum(f3, 1e-3)) + log_y))
-        # pyccl keeps a term of Bird et al. that CAMB has dropped.
-        heavy = 0.977 - 18.015 * (p.omega_m - 0.3) * (p.matter_power_spectrum == "halofit")
         one = np.exp(_LN_10 * log_a + 3 * f1 * log_y) * (1 + heavy * f_nu)
         one /= 1 + np.exp(_LN_10 * log_b + f2 * log_y) + steep
         one /= 1 + 10 ** (5.2105 + 3.6902 * n) / (y * y)

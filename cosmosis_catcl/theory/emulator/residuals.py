@@ -89,8 +89,8 @@ class Tables:
         inside = np.minimum(self._log_far, log_nodes[-1])
         self._to_far = _interpolation(log_nodes, inside)
         self._slope_at_far = (_interpolation(log_nodes, inside + 1e-6) - self._to_far) / 1e-6
-        self._far_rows = np.unique(np.round(np.linspace(0, 1, 20) ** 1.5 * (len(far_z) - 1)))
-        self._far_rows = self._far_rows.astype(int)
+        spaced = np.linspace(0, 1, 20) ** 1.5 * (len(far_z) - 1)
+        self._far_rows = np.unique(spaced.round().astype(int))
         self._from_far_rows = _interpolation(self._log_far[self._far_rows], self._log_far)
         self._far_to_nodes = _interpolation(self._log_far, log_nodes)
         self._modes = (quadrature(k) * k**3 / (2 * np.pi**2))[:, None]

@@ -27,6 +27,9 @@ _HEADER = "catcl_emulator"
 _GRIDS = ("z", "k", "far_z")
 _PROGRESS = ("stage", "settled", "runs", "errors")
 
+#: What reading a damaged archive can raise, beside the errors of zipfile and zlib.
+_FAULTS = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, StopIteration)
+
 
 class DamagedEmulatorError(CatclError):
     """The file begins as an emulator's does, but cannot be read."""
@@ -63,8 +66,9 @@ def write_emulator(path: Path, stored: StoredEmulator) -> None:
             arrays[f"points/{name}"] = [p.residuals[name] for p in state.points if p.residuals]
     for name, regression in stored.emulator.regressions.items() if stored.emulator else ():
         arrays |= {f"fit/{name}/{key}": value for key, value in vars(regression).items()}
+    arrays = {_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
     with atomic_write(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **{_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}, **arrays)
+        np.savez(file, **arrays)
 
 
 def read_emulator(path: Path) -> StoredEmulator | None:
@@ -96,9 +100,6 @@ def read_emulator(path: Path) -> StoredEmulator | None:
         raise
     except (zipfile.BadZipFile, zlib.error, *_FAULTS) as error:
         raise DamagedEmulatorError(f"{path} is damaged ({error})") from None
-
-
-_FAULTS = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, StopIteration)
 
 
 def _from_arrays(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> StoredEmulator:

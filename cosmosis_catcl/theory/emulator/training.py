@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from ...arrays import FloatArray
@@ -168,6 +169,7 @@ class Trainer:
         rng = np.random.default_rng(state.runs)
         most = min(MOST_RUNS, RUNS_PER_PARAMETER * self._size)
         tested = max(8 if self._shared.any() else 16, state.runs // 8) if slow else 4
+        firsts: ArrayLike
         if state.stage == "test":
             self._display.message(f"Emulator: {state.describe_test()}")
         if state.tables is None:
