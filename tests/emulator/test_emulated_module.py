@@ -194,3 +194,13 @@ def test_a_damaged_file_is_set_aside_with_a_warning(stand_in, tmp_path, capfd, d
     np.testing.assert_allclose(found, expected, rtol=1e-4)
     assert (tmp_path / "emulator.npz.damaged").read_bytes() == damaged
     assert "is damaged" in capfd.readouterr().err
+
+
+def test_rough_residuals_at_extreme_baryon_fractions_do_not_spoil_the_rest(stand_in, capfd):
+    stand_in.bump = lambda p: 0.5 * np.sin(3000 * p.omega_m) * (p.omega_b > 0.5 * p.omega_m)
+    values = {"omega_m": "0.06 0.3 0.4"}
+    emulated, exact = cosmology_pipeline(values), cosmology_pipeline(values, emulate="F")
+    assert "with extremely many baryons" in capfd.readouterr().out
+    for omega_m in (0.13, 0.21, 0.33):
+        ours, theirs = (power(sample(each, omega_m=omega_m)) for each in (emulated, exact))
+        np.testing.assert_allclose(ours, theirs, rtol=5e-4)

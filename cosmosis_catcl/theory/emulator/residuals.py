@@ -232,6 +232,15 @@ class Tables:
         return np.array([rough.get(name, 1.0) for name in THERMAL_NAMES])
 
 
+def extremeness(fast: FloatArray) -> FloatArray:
+    """Two measures of a cosmology, from its `Tables.inputs`. Above 0, the residuals turn rough.
+
+    They are 0 where baryons and neutrinos make up 40% of matter, whose wiggles then cut deep, and
+    where sigma_8 at z = 0.7 is 1.2, near 1.8 today.
+    """
+    return np.array([(0.6 - np.exp(fast[3])) / 0.04, (fast[-4] - np.log(1.2)) / 0.1])
+
+
 def difference(emulated: Solution, exact: Solution, k_max: float) -> float:
     """The largest relative error among the outputs, each as an rms over z <= 3.
 

@@ -25,7 +25,7 @@ from .training import TrainingState
 VERSION = 1
 _HEADER = "catcl_emulator"
 _GRIDS = ("z", "k", "far_z")
-_PROGRESS = ("stage", "settled", "runs", "errors")
+_PROGRESS = ("stage", "settled", "runs", "errors", "extreme_errors")
 
 #: What reading a damaged archive can raise, beside the errors of zipfile and zlib.
 _FAULTS = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, StopIteration)
@@ -103,7 +103,7 @@ def read_emulator(path: Path) -> StoredEmulator | None:
 
 
 def _from_arrays(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> StoredEmulator:
-    state = TrainingState(**{name: header[name] for name in _PROGRESS})
+    state = TrainingState(**{name: header[name] for name in _PROGRESS if name in header})
     state.pending = [np.array(run, dtype=float) for run in header["pending"]]
     if "method" not in header:
         return StoredEmulator(dict(header["settings"]), state)
@@ -116,9 +116,10 @@ def _from_arrays(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Stored
         state.points.append(Point(slow, fast, residuals))
     if state.stage != "done":
         return StoredEmulator(dict(header["settings"]), state)
-    failed = ("failure",) if not arrays["points/solved"].all() else ()
+    fitted = {*names, *(key.split("/")[1] for key in arrays if key.startswith("fit/"))}
     regressions = {
         name: Regression(*(arrays[f"fit/{name}/{item.name}"] for item in fields(Regression)))
-        for name in (*names, *failed)
+        for name in fitted
     }
-    return StoredEmulator(dict(header["settings"]), state, Emulator(state.tables, regressions))
+    emulator = Emulator(state.tables, state.points[0].fast, regressions)
+    return StoredEmulator(dict(header["settings"]), state, emulator)

@@ -64,7 +64,7 @@ class TrainingState:
         stage: A key of `_LABELS`, or "" before the first and "done" after the last.
         pending: The stage's runs that are left, each (n_points, n_varied) in the unit cube.
         settled: How many of the points came before this stage.
-        errors: Those of the latest test.
+        errors: Those of the latest test, but for its `extreme_errors`, in extreme cosmologies.
     """
 
     tables: Tables | None = None
@@ -74,6 +74,7 @@ class TrainingState:
     settled: int = 0
     runs: int = 0
     errors: list[float] = field(default_factory=list)
+    extreme_errors: list[float] = field(default_factory=list)
 
     @property
     def accurate(self) -> bool:
@@ -85,12 +86,20 @@ class TrainingState:
 
     def describe_test(self) -> str:
         if not self.errors:
-            return "It could not be tested, since the exact code fails on most of the ranges."
+            return (
+                "It could not be tested: most of the ranges are extreme, or the exact code fails."
+            )
         median, tail = np.percentile(self.errors, [50, 95])
-        return (
+        text = (
             f"On {len(self.errors)} random points that it was not trained on, its median error is "
             f"{median:.3%}, and 95% are within {tail:.3%}."
         )
+        if self.extreme_errors:
+            text += (
+                f" On {len(self.extreme_errors)} more, with extremely many baryons or an extreme "
+                f"amplitude, it reaches {max(self.extreme_errors):.2%}."
+            )
+        return text
 
 
 def _transfer_inputs(p: CosmologicalParameters) -> list[object]:
@@ -191,8 +200,9 @@ class Trainer:
             count = min(max(2 + 2 * slow, state.runs // 3), max(1, most - tested - state.runs))
             stage, firsts = "refine", self._least_known(count, rng)
         pending = self._runs(np.array(firsts), rng, 1 if stage == "test" else 1.15)
-        errors = [] if stage == "test" else state.errors
-        vars(state).update(stage=stage, pending=pending, settled=len(state.points), errors=errors)
+        state.stage, state.pending, state.settled = stage, pending, len(state.points)
+        if stage == "test":
+            state.errors, state.extreme_errors = [], []
 
     def _runs(self, firsts: FloatArray, rng: np.random.Generator, by: float) -> list[FloatArray]:
         """Each of `firsts`, with more points that share its transfer functions."""
@@ -273,7 +283,9 @@ class Trainer:
                 continue
             tested = state.stage == "test" and point.residuals
             if tested and exact and (emulated := self._emulator(state.settled)(p)):
-                state.errors.append(difference(emulated, exact, self._method.camb_k_max))
+                extreme = self._emulator(state.settled).is_extreme(point.fast)
+                errors = state.extreme_errors if extreme else state.errors
+                errors.append(difference(emulated, exact, self._method.camb_k_max))
             state.tables = tables
             state.points.append(point)
 
