@@ -116,7 +116,11 @@ class Ranges:
             name, margin = key[1] if key in KEYS else "--".join(key), 1e-9 * (high - low)
             if all(abs(raw.get(name, np.inf) - values[key]) <= margin for values, raw in seen):
                 bounds[name] = low - margin, high + margin
-        return {n: (a - 1e-12 * abs(a), b + 1e-12 * abs(b)) for n, (a, b) in bounds.items()}
+        # A derived constant, such as a curvature of zero, may differ by rounding.
+        return {
+            n: (a - 1e-15 - 1e-12 * abs(a), b + 1e-15 + 1e-12 * abs(b))
+            for n, (a, b) in bounds.items()
+        }
 
     def cover(self, raw: Mapping[str, float]) -> bool:
         """Whether the values that `read` gave are in the ranges, and the fixed ones as typed."""
