@@ -1,4 +1,6 @@
 BIN := $(CURDIR)/.venv/bin
+# The tests run in several processes, whose threads would compete for the cores.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test test-floors bench validate notebooks docs install
 
@@ -7,7 +9,7 @@ demo: install
 	cd output/demo && "$(BIN)/catcl" run demo.ini
 
 test: install
-	"$(BIN)/python" -m pytest $(ARGS)
+	$(ONE_THREAD) "$(BIN)/python" -m pytest -n auto --maxprocesses 4 $(ARGS)
 
 test-floors:
 	sh scripts/test-floors.sh $(ARGS)

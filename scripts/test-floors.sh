@@ -10,4 +10,4 @@ sh scripts/system-packages.sh cmake swig pkg-config "gsl-config:libgsl-dev libff
 export PATH="$PWD/.venv-floors/bin:$PATH"
 sed -n '/^install_requires/,/^$/s/>=/==/p' setup.cfg >.venv-floors/floors.txt
 python -m pip install --constraint .venv-floors/floors.txt -e '.[test]'
-python -m pytest "$@"
+OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m pytest -n auto --maxprocesses 4 "$@"
