@@ -173,6 +173,17 @@ class Trainer:
             self._fitted = count, Emulator.fitted(self._state.tables, self._state.points[:count])
         return self._fitted[1]
 
+    def _enough(self, slow: int) -> bool:
+        """Whether to stop after a test, with `slow` parameters that need a run of their own.
+
+        A few test points say little of a space of many dimensions. So unless they pass with a
+        margin of two, it also takes 43 runs for three such parameters, and 200 for five.
+        """
+        state = self._state
+        if not state.accurate:
+            return False
+        return bool(state.runs >= 1.6 * slow**3 or np.median(state.errors) <= MEDIAN_ERROR / 2)
+
     def _plan_stage(self) -> None:
         state, slow = self._state, int(np.sum(~self._shared))
         rng = np.random.default_rng(state.runs)
@@ -193,7 +204,7 @@ class Trainer:
             stage, firsts = "fill", _stretched(qmc.Halton(self._size, seed=rng).random(count), 1.15)
         elif state.stage == "refine":
             stage, firsts = "test", qmc.LatinHypercube(self._size, seed=rng).random(tested)
-        elif state.stage == "test" and (state.accurate or state.runs + tested + 4 > most):
+        elif state.stage == "test" and (self._enough(slow) or state.runs + tested + 4 > most):
             state.stage = "done"
             return
         else:
