@@ -23,8 +23,8 @@ from ..runtime.display import Display, counted
 from ..runtime.mpi import failing_together, on_first_rank
 from ..runtime.resources import Communicator
 from ..runtime.workers import Mapper, share_work
+from ..theory.exact.solution import Solution, solve
 from ..theory.parameters import CosmologicalParameters
-from ..theory.solution import Solution, solve
 from .chains import S_8, Chain, fixed_values, read_chain, with_s_8
 from .reweighting import draw, edges, shift_of_mean
 from .stale import changed_inputs

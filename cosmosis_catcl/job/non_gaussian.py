@@ -14,7 +14,7 @@ def term_adder(
     """Check the request, which is quick, and give the function that adds the terms, if any."""
     if job.cosmology is None:
         return None
-    from ..theory.cosmology import make_cosmology
+    from ..theory.exact.cosmology import make_cosmology
     from ..theory.non_gaussian import NonGaussian
     from ..theory.universe import SampleError
 

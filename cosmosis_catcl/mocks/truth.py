@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..errors import CatclError, CatclWarning
 from ..estimator.results import Pair
-from ..theory.cosmology import make_cosmology
+from ..theory.exact.cosmology import make_cosmology
 from ..theory.models import ModelCatalog
 from ..theory.models.linear_bias import BIAS_SECTIONS
 from ..theory.parameters import with_defaults

@@ -11,6 +11,7 @@ from ..config.block_layout import HALO_MODEL
 from ..config.cosmology_options import CosmologyOptions
 from ..errors import CatclError, error_context
 from ..theory.emulator.model import Emulator
+from ..theory.exact.solution import Solution, solve
 from ..theory.parameters import (
     HALO_NAMES,
     NEUTRINOS,
@@ -19,7 +20,6 @@ from ..theory.parameters import (
     MissingParameterError,
     canonical,
 )
-from ..theory.solution import Solution, solve
 from ..theory.spectra import CACHED_COSMOLOGIES
 from ..theory.universe import SampleError
 from .compat import (

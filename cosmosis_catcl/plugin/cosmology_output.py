@@ -9,9 +9,9 @@ from cosmosis.datablock import DataBlock
 
 from ..arrays import FloatArray
 from ..config.block_layout import COSMOLOGY, DISTANCES, GROWTH, LINEAR, NONLINEAR
-from ..theory.cosmology import Z_MAX
+from ..theory.exact.cosmology import Z_MAX
+from ..theory.exact.solution import Solution
 from ..theory.parameters import DEFAULTS, CosmologicalParameters
-from ..theory.solution import Solution
 from ..theory.universe import HUBBLE_DISTANCE
 
 #: Steps of 4% in z, then of 2% in 1 + z, so that even linear interpolation gives the distance

@@ -22,8 +22,8 @@ from ..theory.emulator.storage import (
     write_emulator,
 )
 from ..theory.emulator.training import Task, Trainer, TrainingState, solve_run
+from ..theory.exact.solution import Solution
 from ..theory.parameters import CosmologicalParameters, Method
-from ..theory.solution import Solution
 from .chains.inputs import changes
 from .ranges import Ranges
 

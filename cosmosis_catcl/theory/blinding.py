@@ -19,7 +19,7 @@ from ..arrays import FloatArray
 from ..errors import CatclError
 from ..estimator.results import Measurement, Pair, Spectrum, modes
 from ..sacc_io.redshifts import Distribution
-from .cosmology import as_sample_error, make_cosmology, tabulate
+from .exact.cosmology import as_sample_error, make_cosmology, tabulate
 from .models import ModelCatalog
 from .models.linear_bias import BIAS_SECTIONS
 from .parameters import SYNONYMS, Method, canonical

@@ -20,7 +20,7 @@ from pyccl import halos
 from ..arrays import FloatArray
 from ..errors import CatclError
 from ..estimator.results import Measurement, Pair, modes
-from .cosmology import tabulate
+from .exact.cosmology import tabulate
 from .limber import angular_factors
 from .multipoles import Multipoles
 from .overlap import overlap_variance

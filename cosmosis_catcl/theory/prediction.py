@@ -139,7 +139,7 @@ def predict(
         >>> [f"{value:.1e}" for value in cl]
         ['3.1e-05', '1.7e-05', '6.1e-06']
     """
-    from .cosmology import tabulate
+    from .exact.cosmology import tabulate
 
     physics = Physics(rsd, l_limber, proper_motion_distance)
     cmb_lensing, exclude = ([n] if isinstance(n, str) else list(n) for n in (cmb_lensing, exclude))

@@ -191,7 +191,7 @@ def angular_spectra(
     physics: Physics | None = None,
 ) -> FloatArray:
     """E-mode and scalar spectra of shape (n_tracers, n_tracers, lmax + 1)."""
-    from .cosmology import tabulate
+    from .exact.cosmology import tabulate
 
     physics = physics or Physics()
     projector = Projector(tracers, lmax, physics)

@@ -9,14 +9,14 @@ from emulator_support import SECTION, cosmology_pipeline, sample
 from job_support import BIN, finish, start
 from theory_support import COSMOLOGY, FILES, as_inifile
 
-from cosmosis_catcl.theory.boltzmann import camb_transfers
-from cosmosis_catcl.theory.cosmology import ccl_cosmology
 from cosmosis_catcl.theory.emulator.background import background
 from cosmosis_catcl.theory.emulator.model import baseline_if_possible, point_of
 from cosmosis_catcl.theory.emulator.residuals import Tables
 from cosmosis_catcl.theory.emulator.training import solve_run
+from cosmosis_catcl.theory.exact.boltzmann import camb_transfers
+from cosmosis_catcl.theory.exact.cosmology import ccl_cosmology
+from cosmosis_catcl.theory.exact.solution import solve
 from cosmosis_catcl.theory.parameters import Method, canonical
-from cosmosis_catcl.theory.solution import solve
 from cosmosis_catcl.theory.universe import SampleError
 
 LOG_Z = np.linspace(0, np.log(1201), 400)

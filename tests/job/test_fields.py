@@ -270,7 +270,7 @@ def test_fiducial_spectra_reach_the_covariance(data):
 
 
 def test_the_super_sample_term_is_added_at_the_stated_cosmology(data):
-    from cosmosis_catcl.theory.cosmology import make_cosmology
+    from cosmosis_catcl.theory.exact.cosmology import make_cosmology
     from cosmosis_catcl.theory.non_gaussian import NonGaussian
 
     z = np.linspace(0, 1.5, 301)

@@ -19,8 +19,8 @@ from theory_support import (
 
 from cosmosis_catcl.errors import CatclError
 from cosmosis_catcl.plugin.block import UniverseReader
-from cosmosis_catcl.theory import solution
-from cosmosis_catcl.theory.old_pyccl import with_defaults_of_camb_1
+from cosmosis_catcl.theory.exact import solution
+from cosmosis_catcl.theory.exact.old_pyccl import with_defaults_of_camb_1
 
 SECTION = "cosmological_parameters"
 

@@ -11,7 +11,7 @@ from theory_support import as_inifile, ini_sections, run
 from cosmosis_catcl.config.fiducial_options import FiducialCosmology
 from cosmosis_catcl.config.options import Section
 from cosmosis_catcl.errors import CatclError, CatclWarning
-from cosmosis_catcl.theory.cosmology import make_cosmology
+from cosmosis_catcl.theory.exact.cosmology import make_cosmology
 from cosmosis_catcl.theory.parameters import Method, canonical, with_defaults
 
 SECTION = "cosmological_parameters"

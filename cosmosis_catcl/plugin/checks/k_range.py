@@ -12,8 +12,8 @@ from cosmosis.datablock import DataBlock
 
 from ...arrays import FloatArray
 from ...config.block_layout import COSMOLOGY, LINEAR, NONLINEAR
+from ...theory.exact.solution import solve
 from ...theory.parameters import CosmologicalParameters, Method
-from ...theory.solution import solve
 from ...theory.universe import Power
 from ..theory import TheoryStep
 

@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 
 from ...arrays import FloatArray
+from ..exact.solution import Solution
 from ..parameters import CosmologicalParameters
-from ..solution import Solution
 from ..universe import SampleError
 from .regression import Regression, fit
 from .residuals import FAST, SLOW, Baseline, Residuals, Tables, extremeness

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import FloatArray, IntArray
-from ..boltzmann import THERMAL_NAMES
+from ..exact.boltzmann import THERMAL_NAMES
+from ..exact.solution import Solution
 from ..parameters import CosmologicalParameters, Method
-from ..solution import Solution
 from ..splines import Spline
 from ..universe import HUBBLE_DISTANCE, Expansion, Growth, Power, Universe
 from .background import Background, background

@@ -19,10 +19,10 @@ from ...arrays import FloatArray
 from ...errors import CatclError
 from ...runtime.display import Display
 from ...runtime.workers import Mapper
-from ..boltzmann import camb_transfers
-from ..cosmology import as_sample_error, ccl_cosmology
+from ..exact.boltzmann import camb_transfers
+from ..exact.cosmology import as_sample_error, ccl_cosmology
+from ..exact.solution import Solution, solve
 from ..parameters import CosmologicalParameters, Method
-from ..solution import Solution, solve
 from ..universe import SampleError
 from .model import Emulator, Point, baseline_if_possible, point_of
 from .residuals import Tables, difference

@@ -10,8 +10,8 @@ import camb
 import numpy as np
 import pyccl
 
-from ..arrays import FloatArray
-from .parameters.neutrinos import N_EFF, T_CMB
+from ...arrays import FloatArray
+from ..parameters.neutrinos import N_EFF, T_CMB
 
 #: CAMB's derived parameters that we pass on, in the units of the standard library's `distances`.
 _DERIVED = ("age", "zstar", "rstar", "thetastar", "DAstar", "zdrag", "rdrag")

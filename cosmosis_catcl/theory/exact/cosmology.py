@@ -13,12 +13,12 @@ import numpy as np
 import pyccl
 from camb.baseconfig import CAMBFortranError
 
-from ..arrays import FloatArray
-from ..errors import CatclError, CatclWarning
+from ...arrays import FloatArray
+from ...errors import CatclError, CatclWarning
+from ..parameters import CosmologicalParameters, Method, canonical, ignored_by_method
+from ..parameters.neutrinos import ccl_arguments
+from ..universe import HUBBLE_DISTANCE, Expansion, Growth, Power, SampleError, Universe
 from .old_pyccl import MISMATCHED, with_defaults_of_camb_1
-from .parameters import CosmologicalParameters, Method, canonical, ignored_by_method
-from .parameters.neutrinos import ccl_arguments
-from .universe import HUBBLE_DISTANCE, Expansion, Growth, Power, SampleError, Universe
 
 #: The tables reach past last scattering, for CMB lensing.
 Z_MAX = 1200.0

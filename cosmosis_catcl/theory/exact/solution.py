@@ -13,11 +13,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
-from ..arrays import FloatArray
+from ...arrays import FloatArray
+from ..parameters import CosmologicalParameters, Method
+from ..universe import Power, SampleError, Universe
 from .boltzmann import THERMAL_NAMES, run_camb, thermal_history
 from .cosmology import as_sample_error, ccl_cosmology, tabulate
-from .parameters import CosmologicalParameters, Method
-from .universe import Power, SampleError, Universe
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The exact cosmology: distances, growth and P(k) from pyccl and CAMB."""
