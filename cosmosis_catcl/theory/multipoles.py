@@ -44,7 +44,7 @@ class Multipoles:
         self._pieces = []
         for start, stop in pairwise(self._starts):
             count = max(int(np.log((stop - 0.5) / (start + 0.5)) / STEP) + 2, 12)
-            nodes = np.geomspace(start + 0.5, stop - 0.5, count) - 0.5
+            nodes: FloatArray = np.geomspace(start + 0.5, stop - 0.5, count) - 0.5
             if stop > lmax + 1:
                 nodes = _widening_nodes(start, self._knee, reach)
             self._pieces.append(np.unique(np.round(nodes)) + 0.0)
