@@ -67,7 +67,7 @@ def test_rotating_the_catalog_changes_nothing(spin, seed):
     catalog = *scatter(rng, 200), rng.normal(size=(2 if spin else 1, 200))
     results = [
         catcl.measure({"a": catcl.sampled_field(*each, spin=spin)}, EDGES, **QUICK)
-        for each in (catalog, turned(*catalog, spin, Rotation.random(rng=rng)))
+        for each in (catalog, turned(*catalog, spin, Rotation.from_quat(rng.normal(size=4))))
     ]
     for before, after in [
         [result.data_vector for result in results],
