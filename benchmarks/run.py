@@ -1,6 +1,6 @@
 """Time and peak memory against NaMaster, Heracles and the bare ducc0 transforms.
 
-    make bench                                   every job: about 45 minutes on 2 cores, and 11 GB
+    make bench                                   every job: about an hour on 2 cores, and 11 GB
     make bench ARGS="kids des --without heracles"
 
 Each contender runs in a process of its own, on the same catalogs and threads, and its answers are
