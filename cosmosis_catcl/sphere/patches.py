@@ -5,6 +5,7 @@ divided into cells, the occupied cells are grouped into rectangular patches, and
 points of each patch onto the rings that it crosses. A cost model decides when this is faster.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,7 @@ from math import ceil, log, pi, sqrt
 import numpy as np
 
 from ..arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from .parallel import fill, paged
+from .parallel import fill, paged, threaded
 from .regrid import Axis, RingMap, Span
 
 #: Cells in theta and in phi. Their number fits 16 bits.
@@ -23,9 +24,11 @@ CELL_SIZE = np.array([pi, 2 * pi]) / CELLS * (1 + 1e-12)
 #: Wider patches are split, to keep the memory below that of a transform of the whole sphere.
 MAX_CELLS = CELLS[0] * CELLS[1] // 8
 #: So are those of more pixels than about this, down to an eighth of that width.
-MAX_PIXELS = 5_000_000
+MAX_PIXELS = 2_500_000
 #: Points that are copied and spread at a time, unless their patch has more pixels than twice this.
-BATCH = 1_000_000
+BATCH = 1_500_000
+#: A patch of more points than that is split instead, if it is at least this many cells wide.
+WIDE = 16
 #: With more rings than this, over lmax, their map would outgrow a transform of the whole sphere.
 MAX_RINGS = 0.6
 #: Points in the sample that shows whether patches could be faster, before all points are binned.
@@ -66,8 +69,13 @@ def _occupied_runs(occupied: BoolArray, gap: float, offset: int = 0) -> list[sli
     return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
 
 
-def _cover(occupied: BoolArray, within: Patch, gaps: FloatArray, most: float) -> Iterator[Patch]:
-    """Disjoint patches of at `most` so many cells, which hold every occupied one `within`."""
+def _cover(
+    occupied: BoolArray, within: Patch, gaps: FloatArray, most: float, crowded: float
+) -> Iterator[Patch]:
+    """Disjoint patches of at `most` so many cells, which hold every occupied one `within`.
+
+    A wide patch has at most `crowded` occupied cells.
+    """
     cells = occupied[within.rows, within.columns]
     if not cells.any():
         return
@@ -77,14 +85,14 @@ def _cover(occupied: BoolArray, within: Patch, gaps: FloatArray, most: float) ->
         for columns in _occupied_runs(cells.max(axis=0), gaps[1], within.columns.start)
     ]
     if parts == [within]:
-        if cells.size <= most:
+        if cells.size <= most and (cells.shape[1] < WIDE or cells.sum() <= crowded):
             yield within
             return
         start, stop = within.columns.start, within.columns.stop
         middle = (start + stop) // 2
         parts = [Patch(within.rows, slice(*ends)) for ends in ((start, middle), (middle, stop))]
     for part in parts:
-        yield from _cover(occupied, part, gaps, most)
+        yield from _cover(occupied, part, gaps, most, crowded)
 
 
 def _occupied(loc: FloatArray, threads: int) -> tuple[IntArray, BoolArray]:
@@ -121,7 +129,8 @@ class RingPatches:
     def patches(self) -> list[Patch]:
         share = MAX_PIXELS / (2 * (self.theta.lmax + 1) ** 2)
         most = np.clip(share * self._occupied.size, MAX_CELLS / 8, MAX_CELLS)
-        return list(_cover(self._occupied, SPHERE, self._gaps, most))
+        crowded = self._occupied.sum() * BATCH / len(self.loc)
+        return list(_cover(self._occupied, SPHERE, self._gaps, most, crowded))
 
     @cached_property
     def phi(self) -> Axis:
@@ -158,7 +167,7 @@ class RingPatches:
         return (np.flatnonzero(patch_of_point == number) for number in range(len(self.patches)))
 
     def _gather(
-        self, values: FloatArray, index: IntArray, middle: float
+        self, values: FloatArray, index: IntArray, middle: float, threads: int
     ) -> tuple[ComplexArray, FloatArray]:
         """Some points, their values packed as `RingMap.add` takes them, and their positions."""
         points, loc = np.empty(len(index), complex), np.empty((len(index), 2))
@@ -172,20 +181,32 @@ class RingPatches:
                 np.multiply(first, loc[page, 1] < middle, out=packed.real)
                 np.subtract(first, packed.real, out=packed.imag)
 
-        fill(copy, len(index), self.threads)
+        fill(copy, len(index), threads)
         return points, loc
 
     def spread(self, values: FloatArray, spin: int) -> RingMap:
         """A map with the same coefficients as `values` (n_components, n) at the points."""
         values = np.ascontiguousarray(values, float)  # or each `take` would copy them all
         rings = RingMap(self.theta, self.phi, self.rings, spin, self.epsilon, self.threads)
-        for patch, members in zip(self.patches, self._members(), strict=True):
+        # Part of each batch's work is serial, so two run at once if they take no more memory than
+        # the widest patch allowed.
+        widest = 2 * self.theta.lmax**2 * MAX_CELLS / self._occupied.size
+        at_once = min(self.threads, 1 + (2 * max(map(self._n_pixels, self.patches)) <= widest))
+        threads = -(-self.threads // at_once)
+
+        def batches() -> Iterator[tuple[Patch, IntArray]]:
+            for patch, members in zip(self.patches, self._members(), strict=True):
+                count = ceil(len(members) / max(BATCH, self._n_pixels(patch) // 2))
+                yield from ((patch, index) for index in np.array_split(members, count))
+
+        def add(batch: tuple[Patch, IntArray]) -> None:
+            patch, index = batch
             # The two halves of a real patch are the real and imaginary parts of one half as wide.
             (west, east), middle = patch.arc, sum(patch.arc) / 2
             arcs = (patch.arc, patch.arc) if spin else ((west, middle), (middle, east))
-            batches = ceil(len(members) / max(BATCH, self._n_pixels(patch) // 2))
-            for index in np.array_split(members, batches):
-                rings.add(*self._gather(values, index, middle), patch.band, arcs)
+            rings.add(*self._gather(values, index, middle, threads), patch.band, arcs, threads)
+
+        deque(threaded(add, batches(), at_once), maxlen=0)
         return rings
 
 

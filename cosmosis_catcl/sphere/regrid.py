@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from math import ceil, floor, log, pi, sqrt
+from threading import Lock
 
 import ducc0
 import numpy as np
@@ -112,7 +113,7 @@ class RingMap:
         self, theta: Axis, phi: Axis, rings: IntArray, spin: int, epsilon: float, threads: int
     ) -> None:
         self.theta, self.phi, self.rings, self.spin = theta, phi, rings, spin
-        self.epsilon, self.threads = epsilon, threads
+        self.epsilon, self.threads, self._lock = epsilon, threads, Lock()
         # Two more numbers leave room for each ring's Fourier modes to take its place.
         self._map = np.empty((2 if spin else 1, len(rings), phi.size + 2))
         # New memory is slow to touch for the first time, so all the threads share that.
@@ -120,20 +121,26 @@ class RingMap:
         deque(threaded(lambda part: part.fill(0), parts, threads), maxlen=0)
 
     def add(
-        self, points: ComplexArray, loc: FloatArray, band: Span, arcs: tuple[Span, Span]
+        self,
+        points: ComplexArray,
+        loc: FloatArray,
+        band: Span,
+        arcs: tuple[Span, Span],
+        threads: int,
     ) -> None:
-        """Add points within a `band` of theta.
+        """Add points within a `band` of theta. Several threads may call this at once.
 
         The real parts lie in the first of the `arcs`, and belong to the first component. The
         imaginary parts lie in the second, and belong to the last.
         """
         rows, columns = self.theta.pixels(band), [self.phi.pixels(arc) for arc in arcs]
-        patch = self._spread(points, loc, (len(rows), max(map(len, columns))))
-        self._paste(patch.real, rows, columns[0], self._map[0])
-        self._paste(patch.imag, rows, columns[1], self._map[-1])
+        patch = self._spread(points, loc, (len(rows), max(map(len, columns))), threads)
+        with self._lock:
+            self._paste(patch.real, rows, columns[0], self._map[0])
+            self._paste(patch.imag, rows, columns[1], self._map[-1])
 
     def _spread(
-        self, points: ComplexArray, loc: FloatArray, least: tuple[int, int]
+        self, points: ComplexArray, loc: FloatArray, least: tuple[int, int], threads: int
     ) -> ComplexArray:
         """The kernel's weights on a periodic grid of at `least` this shape."""
         rows, columns = (ducc0.fft.good_size(count, False) for count in least)
@@ -143,13 +150,13 @@ class RingMap:
             coord=loc,
             forward=True,
             epsilon=self.epsilon,
-            nthreads=self.threads,
+            nthreads=threads,
             out=np.empty((rows + len(down), columns + len(across)), complex),
             periodicity=[rows * self.theta.step, columns * self.phi.step],
             fft_order=True,
         )
         modes = _fold(_fold(modes, down, rows).T, across, columns).T
-        return ducc0.fft.c2c(modes, forward=False, inorm=2, out=modes, nthreads=self.threads)
+        return ducc0.fft.c2c(modes, forward=False, inorm=2, out=modes, nthreads=threads)
 
     def _paste(
         self, patch: FloatArray, rows: IntArray, columns: IntArray, onto: FloatArray

@@ -73,10 +73,10 @@ def _project_on_cap(
         run = slice(start, start + size)
         parts, moved = _turned(values[:, run], spin, loc[run], cap, threads)
         if spin:
-            rings.add(parts[0] + 1j * parts[1], moved, band, (circle, circle))
+            rings.add(parts[0] + 1j * parts[1], moved, band, (circle, circle), threads)
         else:  # the two halves of a real map are the real and imaginary parts of one half as wide
             points = parts[0] * np.where(moved[:, 1] < pi, 1, 1j)
-            rings.add(points, moved, band, ((0.0, pi), (pi, 2 * pi)))
+            rings.add(points, moved, band, ((0.0, pi), (pi, 2 * pi)), threads)
     return rings.coefficients()
 
 

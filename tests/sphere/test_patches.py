@@ -89,7 +89,8 @@ def test_a_survey_takes_few_rings_and_gives_the_same_in_batches(spin, monkeypatc
     rng, lmax = np.random.default_rng(2), 800
     loc = locate(*scatter(FOOTPRINTS["two stripes, one across RA = 0"], 100_000, rng))
     values = rng.normal(1, size=(len(loc), 2 if spin else 1)).T
-    assert len(faster_patches(loc, len(values), lmax, EPSILON, 2).rings) < lmax / 3
+    found = faster_patches(loc, len(values), lmax, EPSILON, 2)
+    assert len(found.rings) < lmax / 3 and len(found.patches) > 3
     assert_close(project(values, spin, loc, lmax, threads=2), whole_sphere(values, spin, loc, lmax))
 
 
