@@ -36,6 +36,7 @@ from .estimator.footprint import footprint
 from .estimator.pixels import PixelCatalog
 from .estimator.request import Request, check_map_resolution, check_request
 from .estimator.results import FieldSummary, Measurement, Pair
+from .estimator.tail.mask_spectra import with_shortest_transform
 from .estimator.weighted_points import FittedField, mode_names
 from .runtime.resources import Resources
 
@@ -111,6 +112,7 @@ def measure_fields(
     lmax_resolved = request.lmax_window if request.tail else request.lmax_mask
     field_set = prepare(fields, max(bins.lmax, lmax_resolved // 2), resources)
     require_sources_throughout(field_set)
+    request = with_shortest_transform(request, field_set)
     if covariance == "exact":
         check_exact(request, field_set)
     needed = [

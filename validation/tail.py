@@ -101,6 +101,7 @@ def cases(data: Path | None, rng: np.random.Generator) -> Iterator[Case]:
         fields = {"a": shear(a), "b": shear(b)}
         yield Case(f"150,000 x {name}, half of these shared", fields, (a, b), float(both @ both))
     yield clustering("clustering, 200,000 randoms", with_holes(20_000, rng), points)
+    yield auto("420,000 sources, 0.7 per square arcminute", with_holes(420_000, rng, 20))
     if data is not None:
         import pyarrow.parquet
 

@@ -57,7 +57,9 @@ def _plan_lines(
         yield from (f"    {note}" for note in (*notes, *one.notes))
     limits = f"lmax_window = {request.lmax_window}, lmax_mask = {request.lmax_mask}"
     if request.tail:
-        limits = f"windows to {request.lmax_window} with a tail, masks to {request.lmax_mask}"
+        limits = (
+            f"windows to {request.lmax_window} with a tail, masks to at most {request.lmax_mask}"
+        )
     yield (
         f"{counted(len(request.pairs), 'pair')} of fields; {counted(len(bins), 'bin')} from l = "
         f"{bins.edges[0]} to {bins.lmax}; {limits}; covariance = {request.covariance}"

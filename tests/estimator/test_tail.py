@@ -7,13 +7,17 @@ import healpy
 import numpy as np
 import pytest
 from estimator_support import small_d
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 from scipy.special import hyp2f1
 
 import cosmosis_catcl as catcl
+from cosmosis_catcl.estimator import catalog_sums
 from cosmosis_catcl.estimator.bins import Bins
-from cosmosis_catcl.estimator.tail import close_pairs, mask_spectra
+from cosmosis_catcl.estimator.tail import close_pairs, flat_grids, mask_spectra
 from cosmosis_catcl.estimator.tail import plan as planning
+from cosmosis_catcl.estimator.tail.shrinkage import shrink
 from cosmosis_catcl.measurement import measure_fields
 from cosmosis_catcl.runtime.resources import Resources
 
@@ -107,6 +111,48 @@ def test_dense_fields_that_share_some_sources_beyond_a_shortened_transform():
     fields = {"a": sampled(ra[:120_000], dec[:120_000]), "b": sampled(ra[60_000:], dec[60_000:])}
     errors = worst_errors(fields, np.arange(2, 1300, 160), pairs=[("a", "a"), ("a", "b")])
     assert all(new < 6e-4 and cut > 2e-3 for new, cut in errors.values())
+
+
+def test_only_dense_catalogs_get_the_shortest_transform_and_keep_their_accuracy(monkeypatch):
+    limits, project = [], catalog_sums.project
+    monkeypatch.setattr(
+        catalog_sums, "project", lambda *a, **k: limits.append(a[3]) or project(*a, **k)
+    )
+    (ra, dec), edges = with_holes(500_000), np.r_[2, 201:1602:200]
+    dense, sparse = sampled(ra, dec), sampled(ra[:3000], dec[:3000])
+    new, cut = worst_errors({"a": dense}, edges)["a", "a"]
+    assert new < 2e-4 and cut > 6e-4
+    assert limits[::2] == [TOP + 1601, 1840, 3202]
+    catcl.measure({"a": dense, "b": sparse}, edges, **QUICK)
+    assert limits[6:] == [2080, 2080, 1600, 1600]
+
+
+@given(seed=st.integers(0, 10**6), size=st.integers(200, 1500), height=st.floats(0, 300))
+def test_shrinkage_removes_noise_and_keeps_what_stands_above_it(seed, size, height):
+    rng, ell = np.random.default_rng(seed), np.linspace(2000, 9000, size)
+    sigma, smooth = (ell / 2000) ** -0.5, 30 * (ell / 2000) ** -3 - 2
+    peak = height * np.exp(-0.5 * ((ell - rng.uniform(2500, 8500)) / 100) ** 2)
+
+    def error(truth):
+        found = [shrink(ell, rng.normal(truth, sigma), sigma) for _ in range(10)]
+        return np.sqrt(np.mean(((found - truth) / sigma) ** 2))
+
+    assert error(smooth) < 0.2 and error(smooth + peak) < 0.9
+
+
+def test_a_folded_grid_is_told_how_noisy_it_is(monkeypatch):
+    """Random positions on the whole sky have a mask spectrum of zero, up to chance."""
+    seen = []
+    monkeypatch.setattr(flat_grids, "shrink", lambda *a: seen.append(a[1] / a[2]) or a[1])
+    rng = np.random.default_rng(5)
+    ra, dec = rng.uniform(0, 360, 600_000), np.degrees(np.arcsin(rng.uniform(-1, 1, 600_000)))
+    fields = {
+        "a": sampled(ra[:400_000], dec[:400_000], 0),
+        "b": sampled(ra[200_000:], dec[200_000:], 0),
+    }
+    catcl.measure(fields, [2, 100], **QUICK)
+    assert len(seen) >= 3
+    np.testing.assert_allclose([np.std(scaled) for scaled in seen], 1, atol=0.2)
 
 
 def test_clustering_against_clumped_randoms_of_which_some_repeat():

@@ -3,7 +3,7 @@
 The sky around each face of a cube is projected on a plane, with areas preserved. The faces overlap,
 and the squares of their tapers add up to 1, so their borders add no power. All six planes are
 folded on one periodic grid, which keeps the separation of every close pair. The distant pairs that
-folding brings together add noise, and no bias.
+folding brings together add noise, and no bias. `shrinkage` removes most of that noise.
 
 A source adds its weight to one pixel, so self-pairs add exactly the same to every Fourier mode.
 """
@@ -21,9 +21,12 @@ from ...sphere.parallel import threaded
 from ..catalog_sums import pages
 from ..sources import Sources
 from ..weighted_points import WeightedPoints
+from .shrinkage import shrink
 
 #: A grid is used up to this share of its Nyquist frequency.
 USABLE = 0.75
+#: And from this share of its top, where the next coarser grid starts to give way to it.
+LOWEST = 1 / 8
 #: A face reaches this far beyond its border, as a difference of Cartesian coordinates.
 OVERLAP = 0.06
 #: The power that is aliased into a grid comes mostly from this range, in Nyquist frequencies.
@@ -41,6 +44,10 @@ class FlatGrid:
     def pixel(self) -> float:
         """The side of a pixel, in radians."""
         return USABLE * np.pi / self.top
+
+    def folds(self, area: float) -> float:
+        """How many times a footprint of this area, in steradians, covers the grid."""
+        return area / (self.size * self.pixel) ** 2
 
 
 class _Shells:
@@ -65,12 +72,18 @@ class _Shells:
         return np.bincount(self._index, values)[1 : self.reach] + 0.0
 
     @cached_property
-    def _counts(self) -> FloatArray:
+    def counts(self) -> FloatArray:
+        """The number of modes in each shell."""
         return self._sum(None)
 
     def mean_power(self, first: ComplexArray, second: ComplexArray) -> FloatArray:
         """The mean cross-power in each shell, from the one that starts at |k| = 1."""
-        return self._sum((first * second.conj()).real.ravel()) / self._counts
+        return self._sum((first * second.conj()).real.ravel()) / self.counts
+
+    def outer_power(self, modes: ComplexArray) -> float:
+        """The mean power in the corners, beyond the last shell. Shot noise is most of it."""
+        corner = modes[: self.reach // 4, -self.reach // 4 :]
+        return float(np.mean(np.abs(corner) ** 2, dtype=float))
 
 
 def _planes(
@@ -81,11 +94,13 @@ def _planes(
     sine = np.sin(theta)
     vector = np.stack([sine * np.cos(phi), sine * np.sin(phi), np.cos(theta)])
     size = np.abs(vector)
-    taper = np.maximum(size - (size.max(axis=0) - OVERLAP), 0)
+    taper = size - (size.max(axis=0) - OVERLAP)
+    on_face = taper > 0
+    taper *= on_face
     weight = (page.weight / total_weight).astype(np.float32)
     weight /= np.sqrt(np.einsum("kn,kn->n", taper, taper))
     for axis in range(3):
-        index = np.flatnonzero(taper[axis] > 0)
+        index = np.flatnonzero(on_face[axis])
         normal, u, v = (vector[axis - k].take(index) for k in range(3))
         stretch = np.sqrt(2 / (1 + np.abs(normal)))  # Lambert's azimuthal projection
         # The turn keeps a footprint's straight edges off the axes, and the shift parts two faces.
@@ -112,6 +127,7 @@ class FlatSpectra:
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
         self._modes: dict[tuple[str, FlatGrid], ComplexArray] = {}
+        self._least_power: dict[tuple[str, FlatGrid], float] = {}
         self._shells: dict[int, _Shells] = {}
 
     def add(self, mask: WeightedPoints, grids: Iterable[FlatGrid], max_pixels: int) -> None:
@@ -129,25 +145,36 @@ class FlatSpectra:
             for grid in group:
                 shells = self._shells.setdefault(grid.size, _Shells(grid.size))
                 counts = resources.comm.sum(sums.pop(0))
-                self._modes[key, grid] = shells.modes(counts, resources.threads)
+                self._modes[key, grid] = modes = shells.modes(counts, resources.threads)
+                self._least_power[key, grid] = shells.outer_power(modes)
 
     def spectrum(
         self,
         keys: tuple[str, str],
         grid: FlatGrid,
         self_pairs: float,
+        area: float,
         multipoles: FloatArray,
         finer: FloatArray,
     ) -> FloatArray:
         """S_L at the `multipoles`, of which those up to the grid's top are valid.
 
-        `finer` is an estimate of S_L beyond that, from which the aliased power is subtracted.
+        The masks overlap on about this `area`. `finer` is an estimate of S_L beyond the top, from
+        which the aliased power is subtracted.
         """
-        power = self._shells[grid.size].mean_power(*(self._modes[key, grid] for key in keys))
+        shells = self._shells[grid.size]
+        power = shells.mean_power(*(self._modes[key, grid] for key in keys)) / (4 * np.pi)
         nyquist, frequency = np.pi / grid.pixel, (np.arange(len(power)) + 1.5) / grid.size
         angle = np.pi / 16 * np.array([[0.5], [1.5], [2.5], [3.5]])
         window = np.sinc(frequency * np.cos(angle)) * np.sinc(frequency * np.sin(angle))
         kept = np.mean(window**2, axis=0)  # the rest of a flat spectrum comes from the aliases
         aliased = np.interp(nyquist * np.geomspace(*ALIASED, 200), multipoles, finer).mean()
-        spectrum = (power / (4 * np.pi) - self_pairs - (1 - kept) * aliased) / kept
-        return np.interp(multipoles, 2 * nyquist * frequency, spectrum)
+        spectrum = (power - self_pairs - (1 - kept) * aliased) / kept
+
+        # Of the scatter that shot noise gives a shell, one fold's worth is the masks' own.
+        autos = np.prod([self._least_power[key, grid] / (4 * np.pi) for key in keys])
+        variance = (autos + self_pairs**2) / 2 * max(1 - 1 / grid.folds(area), 0)
+        sigma, ell = np.sqrt(variance / shells.counts) / kept, 2 * nyquist * frequency
+        used = slice(np.searchsorted(ell, max(multipoles[0], LOWEST * grid.top)) - 1, None)
+        spectrum[used] = shrink(ell[used], spectrum[used], sigma[used])
+        return np.interp(multipoles, ell, spectrum)

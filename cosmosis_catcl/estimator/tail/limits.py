@@ -17,13 +17,15 @@ def default_lmax_window(lmax: int) -> int:
     return max(2 * lmax, 1024)
 
 
-def transform_lmax(lmax: int, any_map: bool) -> int:
+def transform_lmax(lmax: int, any_map: bool, dense: bool = False) -> int:
     """The multipole to which the masks are transformed.
 
     The lattice of a map's pixels couples its multipoles to each other, and only a transform to
-    2 lmax holds all of that.
+    2 lmax holds all of that. Catalogs need room above lmax for the estimate to take over: the less
+    room, the wider the pairs that must be counted. `dense` ones have grids there, and need little.
     """
-    return max(1024, min(3 * lmax, CHEAP_TRANSFORM), 2 * lmax if any_map else 13 * lmax // 10)
+    twentieths = 40 if any_map else 23 if dense else 26
+    return max(1024, min(3 * lmax, CHEAP_TRANSFORM), twentieths * lmax // 20)
 
 
 def blend_start(lmax: int, lmax_mask: int) -> int:

@@ -1,7 +1,7 @@
 """Continues the masks' spectra beyond their transforms, and gives the windows' tails from them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from ..results import Pair
 from ..weighted_points import WeightedPoints
 from .close_pairs import close_pair_weights
 from .flat_grids import FlatGrid, FlatSpectra
-from .limits import blend_start, ramp, tail_edges
+from .limits import blend_start, ramp, tail_edges, transform_lmax
 from .pixel_masks import is_map, pixel_pair_weights, sampling_window
-from .plan import RADIUS, Plan, choose_plan, largest_grid
+from .plan import DENSE, RADIUS, Plan, chance_share, choose_plan, largest_grid
 from .rows import TailRows
 from .separations import Separations, log_multipoles
 
@@ -56,6 +56,21 @@ class _MaskPair:
         return choose_plan(density, (first, second), lmax, blend)
 
 
+def with_shortest_transform(request: Request, field_set: FieldSet) -> Request:
+    """The request, with a shorter transform of the masks if all of them are dense catalogs."""
+
+    def is_dense(mask: WeightedPoints) -> bool:
+        sums = mask.catalog_sums
+        counts = sums.footprint * (sums.weighted / sums.weight)
+        # Structure within the footprint's pixels can only add to this density of pairs.
+        density = float(counts @ counts) * len(counts) / (4 * np.pi)
+        return mask.discrete and chance_share(density, request.bins.lmax) < DENSE
+
+    if not request.tail or not all(is_dense(field.mask) for field in field_set.fields.values()):
+        return request
+    return replace(request, lmax_mask=transform_lmax(request.bins.lmax, any_map=False, dense=True))
+
+
 def _estimates(
     pairs: list[_MaskPair], multipoles: FloatArray, request: Request, field_set: FieldSet
 ) -> dict[tuple[object, ...], FloatArray]:
@@ -69,19 +84,22 @@ def _estimates(
             needed.setdefault(key, (mask, set()))[1].update(plan.grids if plan else ())
     flat, found = FlatSpectra(resources), {}
     for mask, grids in needed.values():
-        flat.add(mask, grids, 3 * largest_grid(request.lmax_mask) ** 2 // 2)
+        flat.add(mask, grids, 2 * largest_grid(request.lmax_mask) ** 2)
     for pair, plan in resources.progress(list(zip(pairs, plans, strict=True)), "close pairs"):
         if plan is None:
             separations = Separations(multipoles, RADIUS / (blend[1] - blend[0]))
             count = int(np.clip(POINTS_PER_MULTIPOLE * lmax, *POINTS_RANGE))
             weights = pixel_pair_weights(pair.masks, separations, count, resources)
+            spectrum = separations.spectrum(weights)
         else:
             separations = Separations(multipoles, plan.radius)
             weights = close_pair_weights(pair.masks, separations, plan.share, field_set)
-        spectrum = separations.spectrum(weights)
-        for grid in plan.grids if plan else ():
-            coarser = flat.spectrum(pair.keys, grid, pair.self_pairs, multipoles, spectrum)
-            spectrum = coarser + ramp(multipoles, grid.top / 2, grid.top) * (spectrum - coarser)
+            spectrum = separations.spectrum(weights)
+            for grid in plan.grids:
+                coarse = flat.spectrum(
+                    pair.keys, grid, pair.self_pairs, plan.area, multipoles, spectrum
+                )
+                spectrum = coarse + ramp(multipoles, grid.top / 2, grid.top) * (spectrum - coarse)
         for mask in pair.masks:
             spectrum /= sampling_window(mask, multipoles)
         found[pair.identity] = spectrum
