@@ -116,6 +116,27 @@ def test_later_runs_keep_the_covariance_until_the_fit_moves(catcl, survey):
     assert Path("x.sacc").read_bytes() == stored
 
 
+def test_a_blinded_file_stays_blinded_and_its_covariance_follows_the_blinded_fit(catcl, survey):
+    blinding = "[hide]\ncosmology = reference\nshifts = sigma_8:0.2\nsecret_file = secret.txt\n"
+    reference = VALUES.replace("cosmological_parameters", "reference") + "sigma_8 = 0.8\n"
+    ini = INI.replace("refit_covariance = T", "refit_covariance = T\nblind = hide")
+    Path("x.ini").write_text(f"{ini}{blinding}{reference}transfer_function = eisenstein_hu\n")
+    Path("secret.txt").write_text("a secret for the second pass")
+    catcl("measure x.ini")
+    catcl("unblind x.ini")
+    before, true = (read_sacc(name).measurement for name in ("x.sacc", "x_unblinded.sacc"))
+    grid = np.linspace(0.5, 1.1, 61)
+    by_scan = grid[chi2(grid).argmin()]
+    catcl("run x.ini")
+    after = read_sacc("x.sacc")
+    np.testing.assert_allclose(after.measurement.data_vector, before.data_vector, atol=1e-16)
+    assert np.abs(before.data_vector[:3] / true.data_vector[:3] - 1).min() > 0.1
+    assert "blinding" in after.provenance
+    assert after.provenance["refit"]["best_fit"][SIGMA_8] == pytest.approx(by_scan, abs=0.01)
+    wider = np.sqrt(np.diag(after.measurement.covariance) / np.diag(before.covariance))[:3]
+    assert np.all(np.sign(by_scan - 0.8) * (wider - 1) > 0.05)
+
+
 def test_a_refit_that_cannot_act_is_named(catcl, survey, capfd):
     catcl("measure x.ini")
     LikelihoodPipeline("x.ini")

@@ -18,7 +18,7 @@ from theory_support import (
     write_foreign,
 )
 
-from cosmosis_catcl import write_sacc
+from cosmosis_catcl import dispersion_measure_field, measure, shear_field, write_sacc
 from cosmosis_catcl.errors import CatclError, CatclWarning
 from cosmosis_catcl.theory.models import MODELS, choice
 from cosmosis_catcl.theory.prediction import predict
@@ -191,6 +191,40 @@ def test_every_model_works_on_an_emulated_cosmology(foreign, tmp_path):
         actual, expected = prediction(emulated, changes), prediction(exact, changes)
         assert 0 < np.abs((actual - expected) / plain).max() < 3e-3, names
         assert np.abs(expected / plain - 1).max() > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::cosmosis_catcl.CatclWarning")
+def test_psf_terms_modes_and_frbs_work_on_an_emulated_cosmology(tmp_path):
+    rng, (z, n) = np.random.default_rng(3), NZ["source_0"]
+    ra, dec = rng.uniform(0, 360, 400), np.degrees(np.arcsin(rng.uniform(-0.5, 1, 400)))
+    names = "source_0", "psf"
+    fields = {name: shear_field(ra, dec, rng.normal(0, 0.01, (2, 400))) for name in names}
+    fields["frb"] = dispersion_measure_field(ra, dec, rng.normal(size=400))
+    measurement = measure(fields, [2, 20, 40], covariance="none")
+    write_sacc(path := tmp_path / "x.sacc", measurement, nz={"source_0": (z, n), "frb": (z, n)})
+    np.savez(tmp_path / "modes.npz", U=[[n * z**4]], z=z)
+    theory = {"psf_fields": "psf", "source_nz_modes": tmp_path / "modes.npz"}
+    models = {
+        ("psf_parameters", "psf"): (0.0, 0.5),
+        ("source_photoz_u", "u_0"): (0.0, 30.0),
+        ("electron_bias", "b1"): (1.0, 0.5),
+        ("electron_bias", "k_cut"): (100.0, 0.03),
+        ("frb_sources", "b1"): (0.0, 3.0),
+    }
+    values = {"cosmological_parameters": COSMOLOGY | {"omega_m": "0.25 0.3 0.35"}}
+    for (section, name), (plain, _) in models.items():
+        values.setdefault(section, {})[name] = plain
+    options = {"emulate": "T", "emulator_file": tmp_path / "emulator.npz"}
+    exact, emulated = (
+        pipeline(path, values, "cosmology theory", theory=theory, cosmology=given)
+        for given in ({}, options)
+    )
+    point = {("cosmological_parameters", "omega_m"): 0.33}
+    plain = prediction(exact, point)
+    for key, (_, value) in models.items():
+        actual, expected = (prediction(chain, point | {key: value}) for chain in (emulated, exact))
+        assert 0 < np.abs((actual - expected) / plain).max() < 3e-3, key
+        assert np.abs(expected / plain - 1).max() > 0.1, key
 
 
 @pytest.mark.parametrize("method", ["analytic", "analytic, plus super-sample terms"])

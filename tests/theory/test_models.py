@@ -11,6 +11,7 @@ from sacc_support import random_measurement
 from theory_support import BIASES, NZ, Z, ccl_cosmology, ccl_spectra, gaussian
 
 from cosmosis_catcl.sacc_io.dataset import read_data_set
+from cosmosis_catcl.sacc_io.redshifts import on_common_grid
 from cosmosis_catcl.sacc_io.writing import write_sacc
 from cosmosis_catcl.theory.exact.cosmology import tabulate
 from cosmosis_catcl.theory.models import ModelCatalog
@@ -123,7 +124,8 @@ def test_tatt_equals_the_standard_library_for_kids(shared_data):
     nz = {}
     for name, tomographic in {"source_0": 1, "source_1": 5}.items():
         left, n = np.loadtxt(shared_data / f"kids1000_TOMO{tomographic}_Nz.asc").T
-        nz[name] = np.append(0, left + 0.025), np.append(0, n)
+        nz[name] = left + 0.025, n
+    nz = on_common_grid(nz)  # as a measurement stores them
     # From its modules fast_pt, tatt and project_2d: EE at l = 100 and 1000, then BB.
     table = {
         ("source_0", "source_0"): [1.9336e-9, 1.2784e-10, 1.1215e-9, 4.8694e-11],
