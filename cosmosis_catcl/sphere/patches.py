@@ -184,15 +184,21 @@ class RingPatches:
         fill(copy, len(index), threads)
         return points, loc
 
+    def _two_at_once(self) -> bool:
+        """Whether to spread two batches at once, which pays because part of each is serial.
+
+        No patch may be most of the work, and two must fit in the memory of the widest allowed.
+        """
+        pixels = [self._n_pixels(patch) for patch in self.patches]
+        widest = 2 * self.theta.lmax**2 * MAX_CELLS / self._occupied.size
+        return 2 * max(pixels) <= min(widest, sum(pixels))
+
     def spread(self, values: FloatArray, spin: int) -> RingMap:
         """A map with the same coefficients as `values` (n_components, n) at the points."""
         values = np.ascontiguousarray(values, float)  # or each `take` would copy them all
         rings = RingMap(self.theta, self.phi, self.rings, spin, self.epsilon, self.threads)
-        # Part of each batch's work is serial, so two run at once if they take no more memory than
-        # the widest patch allowed.
-        widest = 2 * self.theta.lmax**2 * MAX_CELLS / self._occupied.size
-        at_once = min(self.threads, 1 + (2 * max(map(self._n_pixels, self.patches)) <= widest))
-        threads = -(-self.threads // at_once)
+        at_once = 2 if self.threads > 1 and self._two_at_once() else 1
+        threads = ceil(self.threads / at_once)
 
         def batches() -> Iterator[tuple[Patch, IntArray]]:
             for patch, members in zip(self.patches, self._members(), strict=True):

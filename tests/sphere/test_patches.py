@@ -91,6 +91,7 @@ def test_a_survey_takes_few_rings_and_gives_the_same_in_batches(spin, monkeypatc
     values = rng.normal(1, size=(len(loc), 2 if spin else 1)).T
     found = faster_patches(loc, len(values), lmax, EPSILON, 2)
     assert len(found.rings) < lmax / 3 and len(found.patches) > 3
+    assert found._two_at_once()
     assert_close(project(values, spin, loc, lmax, threads=2), whole_sphere(values, spin, loc, lmax))
 
 
