@@ -17,15 +17,15 @@ from ..config.theory_options import THEORY_MODULE, TheoryOptions
 from ..errors import CatclError, CatclWarning, error_context
 from ..runtime.folders import packaged_folder
 from ..runtime.resources import SingleProcess
+from .data.external import needs_other_modules
+from .data.selection import Setting
 from .evaluation import DirectEvaluator, Evaluator
-from .external import needs_other_modules
-from .own_models import Source
+from .model.own_models import Source
+from .model.spelling import vocabulary_of
+from .model.unread import cosmology_warnings, unread_parameters
 from .parameters import Parameters
 from .pipeline import CheckedPipeline, PipelineEvaluator, parameters_of
-from .selection import Setting
-from .spelling import vocabulary_of
 from .survey import Survey
-from .unread import cosmology_warnings, unread_parameters
 
 
 def direct_evaluator(
@@ -36,7 +36,7 @@ def direct_evaluator(
     folder: Path = Path(),
 ) -> DirectEvaluator:
     """`data_sets` has the options of catcl_theory and of any catcl_like, for each of them."""
-    from .cosmology import Cosmology, check_values  # only now, as they load pyccl and CAMB
+    from .cosmology.solver import Cosmology, check_values  # only now, as they load pyccl and CAMB
 
     options = cosmology.parse(CosmologyOptions)
     surveys: list[Survey] = []

@@ -14,7 +14,7 @@ from .parameters import Parameters
 from .survey import Survey, SurveyPrediction
 
 if TYPE_CHECKING:
-    from .cosmology import Cosmology
+    from .cosmology.solver import Cosmology
 
 #: The cosmological parameters that every evaluation derives, if its modules give them.
 DERIVED = ("omega_m", "omega_b", "omega_c", "h0", "sigma_8", "s_8", "sigma_12")

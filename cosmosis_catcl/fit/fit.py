@@ -21,7 +21,7 @@ from ..theory.universe import SampleError
 from .assembly import direct_evaluator, evaluator_of_ini, read_ini
 from .best_fit import BestFit, find_best_fit, spread_starts
 from .evaluation import Evaluation, Evaluator, joined
-from .own_models import Source
+from .model.own_models import Source
 from .parameters import IniSource, Parameters, Point
 from .refit import Refit, RefitChoice, choices_of_ini
 from .sampling import sample_fit

@@ -18,7 +18,7 @@ from .parameters import Parameters
 from .survey import Survey, SurveyPrediction
 
 if TYPE_CHECKING:
-    from .cosmology import Cosmology
+    from .cosmology.solver import Cosmology
 
 
 class CheckedPipeline(LikelihoodPipeline):

@@ -26,17 +26,17 @@ from ..theory.radial import Distribution
 from ..theory.spectra import Spectra
 from ..theory.tracers import Physics, Tracer, bin_numbers
 from ..theory.universe import Universe
-from .covariance import likelihood_of, other_covariance
-from .cuts import TypedCuts, apply_cuts, describe
-from .external import spectrum_locations, tracers_without_nz
-from .kinds import require_models, tracers_of
-from .likelihood import DataLikelihood
-from .own_models import Source, load_physics
+from .data.covariance import likelihood_of, other_covariance
+from .data.cuts import TypedCuts, apply_cuts, describe
+from .data.external import spectrum_locations, tracers_without_nz
+from .data.kinds import require_models, tracers_of
+from .data.likelihood import DataLikelihood
+from .data.precision import Errors, choose_l_limber
+from .data.selection import Setting, within_model, without_noisy_maps, without_unmodelled
+from .model.own_models import Source, load_physics
+from .model.physics import read_physics
+from .model.ties import Ties
 from .parameters import Parameters
-from .physics import read_physics
-from .precision import Errors, choose_l_limber
-from .selection import Setting, within_model, without_noisy_maps, without_unmodelled
-from .ties import Ties
 
 #: The E and any B spectrum of each pair of fields that another module computes.
 BlockSpectra = Mapping[frozenset[str], Mapping[str, BlockSpectrum]]

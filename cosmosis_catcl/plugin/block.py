@@ -8,14 +8,14 @@ from cosmosis.datablock import BlockError, DataBlock
 from ..arrays import FloatArray
 from ..config.block_layout import COSMOLOGY, DISTANCES, GROWTH, LINEAR, NONLINEAR
 from ..errors import CatclError
-from ..fit.external import SpectrumLocation
+from ..fit.data.external import SpectrumLocation
 from ..theory.bandpowers import BlockSpectrum
 from ..theory.spectra import CACHED_COSMOLOGIES
 from ..theory.universe import Expansion, Growth, Power, Universe
 from .samples import read_number
 
 if TYPE_CHECKING:
-    from ..fit.derived import SolvedCosmology
+    from ..fit.cosmology.derived import SolvedCosmology
 
 
 def _require(block: DataBlock, section: str, *names: str) -> None:

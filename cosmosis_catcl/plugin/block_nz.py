@@ -7,7 +7,7 @@ import numpy as np
 from cosmosis.datablock import DataBlock
 
 from ..errors import CatclError, error_context
-from ..fit.external import NZ_SECTIONS
+from ..fit.data.external import NZ_SECTIONS
 from ..theory.models import Key
 from ..theory.radial import Distribution
 from ..theory.tracers import Tracer

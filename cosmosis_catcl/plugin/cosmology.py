@@ -13,9 +13,9 @@ from ..config.cosmology_options import CosmologyOptions
 from ..config.modules import MODULES
 from ..config.theory_options import THEORY_MODULE, TheoryOptions
 from ..errors import CatclError, error_context
-from ..fit.cosmology import Cosmology, check_values
+from ..fit.cosmology.ranges import Values, read_cosmology
+from ..fit.cosmology.solver import Cosmology, check_values
 from ..fit.parameters import Parameters
-from ..fit.ranges import Values, read_cosmology
 from ..theory.models import Key
 from ..theory.parameters import HALO_NAMES, NEUTRINOS, Method
 from .block import write_cosmology

@@ -12,7 +12,7 @@ from ..config.ini import Ini
 from ..config.like_options import LIKE_MODULE, LikeOptions
 from ..config.theory_options import TheoryOptions
 from ..errors import CatclError, error_context
-from ..fit.selection import Setting
+from ..fit.data.selection import Setting
 from ..fit.survey import Survey, SurveyPrediction
 from ..runtime.atomic import atomic_write
 from ..sacc_io.dataset import check_prediction_path, write_prediction

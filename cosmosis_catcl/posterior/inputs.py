@@ -17,7 +17,7 @@ from ..config.ini import Ini
 from ..config.modules import MODULES
 from ..config.options import declared
 from ..errors import CatclError
-from ..fit.unread import MASSES
+from ..fit.model.unread import MASSES
 from ..runtime.changes import DIGEST, changes, shown
 from ..runtime.fingerprint import FileState, fingerprint
 from ..sacc_io.dataset import read_data_set

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import stats
 
 from ..arrays import FloatArray, IntArray
+from ..fit.data.likelihood import DataLikelihood
 from ..fit.fit import Fit
-from ..fit.likelihood import DataLikelihood
 from ..fit.survey import Survey
 from ..sacc_io.dataset import SpectrumBlock
 from ..theory.universe import SampleError

@@ -13,7 +13,7 @@ from ..config.block_layout import COSMOLOGY, HALO_MODEL
 from ..config.cosmology_options import emulated_module
 from ..config.ini import Ini
 from ..errors import CatclError, CatclWarning
-from ..fit.emulation import add_points
+from ..fit.cosmology.emulation import add_points
 from ..fit.fit import Fit
 from ..runtime.allocation import allocate
 from ..runtime.display import Display, counted

@@ -9,7 +9,7 @@ from emulator_support import SECTION, cosmology_pipeline, power, sample
 from emulator_support import stand_in_fixture as stand_in_fixture
 
 from cosmosis_catcl.errors import CatclError
-from cosmosis_catcl.fit import emulation
+from cosmosis_catcl.fit.cosmology import emulation
 from cosmosis_catcl.theory.emulator.storage import read_emulator
 
 ONE = {"omega_m": "0.2 0.3 0.5"}
@@ -153,7 +153,7 @@ def test_other_settings_train_it_again(stand_in, capfd, monkeypatch, values, opt
     cosmology_pipeline(ONE)
     before = stand_in.calls
     if not values | options:
-        monkeypatch.setattr("cosmosis_catcl.fit.ranges.version", lambda name: "99")
+        monkeypatch.setattr("cosmosis_catcl.fit.cosmology.ranges.version", lambda name: "99")
     cosmology_pipeline(ONE | values, **options)
     assert stand_in.calls > before
     assert reason in capfd.readouterr().out

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from theory_support import COSMOLOGY, NZ, ccl_cosmology, ccl_spectra, pipeline, prediction
 
 import cosmosis_catcl as catcl
-from cosmosis_catcl.fit.precision import _running_chi2
+from cosmosis_catcl.fit.data.precision import _running_chi2
 
 BIASES = {"bin_bias": {"b1": 1.4}}
 NZ = {name: NZ[name] for name in ("source_0", "source_1", "lens_0")}

@@ -21,7 +21,7 @@ from theory_support import (
 )
 
 from cosmosis_catcl.cli import main
-from cosmosis_catcl.fit import cosmology
+from cosmosis_catcl.fit.cosmology import solver
 from cosmosis_catcl.plugin.checks import k_range
 
 SECTION, IA = "cosmological_parameters", "intrinsic_alignment_parameters"
@@ -190,8 +190,8 @@ def test_other_modules_are_checked_unless_they_are_to_run_once(
 
 def test_the_moves_do_not_hide_the_slow_module_from_cosmosis(data, tmp_path, capsys, monkeypatch):
     values = VARIED | {IA: {"a": 0, "alpha": "-1 0 1"}}
-    calls, solve = [], cosmology.solve
-    monkeypatch.setattr(cosmology, "solve", lambda p, method: calls.append(p) or solve(p, method))
+    calls, solve = [], solver.solve
+    monkeypatch.setattr(solver, "solve", lambda p, method: calls.append(p) or solve(p, method))
     catcl_run(tmp_path, data, values, pipeline={"fast_slow": "T"})
     assert [p.sigma_8 for p in calls[:3]] == pytest.approx([0.9, 0.9, 0.89])
     assert idle(capsys) == ["alpha"]

@@ -25,8 +25,8 @@ from theory_support import (
 )
 
 from cosmosis_catcl.errors import CatclError
-from cosmosis_catcl.fit import cosmology
-from cosmosis_catcl.fit.likelihood import DataLikelihood
+from cosmosis_catcl.fit.cosmology import solver
+from cosmosis_catcl.fit.data.likelihood import DataLikelihood
 from cosmosis_catcl.fit.prediction import predict
 from cosmosis_catcl.sacc_io.writing import write_sacc
 
@@ -248,8 +248,8 @@ def test_fast_slow_metropolis_splits_after_the_cosmology_and_mixes_nothing_up(
 
 
 def test_our_cache_does_not_hide_the_slow_module_from_cosmosis(data, tmp_path, monkeypatch):
-    calls, solve = [], cosmology.solve
-    monkeypatch.setattr(cosmology, "solve", lambda p, method: calls.append(p) or solve(p, method))
+    calls, solve = [], solver.solve
+    monkeypatch.setattr(solver, "solve", lambda p, method: calls.append(p) or solve(p, method))
     ini = sampler_ini(tmp_path, data[0], "grid", {}, pipeline={"fast_slow": "T"})
     LikelihoodPipeline(str(ini)).setup_fast_subspaces()
     assert len(calls) == 2  # it warms up with one sample, and times a repeat

@@ -7,7 +7,7 @@ import pytest
 import sacc
 
 import cosmosis_catcl as catcl
-from cosmosis_catcl.fit.covariance import covariance_from_file, covariance_from_mocks
+from cosmosis_catcl.fit.data.covariance import covariance_from_file, covariance_from_mocks
 from cosmosis_catcl.sacc_io.dataset import read_data_set
 
 WIDE, NARROW = [10, 30, 50], list(range(10, 51, 4))

@@ -11,7 +11,7 @@ from line_support import DESIGN, SIGMA, estimator, write_data, write_ini, write_
 from matplotlib.mathtext import MathTextParser
 from scipy import stats
 
-from cosmosis_catcl.fit.likelihood import DataLikelihood
+from cosmosis_catcl.fit.data.likelihood import DataLikelihood
 from cosmosis_catcl.posterior.labels import SYMBOLS, latex_text, parameter_symbols
 from cosmosis_catcl.posterior.plots import spectrum_panels
 from cosmosis_catcl.posterior.predictive import predictive_p_values

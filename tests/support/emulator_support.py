@@ -7,7 +7,7 @@ import pytest
 from cosmosis import LikelihoodPipeline
 from theory_support import COSMOLOGY, FILES, as_inifile
 
-from cosmosis_catcl.fit import cosmology
+from cosmosis_catcl.fit.cosmology import solver
 from cosmosis_catcl.posterior import verify
 from cosmosis_catcl.theory.emulator import training
 from cosmosis_catcl.theory.emulator.residuals import Tables
@@ -54,7 +54,7 @@ class StandIn:
 def stand_in_fixture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exact = StandIn(tmp_path / "calls")
-    for module in (training, cosmology, verify):
+    for module in (training, solver, verify):
         monkeypatch.setattr(module, "solve", exact)
     return exact
 

@@ -10,7 +10,7 @@ import pytest
 from cosmosis.datablock import DataBlock
 from theory_support import BIASES, COSMOLOGY, Z, ccl_cosmology, gaussian
 
-from cosmosis_catcl.fit.derived import SolvedCosmology
+from cosmosis_catcl.fit.cosmology.derived import SolvedCosmology
 from cosmosis_catcl.plugin.block import UniverseReader, write_cosmology
 from cosmosis_catcl.theory.emulator.model import point_of
 from cosmosis_catcl.theory.emulator.residuals import Tables

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.cosmology import FlatLambdaCDM
 from theory_support import gaussian
 
-from cosmosis_catcl.fit.cuts import TypedCuts, apply_cuts
+from cosmosis_catcl.fit.data.cuts import TypedCuts, apply_cuts
 from cosmosis_catcl.theory.tracers import number_tracers
 
 

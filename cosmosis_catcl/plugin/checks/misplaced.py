@@ -7,7 +7,7 @@ from ...config.block_layout import COSMOLOGY
 from ...config.ini import Ini
 from ...config.modules import MODULES
 from ...config.options import MODULE_KEYS, declared
-from ...fit.spelling import module_with_option, nearest, vocabulary
+from ...fit.model.spelling import module_with_option, nearest, vocabulary
 from ...theory.models import Key
 
 #: The sections of an ini that belong to CosmoSIS or to the `catcl` command, and to no module.

@@ -16,10 +16,10 @@ from ...config.cosmology_options import COSMOLOGY_MODULE, CosmologyOptions
 from ...config.ini import Ini
 from ...config.theory_options import THEORY_MODULE, TheoryOptions
 from ...errors import CatclError
+from ...fit.model.spelling import vocabulary
+from ...fit.model.ties import read_by_ties
+from ...fit.model.unread import TAU, cosmology_warnings, unread_parameters
 from ...fit.pipeline import CheckedPipeline, PipelineEvaluator, parameters_of
-from ...fit.spelling import vocabulary
-from ...fit.ties import read_by_ties
-from ...fit.unread import TAU, cosmology_warnings, unread_parameters
 from ...runtime.display import Display, plain_warnings
 from ...theory.models import Key
 from ...theory.universe import SampleError

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..config.theory_options import TheoryOptions
-from ..errors import CatclError
-from ..estimator.results import Pair
-from ..theory.points import KeptPoints
-from ..theory.radial import Distribution
-from ..theory.tracers import TRACER_KINDS, Tracer, bin_numbers
+from ...config.theory_options import TheoryOptions
+from ...errors import CatclError
+from ...estimator.results import Pair
+from ...theory.points import KeptPoints
+from ...theory.radial import Distribution
+from ...theory.tracers import TRACER_KINDS, Tracer, bin_numbers
 from .cuts import pair_named
 
 #: The standard library's section for the n(z) of each kind of field.

@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from ..config.options import choice
-from ..config.theory_options import TheoryOptions
-from ..errors import CatclError, CatclWarning, error_context
-from ..estimator.results import Pair
-from ..sacc_io.dataset import DataSet
-from ..tables.names import suggest
-from ..theory.tracers import (
+from ...config.options import choice
+from ...config.theory_options import TheoryOptions
+from ...errors import CatclError, CatclWarning, error_context
+from ...estimator.results import Pair
+from ...sacc_io.dataset import DataSet
+from ...tables.names import suggest
+from ...theory.tracers import (
     MAP_OPTIONS,
     TRACER_KINDS,
     Tracer,

@@ -5,14 +5,14 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from ..config.block_layout import COSMOLOGY, HALO_MODEL
-from ..config.ini import Ini
-from ..config.modules import MODULES
-from ..config.options import declared
-from ..config.theory_options import THEORY_MODULE, TheoryOptions
-from ..theory.models import Key, Model, additive, declared_parameters, noise, psf
-from ..theory.parameters import COSMOLOGY_NAMES, HALO_NAMES
-from ..theory.tracers import PHOTOZ_SECTION
+from ...config.block_layout import COSMOLOGY, HALO_MODEL
+from ...config.ini import Ini
+from ...config.modules import MODULES
+from ...config.options import declared
+from ...config.theory_options import THEORY_MODULE, TheoryOptions
+from ...theory.models import Key, Model, additive, declared_parameters, noise, psf
+from ...theory.parameters import COSMOLOGY_NAMES, HALO_NAMES
+from ...theory.tracers import PHOTOZ_SECTION
 from .own_models import load_physics
 from .templates import template_name
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..errors import CatclError, error_context
-from ..sacc_io.dataset import DataSet, SpectrumBlock, read_data_set
-from ..sacc_io.matching import ELL_TOLERANCE
-from ..theory.bandpowers import BlockSpectrum, convolve_part
-from ..theory.points import KeptPoints
+from ...arrays import FloatArray
+from ...errors import CatclError, error_context
+from ...sacc_io.dataset import DataSet, SpectrumBlock, read_data_set
+from ...sacc_io.matching import ELL_TOLERANCE
+from ...theory.bandpowers import BlockSpectrum, convolve_part
+from ...theory.points import KeptPoints
 
 
 def template_name(path: Path) -> str:

@@ -7,24 +7,24 @@ from functools import lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
-from ..config.block_layout import COSMOLOGY_KEYS
-from ..config.cosmology_options import CosmologyOptions
-from ..errors import CatclError, error_context
-from ..runtime.resources import Communicator
-from ..runtime.threads import one_thread
-from ..theory.emulator.model import Emulator
-from ..theory.exact.solution import Solution, solve
-from ..theory.parameters import (
+from ...config.block_layout import COSMOLOGY_KEYS
+from ...config.cosmology_options import CosmologyOptions
+from ...errors import CatclError, error_context
+from ...runtime.resources import Communicator
+from ...runtime.threads import one_thread
+from ...theory.emulator.model import Emulator
+from ...theory.exact.solution import Solution, solve
+from ...theory.parameters import (
     CosmologicalParameters,
     Method,
     MissingParameterError,
     canonical,
 )
-from ..theory.spectra import CACHED_COSMOLOGIES
-from ..theory.universe import SampleError
+from ...theory.spectra import CACHED_COSMOLOGIES
+from ...theory.universe import SampleError
+from ..parameters import Parameters
 from .derived import SolvedCosmology
 from .emulation import emulator_path, obtain_emulator, wider_emulator
-from .parameters import Parameters
 from .ranges import Earlier, Ranges, Values, read_cosmology
 
 

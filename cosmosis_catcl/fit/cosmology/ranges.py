@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..config.block_layout import COSMOLOGY_KEYS as KEYS
-from ..errors import CatclError
-from ..theory.emulator.residuals import REVISION
-from ..theory.emulator.training import Space
-from ..theory.models import Key
-from ..theory.parameters import CosmologicalParameters, Method, canonical
-from ..theory.universe import SampleError
-from .parameters import Parameters
+from ...arrays import FloatArray
+from ...config.block_layout import COSMOLOGY_KEYS as KEYS
+from ...errors import CatclError
+from ...theory.emulator.residuals import REVISION
+from ...theory.emulator.training import Space
+from ...theory.models import Key
+from ...theory.parameters import CosmologicalParameters, Method, canonical
+from ...theory.universe import SampleError
+from ..parameters import Parameters
 
 Values = Mapping[Key, float]
 #: Runs the modules before catcl_cosmology. Gives the parameters after them, or None if rejected.

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
-from ..config.like_options import LikeOptions
-from ..covariance.definite import require_positive_definite
-from ..errors import CatclError, CatclWarning, error_context
-from ..sacc_io.dataset import DataSet, read_data_set
-from ..sacc_io.matching import compare_windows, matching_rows
+from ...arrays import FloatArray, IntArray
+from ...config.like_options import LikeOptions
+from ...covariance.definite import require_positive_definite
+from ...errors import CatclError, CatclWarning, error_context
+from ...sacc_io.dataset import DataSet, read_data_set
+from ...sacc_io.matching import compare_windows, matching_rows
 from .likelihood import DataLikelihood, require_enough_mocks
 from .precision import Errors
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from ..arrays import FloatArray, IntArray
-from ..theory.bandpowers import Predictor
-from ..theory.contamination import contaminated_models, fixed_universe, plain_model
-from ..theory.points import KeptPoints
-from ..theory.spectra import Spectra, usual_l_limber
-from ..theory.tracers import Physics, Tracer
+from ...arrays import FloatArray, IntArray
+from ...theory.bandpowers import Predictor
+from ...theory.contamination import contaminated_models, fixed_universe, plain_model
+from ...theory.points import KeptPoints
+from ...theory.spectra import Spectra, usual_l_limber
+from ...theory.tracers import Physics, Tracer
 
 #: What the model lacks may change chi^2 by less than this, as in DES Y3 (arXiv:2105.13548).
 MAX_CONTAMINATION = 1.0

@@ -10,19 +10,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..config.block_layout import HALO_MODEL
-from ..config.options import Section
-from ..config.theory_options import TheoryOptions
-from ..errors import CatclError, CatclWarning
-from ..sacc_io.dataset import DataSet
-from ..theory.contamination import NONLINEAR_GROWTH
-from ..theory.models import Key, Model, noise
-from ..theory.models.base import FEEDBACK, GAS_PROFILE, ONE_LOOP_BIAS, SOURCE_CLUSTERING
-from ..theory.parameters import HALO_NAMES, Method
-from ..theory.points import KeptPoints
-from ..theory.tracers import MAP_OPTIONS, Physics, Tracer, TracerKind
+from ...config.block_layout import HALO_MODEL
+from ...config.options import Section
+from ...config.theory_options import TheoryOptions
+from ...errors import CatclError, CatclWarning
+from ...sacc_io.dataset import DataSet
+from ...theory.contamination import NONLINEAR_GROWTH
+from ...theory.models import Key, Model, noise
+from ...theory.models.base import FEEDBACK, GAS_PROFILE, ONE_LOOP_BIAS, SOURCE_CLUSTERING
+from ...theory.parameters import HALO_NAMES, Method
+from ...theory.points import KeptPoints
+from ...theory.tracers import MAP_OPTIONS, Physics, Tracer, TracerKind
+from ..parameters import Parameters
 from .cuts import NO_POINT
-from .parameters import Parameters
 from .precision import Errors, first_multipoles_dropped
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..config.block_layout import DISTANCES, GROWTH
-from ..theory.exact.cosmology import Z_MAX
-from ..theory.exact.solution import Solution
-from ..theory.parameters import DEFAULTS, CosmologicalParameters
-from ..theory.universe import HUBBLE_DISTANCE, Expansion, Universe
+from ...arrays import FloatArray
+from ...config.block_layout import DISTANCES, GROWTH
+from ...theory.exact.cosmology import Z_MAX
+from ...theory.exact.solution import Solution
+from ...theory.parameters import DEFAULTS, CosmologicalParameters
+from ...theory.universe import HUBBLE_DISTANCE, Expansion, Universe
 
 #: Steps of 4% in z, then of 2% in 1 + z, so that even linear interpolation gives the distance
 #: modulus to 5e-4 mag from z = 0.001.

@@ -8,24 +8,24 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ..errors import CatclError
-from ..runtime.allocation import allocate, thread_limit
-from ..runtime.changes import changes
-from ..runtime.display import Display, counted
-from ..runtime.fingerprint import fingerprint
-from ..runtime.lock import locked, scratch_folder
-from ..runtime.resources import Communicator
-from ..runtime.workers import Mapper, share_work
-from ..theory.emulator.model import Emulator, point_of
-from ..theory.emulator.storage import (
+from ...errors import CatclError
+from ...runtime.allocation import allocate, thread_limit
+from ...runtime.changes import changes
+from ...runtime.display import Display, counted
+from ...runtime.fingerprint import fingerprint
+from ...runtime.lock import locked, scratch_folder
+from ...runtime.resources import Communicator
+from ...runtime.workers import Mapper, share_work
+from ...theory.emulator.model import Emulator, point_of
+from ...theory.emulator.storage import (
     DamagedEmulatorError,
     StoredEmulator,
     read_emulator,
     write_emulator,
 )
-from ..theory.emulator.training import Task, Trainer, TrainingState, solve_run
-from ..theory.exact.solution import Solution
-from ..theory.parameters import CosmologicalParameters, Method
+from ...theory.emulator.training import Task, Trainer, TrainingState, solve_run
+from ...theory.exact.solution import Solution
+from ...theory.parameters import CosmologicalParameters, Method
 from .ranges import Ranges
 
 #: The least time between two saves of a training: in seconds, and in units of the time to save.

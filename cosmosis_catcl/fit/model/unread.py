@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 from cosmosis.runtime import Parameter as SampledParameter
 
-from ..config.block_layout import COSMOLOGY, COSMOLOGY_KEYS, HALO_MODEL
-from ..config.cosmology_options import CosmologyOptions
-from ..theory.models import Key
-from ..theory.models.a_mod import A_MOD
-from ..theory.parameters import NEUTRINOS, SYNONYMS, Method, ignored_by_method
-from .parameters import Parameters
+from ...config.block_layout import COSMOLOGY, COSMOLOGY_KEYS, HALO_MODEL
+from ...config.cosmology_options import CosmologyOptions
+from ...theory.models import Key
+from ...theory.models.a_mod import A_MOD
+from ...theory.parameters import NEUTRINOS, SYNONYMS, Method, ignored_by_method
+from ..parameters import Parameters
 from .spelling import advice
 
 #: Nothing that we compute depends on it, yet nearly every values file has it.

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.integrate import quad
 
-from ..config.theory_options import Range
-from ..errors import CatclError
-from ..estimator.results import Pair
-from ..theory.points import KeptPoints, StoredSpectrum
-from ..theory.tracers import Tracer
-from ..theory.universe import HUBBLE_DISTANCE
+from ...config.theory_options import Range
+from ...errors import CatclError
+from ...estimator.results import Pair
+from ...theory.points import KeptPoints, StoredSpectrum
+from ...theory.tracers import Tracer
+from ...theory.universe import HUBBLE_DISTANCE
 
 #: The flat cosmology in which k_max becomes a multipole. A cut must not move during a chain.
 CUT_OMEGA_M, CUT_H = 0.3, 0.7

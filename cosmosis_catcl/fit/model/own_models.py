@@ -8,11 +8,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..errors import CatclError
-from ..tables.names import suggest
-from ..theory.models import Model, Parameter
-from ..theory.models.base import EFFECTS
-from ..theory.tracers import TRACER_KINDS, TracerKind
+from ...errors import CatclError
+from ...tables.names import suggest
+from ...theory.models import Model, Parameter
+from ...theory.models.base import EFFECTS
+from ...theory.tracers import TRACER_KINDS, TracerKind
 
 #: A model, a kind of tracer, or the name of a Python file that defines some.
 Source = type[Model] | TracerKind | str | PathLike[str]

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
-from ..arrays import FloatArray
-from ..errors import CatclError
+from ...arrays import FloatArray
+from ...errors import CatclError
 
 
 def require_enough_mocks(n_mocks: int, n_points: int) -> None:

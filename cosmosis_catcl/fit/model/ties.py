@@ -12,14 +12,14 @@ from math import isfinite
 import numpy as np
 from cosmosis.runtime import Parameter as SampledParameter
 
-from ..config.ini import Ini
-from ..config.theory_options import TheoryOptions
-from ..errors import CatclError, error_context
-from ..tables.expressions.parser import Expression, Reference, parse
-from ..theory.models import Key, Model, Parameter
-from ..theory.tracers import PHOTOZ_SECTION, Tracer
-from ..theory.universe import SampleError
-from .parameters import Parameters
+from ...config.ini import Ini
+from ...config.theory_options import TheoryOptions
+from ...errors import CatclError, error_context
+from ...tables.expressions.parser import Expression, Reference, parse
+from ...theory.models import Key, Model, Parameter
+from ...theory.tracers import PHOTOZ_SECTION, Tracer
+from ...theory.universe import SampleError
+from ..parameters import Parameters
 
 #: The section for quantities that no model reads, but that a later tie or the chain does.
 DERIVED = "derived"

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..config.theory_options import TheoryOptions
-from ..errors import CatclError, CatclWarning, error_context
-from ..sacc_io.dataset import DataSet
-from ..tables.cells import read_numeric_columns
-from ..tables.files import single
-from ..tables.formats import open_table
-from ..theory.models.noise import noise_bandpowers
-from ..theory.models.nz_modes import LensNzModes, SourceNzModes
-from ..theory.models.psf import HSC_NAMES, psf_bandpowers, read_templates, read_transformation
-from ..theory.nz_basis import NzBasis
-from ..theory.points import KeptPoints
-from ..theory.tracers import Physics, Tracer
+from ...arrays import FloatArray
+from ...config.theory_options import TheoryOptions
+from ...errors import CatclError, CatclWarning, error_context
+from ...sacc_io.dataset import DataSet
+from ...tables.cells import read_numeric_columns
+from ...tables.files import single
+from ...tables.formats import open_table
+from ...theory.models.noise import noise_bandpowers
+from ...theory.models.nz_modes import LensNzModes, SourceNzModes
+from ...theory.models.psf import HSC_NAMES, psf_bandpowers, read_templates, read_transformation
+from ...theory.nz_basis import NzBasis
+from ...theory.points import KeptPoints
+from ...theory.tracers import Physics, Tracer
 from .templates import read_additive
 
 

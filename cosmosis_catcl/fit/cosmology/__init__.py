@@ -1,0 +1,1 @@
+"""The cosmology of each sample of a fit, exact or emulated."""

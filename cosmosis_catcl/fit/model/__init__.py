@@ -1,0 +1,1 @@
+"""What the user adds to the theory: own models, files, ties, and the names of parameters."""
