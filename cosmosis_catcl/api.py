@@ -345,4 +345,9 @@ def coupling_matrix(measurement: Measurement, pair: Pair) -> dict[tuple[str, str
     spins = measurement.fields[pair[0]].spin, measurement.fields[pair[1]].spin
     every = Bins(np.arange(measurement.bins.lmax + 2))
     mask = measurement[pair].mask_spectrum[None]
+    if not mask.any():
+        raise CatclError(
+            f"the mask spectrum of {':'.join(pair)} was withheld by blinding; use the windows, or "
+            "measure without blind"
+        )
     return by_component(coupling_rows(mask, spins, every, measurement.lmax_window)[0], spins)

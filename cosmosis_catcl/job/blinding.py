@@ -1,6 +1,6 @@
 """The blinding of a job: what is shifted, the covariance's signal, and what the file records."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -172,19 +172,49 @@ class Blinder:
         return blind_signal(bands, public, hidden_autos, measured)
 
     def blind(self, measurement: Measurement) -> Measurement:
+        shifted = self._shift.names
+        for name in (name for name in measurement.fields if name not in shifted):
+            shares = {other: _repeated_share(measurement, name, other) for other in shifted}
+            if sum(shares.values()) > 0.5:
+                raise CatclError(
+                    f"[{name}] is not blinded, but repeats the data of "
+                    f"{', '.join(other for other in shifted if shares[other] > 0.01)}, so it would "
+                    "show their true spectra. Give it the same kind and an nz, or leave it out"
+                )
         blinded, self.record["reference_sizes"] = self._shift.applied(measurement, blind=True)
-        return replace(blinded, warnings=(*blinded.warnings, *self._open_masks(measurement)))
+        return blinded
 
-    def _open_masks(self, measurement: Measurement) -> Iterator[str]:
-        """Warn of each sampled field whose mask is made of the galaxies of a blinded clustering."""
-        fields = measurement.fields
+    def without_source_density(self, measurement: Measurement) -> Measurement:
+        """The measurement without what shows the true clustering of a sampled field's sources.
+
+        Such a field's mask is its sources, which may be the galaxies of a blinded clustering field,
+        or others like them. Its footprint keeps only its outline.
+        """
+        fields, spectra = dict(measurement.fields), dict(measurement.spectra)
+        if all(fields[name].kind != "clustering" for name in self._shift.names):
+            return measurement
+        sampled = {name for name, field in fields.items() if field.kind in SAMPLED_KINDS}
+        for name in sampled:
+            footprint, close_up = fields[name].footprint, fields[name].close_up
+            outline = close_up and replace(close_up, weights=1.0 * (close_up.weights > 0))
+            fields[name] = replace(fields[name], footprint=1.0 * (footprint > 0), close_up=outline)
         for pair, spectrum in measurement.spectra.items():
-            for lens, other in (pair, pair[::-1]):
-                shifted = fields[lens].kind == "clustering" and lens in self._shift.names
-                alike = 2 * spectrum.n_shared > max(fields[name].n_sources for name in pair)
-                if shifted and alike and fields[other].kind in SAMPLED_KINDS:
-                    yield (
-                        f"[{lens}] blind: its galaxies are also the sources of {other}, so the "
-                        f"mask spectrum of {other} in the SACC file holds their true clustering. "
-                        "Do not look at that spectrum before unblinding."
-                    )
+            if sampled.issuperset(pair):
+                withheld = np.zeros_like(spectrum.mask_spectrum)
+                spectra[pair] = replace(spectrum, mask_spectrum=withheld)
+        return replace(measurement, fields=fields, spectra=spectra)
+
+
+def _repeated_share(measurement: Measurement, name: str, other: str) -> float:
+    """The share of a field's sources that `other` has too, times that of their values' variance."""
+    spectra, (own, second) = measurement.spectra, (measurement.fields[n] for n in (name, other))
+    cross = spectra.get((name, other)) or spectra.get((other, name))
+    if cross is None or not cross.n_shared or own.spin != second.spin:
+        return 0.0
+    if own.kind == second.kind == "clustering":
+        return cross.n_shared / own.n_sources
+    autos = [spectra[n, n] for n in (name, other) if (n, n) in spectra]
+    if len(autos) < 2 or not {own.kind, second.kind} <= set(SAMPLED_KINDS):
+        return 0.0
+    both, *each = (next(iter(spectrum.self_pairs.values())) for spectrum in (cross, *autos))
+    return both and both**2 / (each[0] * each[1]) * second.n_sources / cross.n_shared

@@ -75,6 +75,8 @@ def estimate(
     if add_terms is not None and comm.rank == 0:
         display.message("Non-Gaussian covariance ...")
         measurement = add_terms(measurement, cache)
+    if blinder is not None:  # Only now, since the non-Gaussian terms need the masks.
+        measurement = blinder.without_source_density(measurement)
     display.message(*_result_lines(measurement))
     if cache_dir is not None:
         display.message(f"Transforms: {disk.reused} from {cache_dir}, {disk.computed} new")

@@ -261,6 +261,7 @@ def _masks(data: DataSet) -> list[Html]:
     masks = {
         pair: (arrays[pair], entries[pair]["mask_self_pairs"])
         for pair in _pairs_to_plot(list(entries))
+        if arrays[pair].any()  # Blinding withholds some.
     }
     rows = (
         [" × ".join(pair), f"{e['n_shared']:,}", f"{e['n_shared_randoms']:,}"]
@@ -270,7 +271,7 @@ def _masks(data: DataSet) -> list[Html]:
     header = ["Pair", "Shared sources", "Shared randoms", "Mask shot noise", "Condition number"]
     return [
         tag("p", f"The masks' spectra, less shot noise, reach L = {data.record['lmax_mask']}."),
-        survey.mask_figure(masks),
+        *([survey.mask_figure(masks)] if masks else []),
         tag("details", tag("summary", "Every pair of fields"), table(header, rows)),
     ]
 

@@ -11,7 +11,7 @@ from cli_support import catcl_fixture  # noqa: F401
 from job_support import COSMOLOGY, LENS, SCALAR, SHEAR, columns, data, write_ini, write_table  # noqa: F401
 from theory_support import NZ, ccl_cosmology, ccl_spectra
 
-from cosmosis_catcl import CatclError, predict, read_sacc
+from cosmosis_catcl import CatclError, coupling_matrix, predict, read_sacc
 from cosmosis_catcl.cli.measure import measure
 from cosmosis_catcl.theory.parameters.hidden import Secret
 
@@ -247,11 +247,24 @@ def test_the_chain_and_its_summary_say_that_they_are_blinded(catcl):
     assert "BLINDED" not in catcl(f"run x.ini {options} theory.sacc_file=out/x_unblinded.sacc").out
 
 
-def test_a_mask_that_holds_the_true_clustering_is_named(catcl):
-    assert "mask spectrum of source_0 in the SACC file" in measured(catcl)[1]
-    write_table("b.fits", columns(seed=4))
-    apart = FIELDS | {"lens_0": FIELDS["lens_0"] | {"catalog": "b.fits"}}
-    assert "mask spectrum" not in measured(catcl, **apart)[1]
+def test_the_masks_of_sampled_fields_do_not_show_the_clustering_of_their_sources(catcl):
+    measured(catcl, {"pairs": "source_0:source_0 lens_0:lens_0"})
+    stored, true = read_sacc(PATH).measurement, unblinded(catcl)
+    assert not stored["source_0", "source_0"].mask_spectrum.any()
+    occupied = true.fields["source_0"].footprint > 0
+    np.testing.assert_array_equal(stored.fields["source_0"].footprint, occupied)
+    lens = "lens_0", "lens_0"
+    np.testing.assert_array_equal(stored[lens].mask_spectrum, true[lens].mask_spectrum)
+    with pytest.raises(CatclError, match="withheld"):
+        coupling_matrix(stored, ("source_0", "source_0"))
+    assert measured(catcl, source_0=FIELDS["source_0"])[0]["source_0", "source_0"].mask_spectrum[1]
+
+
+@pytest.mark.parametrize(("copy", "original"), [(SHEAR, "source_0"), (LENS, "lens_0")])
+def test_an_unshifted_copy_of_a_blinded_field_is_refused(catcl, copy, original):
+    outcome = catcl(f"measure {ini(**FIELDS, copy=copy)}", check=False)
+    assert f"error: [copy] is not blinded, but repeats the data of {original}," in outcome.err
+    assert not PATH.exists()
 
 
 def lensing_ini(theory, **kappa):
