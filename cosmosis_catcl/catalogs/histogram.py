@@ -10,12 +10,12 @@ import numpy as np
 from ..arrays import FloatArray
 
 #: Redshifts are first counted in cells this wide, which are centred on its multiples.
-CELL = 2.5e-5
+CELL = 1e-5
 #: The width of the bins, unless the distribution is narrower than two of them.
 BIN = 0.01
 #: Tabulating the edges may change the integral of n(z)^2 by this share.
 TOLERANCE = 2e-3
-#: No table is longer than this.
+#: A table has at most this many even steps. If they are too wide, it is finer at the edges.
 MOST_POINTS = 10_000
 #: At an edge, n(z) changes threefold within a bin, by this many standard deviations.
 EDGE_SIGMAS = 6
@@ -33,7 +33,8 @@ def tabulated(weights: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
     knots = np.add.outer(CELL * cells, [-rounding / 2, rounding / 2]).ravel()
     knots = np.maximum.accumulate(knots.clip(0))
     below = np.repeat(np.r_[0, np.cumsum(share)], 2)[1:-1]
-    width = np.sqrt(share @ (CELL * (cells - share @ cells)) ** 2 + rounding**2 / 12)
+    spread = np.sqrt(share @ (CELL * (cells - share @ cells)) ** 2 + rounding**2 / 12)
+    width = _peak_width(knots, below, spread, rounding, count)
     step = max(min(BIN, width / 2), rounding)
 
     limits, pieces, squared = _edges(knots, below, step, count), [], 0.0
@@ -45,12 +46,37 @@ def tabulated(weights: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
     sides = np.r_[0, np.ravel([piece(piece.x[[0, -1]], 1) for piece in pieces]), 0]
     # Cells of width h lose about 0.3 h times the square of each jump.
     loss = 0.3 * np.sum((sides[1::2] - sides[::2]) ** 2) / squared
-    finest = max(CELL, (limits[-1] - limits[0]) / MOST_POINTS)
-    spacing = BIN / np.ceil(BIN * min(max(loss / TOLERANCE, 8 / width), 1 / finest))
+    needed = 1 / max(loss / TOLERANCE, 8 / width)
+    spacing = BIN / np.ceil(BIN / max(needed, (limits[-1] - limits[0]) / MOST_POINTS))
     z = spacing * np.arange(max(int(limits[0] / spacing) - 2, 0), int(limits[-1] / spacing) + 4)
-    edges = np.append(z, z[-1] + spacing) - spacing / 2
-    n = np.diff(sum(piece(edges.clip(*piece.x[[0, -1]])) for piece in pieces)).clip(0)
-    return z, n / np.diff(edges.clip(0))
+    if (parts := int(spacing / needed)) > 1:
+        near = np.abs(z[:-1, None] + spacing / 2 - limits).min(axis=1) < 2 * spacing
+        counts = np.r_[0, np.cumsum(np.where(near, parts, 1))]
+        z = np.interp(np.arange(counts[-1] + 1), counts, z)
+    half = np.diff(z, prepend=z[0] - spacing, append=z[-1] + spacing) / 2
+    half = np.minimum(half[1:], half[:-1])
+    low, high = (z - half).clip(0), z + half
+    n = sum(
+        piece(high.clip(*piece.x[[0, -1]])) - piece(low.clip(*piece.x[[0, -1]])) for piece in pieces
+    )
+    return z, np.maximum(n, 0) / (high - low)
+
+
+def _peak_width(
+    knots: FloatArray, below: FloatArray, spread: float, rounding: float, count: int
+) -> float:
+    """The width of the Gaussian that has the same integral of n(z)^2, or `spread` if that is less.
+
+    It is that of a thin slice even if outliers, or other slices, widen the whole distribution.
+    """
+    width = spread
+    while (step := min(BIN, width / 2)) > rounding:
+        shares = np.diff(np.interp(np.arange(knots[0], knots[-1] + step, step), knots, below))
+        pairs = shares @ shares - 1 / count
+        if 2 * np.pi**0.5 * pairs * width < 1.2 * step:
+            break
+        width = step / (2 * np.pi**0.5 * pairs)
+    return width
 
 
 def _edges(knots: FloatArray, below: FloatArray, step: float, count: int) -> list[float]:

@@ -21,6 +21,8 @@ FEWEST_STEPS, MOST_STEPS = 200, 10_000
 #: pyccl integrates over the grid it is given, and is 1% off in C_l with steps of 0.05. So a grid
 #: with steps wider than the first of these gets steps of the second.
 COARSE_STEP, FINE_STEP = 0.0125, 0.005
+#: The squared error of an even grid, as a share of the integral of n(z)^2, which sets clustering.
+MOST_SMEARING = 2e-3
 
 
 def checked_distributions(
@@ -39,7 +41,7 @@ def mean_redshifts(nz: Mapping[str, Distribution]) -> dict[str, float]:
 
 
 def on_common_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str, Distribution]:
-    """The distributions on their grid, subdivided if it is coarse, or else on a new, even one."""
+    """The distributions on their grid, subdivided if it is coarse, or else on a new one."""
     checked = {name: _from_zero(*both) for name, both in checked_distributions(given).items()}
     grids = [z for z, _ in checked.values()]
     if all(np.array_equal(z, grids[0]) for z in grids):
@@ -48,6 +50,8 @@ def on_common_grid(given: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> dict[str
     step = min(float(np.median(np.diff(z))) for z in grids)
     step /= np.ceil(step / min(FINE_STEP, *(float(np.ptp(z)) / FEWEST_STEPS for z in grids)))
     grid = np.linspace(low, high, min(round((high - low) / step), MOST_STEPS) + 1)
+    for z, nz in checked.values():
+        grid = _refined(grid, z, nz)
     resampled = {}
     for name, (z, nz) in checked.items():
         with error_context(f"[{name}] nz"):
@@ -96,6 +100,19 @@ def _subdivided(z: FloatArray, nz: FloatArray) -> Distribution:
     parts = np.ceil(steps / max(FINE_STEP, steps.sum() / MOST_STEPS) * (1 - 1e-6))
     grid = np.interp(np.arange(parts.sum() + 1), np.r_[0, np.cumsum(parts)], z)
     return grid, _interpolate(z, nz, grid)
+
+
+def _refined(grid: FloatArray, z: FloatArray, nz: FloatArray) -> FloatArray:
+    """`grid`, with the table's own points wherever it would smear the edges of a thin slice."""
+    seen = np.interp(z, grid, np.interp(grid, z, nz, left=0, right=0))
+    smeared = np.trapezoid((seen - nz) ** 2, z) > MOST_SMEARING * np.trapezoid(nz**2, z)
+    if not smeared or np.diff(z).min() > 0.75 * np.diff(grid).max():
+        return grid
+    cells = np.searchsorted(grid, z)
+    missed = np.unique(cells[np.abs(seen - nz) > 0.01 * nz.max()])
+    own = z[np.isin(cells, np.add.outer(missed, [-1, 0, 1]))]
+    merged = np.union1d(grid, own)
+    return merged[np.diff(merged, prepend=-np.inf) > 1e-9]
 
 
 def _resample(z: FloatArray, nz: FloatArray, grid: FloatArray) -> FloatArray:

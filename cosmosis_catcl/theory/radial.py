@@ -44,6 +44,11 @@ class Distribution:
         fine = np.linspace(z[0], z[-1], 16 * len(z))
         self.mean = float(z[-1] - np.trapezoid(self.cumulative(fine), fine))
 
+    @property
+    def width(self) -> float:
+        """The width in z of the top-hat that has the same integral of n(z)^2."""
+        return float(self._total**2 / np.trapezoid(self.n**2, self.z))
+
     def cumulative(self, z: FloatArray) -> FloatArray:
         """The fraction of the sources below each redshift."""
         return self._integral(np.clip(z, self.z[0], self.z[-1])) / self._total

@@ -7,7 +7,8 @@ Spectra use Limber's approximation with the non-linear P(k), or the linear one f
     C_l = C_l(Limber) + C_l(Bessel, linear) - C_l(Limber, linear)
 
 Both linear terms take P(k, z) as D(z)^2 times the shape that it has at the fields' mean redshift.
-See "Projection and windows" in docs/theory.md.
+That approximation fails for a thin slice on non-linear scales too, so its density takes the shape
+of the non-linear P(k) in both. See "Projection and windows" in docs/theory.md.
 """
 
 from collections.abc import Mapping, Sequence
@@ -51,6 +52,8 @@ KEPT_NZ = 3
 UNDISTORTED_FROM = 100
 #: The range of the N5K challenge (arXiv:2212.04291).
 CLUSTERING_L_LIMBER = 200
+#: A clustering field is a thin slice if its n(z) is narrower than this, and has this `l_limber`.
+THIN_SLICE, THIN_L_LIMBER = 0.03, 2000
 #: The kinds of field that need no wide range of distances in the Bessel integral.
 DISTANT_KINDS = {"shear", "clustering", "cmb_convergence"}
 
@@ -77,8 +80,30 @@ class _LinearTables:
     limber: FloatArray
 
 
+def _is_thin(tracer: Tracer) -> bool:
+    distribution = tracer.distribution
+    return tracer.kind == "clustering" and bool(distribution and distribution.width < THIN_SLICE)
+
+
+def _with_nonlinear_shape(field: TracedField, universe: Universe) -> TracedField:
+    """The field with its density times the root of the non-linear P(k) over the linear one."""
+    log_k, z = np.linspace(-7, 7, 400), np.array([field.fractions @ field.line.z])
+    root = np.sqrt(universe.nonlinear.rows(log_k[None], z) / universe.linear.rows(log_k[None], z))
+
+    def factor(k: FloatArray) -> FloatArray:
+        return np.interp(np.log(k), log_k, root[0])
+
+    components = [
+        replace(c, k_factor=factor) if c.term == Term.DENSITY and c.k_factor is None else c
+        for c in field.components
+    ]
+    return replace(field, components=components)
+
+
 def usual_l_limber(tracers: Sequence[Tracer]) -> int | None:
     """The least `l_limber` that is chosen for these fields. Only clustering always needs one."""
+    if any(map(_is_thin, tracers)):
+        return THIN_L_LIMBER
     return CLUSTERING_L_LIMBER if any(tracer.kind == "clustering" for tracer in tracers) else None
 
 
@@ -101,9 +126,10 @@ class Projector:
         exact = below[:, None, None] | velocity | velocity[:, None]
         self._exact = exact[exact.any(axis=(1, 2))]
         self._distorted = physics.rsd and l_limber < UNDISTORTED_FROM
+        self._thin = [_is_thin(tracer) for tracer in tracers]
         self._exact_ell = ell[: len(self._exact)]
         self._to_nodes: FloatArray = np.eye(len(self._exact))
-        if len(self._exact) and not (self._distorted or velocity.any()):
+        if len(self._exact) and not (self._distorted or velocity.any() or any(self._thin)):
             self._exact_ell, self._to_nodes = sparser(self._exact_ell)
         self.needs_linear = any(kind.velocity or kind.radial for kind in kinds)
         self._resolved = {t: [t.distribution] for t in tracers if t.distribution is not None}
@@ -188,6 +214,10 @@ class Projector:
     def _beyond_limber(self, universe: Universe, fields: Sequence[TracedField]) -> FloatArray:
         """What the Bessel integral adds to Limber's approximation, at every node."""
         tables = self._linear_tables(universe)
+        fields = [
+            _with_nonlinear_shape(field, universe) if thin else field
+            for field, thin in zip(fields, self._thin, strict=True)
+        ]
 
         def power(first: str, second: str) -> FloatArray | None:
             return tables.limber if {first, second} <= set(LINEAR_OPERATORS) else None

@@ -17,6 +17,8 @@ UNIFORM = RNG.uniform(size=N)
     [
         (0.4 + 0.1 * UNIFORM, 10),
         (0.4123 + 0.02 * UNIFORM, 50),
+        (0.4123 + 0.002 * UNIFORM, 500),
+        (np.r_[0.4123 + 0.002 * UNIFORM[1000:], 2 * UNIFORM[:1000]], 451.3),
         ((0.405 + 0.1 * UNIFORM).round(2), 10),
         (0.4 + 0.1 * np.sqrt(UNIFORM), 40 / 3),
         (np.where(UNIFORM < 0.5, 0.2, 0.533) + 0.1 * UNIFORM, 10),
@@ -24,14 +26,25 @@ UNIFORM = RNG.uniform(size=N)
         (RNG.normal(0.5, 0.01, N), 1 / (0.02 * np.pi**0.5)),
         (RNG.normal(1, 0.2, N), 1 / (0.4 * np.pi**0.5)),
     ],
-    ids=["slice", "thin", "rounded", "ramp", "two slices", "outliers", "narrow", "broad"],
+    ids=[
+        "slice",
+        "thin",
+        "thinner",
+        "thinner with outliers",
+        "rounded",
+        "ramp",
+        "two slices",
+        "outliers",
+        "narrow",
+        "broad",
+    ],
 )
 def test_edges_stay_sharp_and_shot_noise_stays_out(tmp_path, z, squared):
     path = write(tmp_path / "a.fits", random_columns(N) | {"z": z})
     broad = np.linspace(0, 2, 101)
     both = {"a": load(path, nz_column="z")[1].nz, "b": (broad, broad * np.exp(-broad))}
     for grid, n in (both["a"], on_common_grid(both)["a"]):
-        fine = np.linspace(grid[0], grid[-1], 100_000)
+        fine = np.interp(np.arange(10 * len(grid)) / 10, np.arange(len(grid)), grid)
         n = Akima1DInterpolator(grid, n)(fine)
         assert np.trapezoid(n, fine) == pytest.approx(1, abs=1e-3)
         assert np.trapezoid(fine * n, fine) == pytest.approx(z.mean(), abs=1e-4)

@@ -118,6 +118,20 @@ def test_distortions_of_a_top_hat_bin_equal_a_direct_limber_integral(low, high):
         assert actual["source_0", "lens_0"][i] == pytest.approx(cross, abs=2e-4 * scale)
 
 
+@pytest.mark.parametrize("width", [0.02, 0.002])
+def test_a_thin_slice_equals_the_flat_sky_integral_over_radial_modes(width):
+    cosmology, ell = ccl_cosmology(), np.array([60, 150, 600])
+    z = 0.4 + width * np.linspace(-0.1005, 1.0995, 1201)
+    nz = {"lens_0": (z, 1.0 * (np.abs(z - 0.4 - width / 2) < width / 2))}
+    found = our_spectra(cosmology, nz, {"bin_bias": {"b1": 1.0}}, ell, rsd=False, l_limber=2000)
+    near, far = cosmology.comoving_radial_distance(1 / np.array([1.4, 1.4 + width]))
+    chi, radial = (near + far) / 2, np.linspace(0, 400 / (far - near), 20_001)
+    window = np.sinc(radial * (far - near) / 2 / np.pi) ** 2 / (np.pi * chi**2)
+    k = np.hypot(radial, (ell[:, None] + 0.5) / chi)
+    power = cosmology.nonlin_matter_power(k.ravel(), 1 / (1.4 + width / 2)).reshape(k.shape)
+    np.testing.assert_allclose(found["lens_0", "lens_0"], simpson(power * window, x=radial), 5e-3)
+
+
 def test_cmb_lensing_and_its_crosses_equal_pyccl():
     cosmology, nz = ccl_cosmology(), {name: NZ[name] for name in ("source_0", "lens_0")}
     ell = ELL[2:]  # pyccl drops the kernel's first 60 Mpc, which matter below this
