@@ -99,6 +99,13 @@ class CatalogSums:
     footprint: FloatArray
     label: str
 
+    @property
+    def pole_distance(self) -> float:
+        """No point with weight is closer to a pole than this, in radians."""
+        base = ducc0.healpix.Healpix_Base(FOOTPRINT_NSIDE, "RING")
+        theta = base.pix2ang(np.flatnonzero(self.footprint))[:, 0]
+        return max(float(np.minimum(theta, np.pi - theta).min()) - base.max_pixrad(), 0)
+
 
 def sum_catalog(catalog: Catalog, resources: Resources) -> CatalogSums:
     """Sum the weights, map the footprint and hash the mask, in one pass over a catalog."""

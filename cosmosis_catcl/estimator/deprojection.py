@@ -275,6 +275,9 @@ class _Deprojection:
         own, other = self.fields[side], self.fields[1 - side]
         na, nb, comm = own.n_components, other.n_components, self.resources.comm
         windows = np.zeros((len(self.bins), na, nb, self.reach + 1, na, nb))
+        # The second mean has the first one's (-B, E), so its term needs no transforms of its own.
+        two_means = own.n_modes == 2 and not own.has_templates
+        modes = self.t[side][:1] if two_means else self.t[side]
         for n in range(comm.rank, len(self.bins) if own.n_modes else 0, comm.size):
             low, high = self.bins.edges[n : n + 2].tolist()
             if high <= other.spin:
@@ -283,12 +286,14 @@ class _Deprojection:
             grid, mask = _mask_map(other.carrier, high - 1 + reach, self.resources)
             ell = np.arange(high)
             binning = (ell >= low) * self.bins.weights[:high] / (2 * ell + 1)
-            for t in truncate(self.t[side], reach, self.cap):
+            for t in truncate(modes, reach, self.cap):
                 bin_modes = filtered(truncate(t, high - 1, self.cap), binning, self.cap)[:, None]
-                masked = grid.analyze(
-                    mask * grid.synthesize(bin_modes, other.spin), other.spin, reach
-                )
+                maps = grid.synthesize(bin_modes, other.spin)
+                maps *= mask
+                masked = grid.analyze(maps, other.spin, reach)
                 term = _spectra(masked, t[None], self.cap)[:, 0].transpose(2, 1, 3, 0)
+                if two_means:
+                    term += term[::-1, ..., ::-1] * np.array([[1, -1], [-1, 1]])[:, None, None]
                 term *= (2 * np.arange(reach + 1) + 1)[:, None]
                 windows[n, :, :, : reach + 1, :, 0] += term
                 if nb == 2:  # a mask commutes with the rotation (E, B) -> (-B, E)

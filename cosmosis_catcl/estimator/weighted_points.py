@@ -25,6 +25,8 @@ from ..arrays import ComplexArray, FloatArray
 from ..errors import CatclError
 from ..runtime.resources import Resources
 from ..sphere.alm import alm_size, filtered
+from ..sphere.cap import SPHERE
+from ..sphere.grid import as_spin_2, scalar_lmax
 from .catalog_sums import CatalogSums, chunks, pages, total, transform
 from .fields import Field
 from .mask_cache import MaskCache
@@ -33,6 +35,8 @@ from .sources import Catalog, Sources
 
 #: Least eigenvalue of the templates' correlation matrix at which they count as independent.
 DEGENERATE = 1e-10
+#: With more points than this times lmax^2, transforming them costs more than transforming a grid.
+POINTS_PER_MODE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +149,8 @@ class FittedField:
             values = np.full((1, 1), 1.0 if point_set is self.data else -1.0)
         if point_set is self.carrier and self.n_modes and not self.has_templates:
             values = values - self.amplitudes[:, None]
+            if not self.clustering:
+                return np.multiply(values, point_set.weights(part), out=values)
         elif point_set is self.carrier and self.amplitudes.any():
             values = values - np.einsum("k,kcn->cn", self.amplitudes, self.templates(part))
         return values * point_set.weights(part)
@@ -193,8 +199,20 @@ class FittedField:
             def values(part: Sources, k: int = k) -> FloatArray:
                 return self.templates(part)[k] * part.weight
 
+            if k == 0 and self.field.subtract_mean and self.spin == 2:
+                self._ensure_mean_shear_alm(lmax, resources)
             if not self._is_second_mean(k):
                 self._ensure_alm(self._template_key(k), values, lmax, resources)
+
+    def _ensure_mean_shear_alm(self, lmax: int, resources: Resources) -> None:
+        """Take the mean's transform from the mask's, where that saves a pass over many sources."""
+        sums, store = self.carrier.catalog_sums, resources.alm_store
+        end = scalar_lmax(lmax, sums.pole_distance)
+        if resources.cap == SPHERE and POINTS_PER_MODE * end**2 < self.carrier.catalog.size:
+            self.carrier.ensure_alm(end, resources)
+            mask = store.fetch(sums.mask_key, end, SPHERE)
+            convert = partial(as_spin_2, mask, lmax, resources.threads)
+            store.ensure_alm(self._template_key(0), lmax, SPHERE, convert)
 
     def _ensure_alm(
         self, key: str, values: Callable[[Sources], FloatArray], lmax: int, resources: Resources

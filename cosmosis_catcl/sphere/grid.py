@@ -12,9 +12,9 @@ import ducc0
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
-from .alm import band_limit
+from .alm import band_limit, filtered
 from .cap import SPHERE, Cap
-from .wigner import Quadrature
+from .wigner import DECAY, Quadrature, smooth_fall
 
 
 class Grid:
@@ -65,3 +65,20 @@ class Grid:
         return ducc0.sht.adjoint_synthesis(
             map=maps, spin=spin, lmax=lmax, mmax=mmax, ringfactor=self._ring_area, **self._layout
         )
+
+
+def scalar_lmax(lmax: int, pole_distance: float) -> int:
+    """The band limit that `as_spin_2` needs, for points at least this far from the poles."""
+    return lmax + int(np.ceil(3 * DECAY / max(pole_distance, 1e-6)))
+
+
+def as_spin_2(alm: ComplexArray, lmax: int, threads: int) -> ComplexArray:
+    """E and B up to `lmax` of the field (f, 0), from the scalar coefficients of f.
+
+    Taken as a scalar, a harmonic of spin 2 has multipoles above its own only because it is singular
+    at the poles. Letting those of f fall smoothly therefore changes the result only near a pole.
+    """
+    end = band_limit(alm)
+    grid = Grid(lmax + end, threads)
+    scalar = grid.synthesize(filtered(alm, np.r_[np.ones(lmax + 1), smooth_fall(end - lmax)]), 0)
+    return grid.analyze(np.vstack([scalar, np.zeros_like(scalar)]), 2, lmax)

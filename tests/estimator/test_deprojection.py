@@ -12,6 +12,8 @@ from estimator_support import (
 )
 
 import cosmosis_catcl as catcl
+from cosmosis_catcl.estimator import weighted_points
+from cosmosis_catcl.sphere.grid import as_spin_2
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosmosis_catcl.CatclWarning")
 EDGES = [1, 4, 8, 12]
@@ -28,19 +30,20 @@ def remover(points, templates):
 @pytest.mark.parametrize(
     ("spins", "shared"), [((0, 0), False), ((2, 2), False), ((0, 2), True), ((2, 1), True)], ids=str
 )
-def test_windows_equal_the_dense_projector(spins, shared):
+@pytest.mark.parametrize("n_templates", [0, 1])
+def test_windows_equal_the_dense_projector(spins, shared, n_templates):
     rng = np.random.default_rng(6)
     positions = (scatter(rng, 40), np.arange(40)) if shared else ()
     fields, points, removers = {}, [], []
     for name, spin in zip("ab", spins, strict=True):
         p, x = random_points(rng, 40, spin, *positions)
-        template = rng.normal(size=x.shape) + np.sin(np.radians(p.dec))
+        templates = [rng.normal(size=x.shape) + np.sin(np.radians(p.dec))][:n_templates]
         means = [np.outer(row, np.ones(40)) for row in np.eye(len(x))]
         fields[name] = catcl.sampled_field(
-            p.ra, p.dec, x, spin=spin, weight=p.mask, subtract_mean=True, templates=[template]
+            p.ra, p.dec, x, spin=spin, weight=p.mask, subtract_mean=True, templates=templates
         )
         points.append(p)
-        removers.append(remover(p, [*means, template]))
+        removers.append(remover(p, [*means, *templates]))
     spectrum = catcl.measure(fields, EDGES, pairs=[("a", "b")], **EXACT)["a", "b"]
     a, b = points
     inverse = direct_measurement(a, b, EDGES, 14)[2]
@@ -51,6 +54,21 @@ def test_windows_equal_the_dense_projector(spins, shared):
             for j, true in enumerate(names(a, b)):
                 window = spectrum.windows[measured, true][:, ell]
                 np.testing.assert_allclose(window, expected[i, :, j], atol=1e-5)
+
+
+@pytest.mark.parametrize("dec", [(-35, 5), (60, 78)])
+def test_the_mean_shear_has_one_transform_from_the_mask_and_from_the_sources(dec, monkeypatch):
+    rng = np.random.default_rng(8)
+    ra, dec, weight = (rng.uniform(*ends, 300) for ends in ((0, 200), dec, (0.5, 2)))
+    field = catcl.shear_field(ra, dec, rng.normal(0.1, 0.3, (2, 300)), weight=weight)
+    expected, calls = catcl.measure({"a": field}, EDGES, **EXACT)["a", "a"], []
+    monkeypatch.setattr(weighted_points, "POINTS_PER_MODE", 0)
+    monkeypatch.setattr(weighted_points, "as_spin_2", lambda *a: calls.append(a) or as_spin_2(*a))
+    found = catcl.measure({"a": field}, EDGES, **EXACT)["a", "a"]
+    assert len(calls) == 1
+    for key, window in expected.windows.items():
+        np.testing.assert_allclose(found.windows[key], window, atol=1e-6)
+    np.testing.assert_allclose(found.bandpowers["EE"], expected.bandpowers["EE"], rtol=1e-5)
 
 
 def exact_mean(points, covariance, **options):
