@@ -29,7 +29,7 @@ STEPS = {
     "spectra": ("estimator.bandpowers", "pair_spectra"),
     "tail": ("estimator.bandpowers", "continue_masks"),
     "windows": ("estimator.bandpowers", "couplings"),
-    "integral constraint": ("measurement", "corrections"),
+    "means": ("measurement", "corrections"),
     "covariance": ("measurement", "_with_covariance"),
 }
 steps = Counter()
@@ -46,6 +46,7 @@ class Task:
     lmax: int = 2048
     width: int = 30
     covariance: bool = False
+    subtract_mean: bool = True
     threads: int = 1
 
     @property
@@ -80,7 +81,9 @@ def catcl(task, catalogs):
 
     def run():
         fields = {
-            name: cc.shear_field(*rows[:2], rows[3:], weight=rows[2])
+            name: cc.shear_field(
+                *rows[:2], rows[3:], weight=rows[2], subtract_mean=task.subtract_mean
+            )
             for name, rows in catalogs.items()
             if name.startswith("source")
         }

@@ -81,12 +81,16 @@ class Bench:
         return succeeded
 
     def race(self, task, *contenders):
-        """Each contender's seconds, gigabytes and steps, with NaN for one that did not run."""
+        """Each contender's seconds, gigabytes and steps, with NaN for one that did not run.
+
+        No other contender corrects for the mean shear, so ours leaves it in when it races them.
+        """
         sizes = {"sources": task.sources // self.shrink**2, "lmax": task.lmax // self.shrink}
-        task = replace(task, threads=self.threads, **sizes)
+        task = replace(task, threads=self.threads, subtract_mean=len(contenders) == 1, **sizes)
         print(
             f"\n{task.footprint}: {task.shears} + {task.lenses} fields, {task.sources:,} sources, "
             f"lmax = {task.lmax}, {len(task.edges) - 1} bins{', covariance' * task.covariance}"
+            f"{', mean shear removed' * task.subtract_mean}"
         )
         results = []
         with tempfile.TemporaryDirectory() as folder:
@@ -133,7 +137,9 @@ class Bench:
 
 def kids(bench):
     ours, bare, namaster, heracles = bench.race(Task(), "catcl", "bare", "namaster", "heracles")
-    bench.target("KiDS: NaMaster over ours", namaster.seconds / ours.seconds, least=20)
+    (default,) = bench.race(Task(), "catcl")
+    for what, timing in (("ours", ours), ("ours with the mean removed", default)):
+        bench.target(f"KiDS: NaMaster over {what}", namaster.seconds / timing.seconds, least=20)
     bench.target("KiDS: Heracles over ours", heracles.seconds / ours.seconds, least=7)
     bench.target("KiDS: ours over bare", ours.seconds / bare.seconds, most=1.4)
     bench.target("KiDS: GB", ours.gigabytes, most=3)
