@@ -19,7 +19,6 @@ from ..sacc_io.dataset import DataSet, read_data_set
 from ..theory.bandpowers import BlockSpectrum, Predictor
 from ..theory.models import ChosenModels, Key, ModelCatalog, Selection
 from ..theory.models.nz_uncertainty import StatedNzUncertainty
-from ..theory.models.one_loop_bias import OneLoopBias
 from ..theory.models.registry import with_own
 from ..theory.points import KeptPoints
 from ..theory.radial import Distribution
@@ -196,16 +195,7 @@ class Survey:
         """The models that the keys `present` choose, less any that a module has `applied`."""
         suffix = self.options.suffix
         with error_context(f"suffix = {suffix}") if suffix else nullcontext():
-            selection = self.catalog.select(present, self.used, applied)
-        one_loop = any(isinstance(model, OneLoopBias) for model in selection.keys)
-        if one_loop and self.data.record.get("non_gaussian"):
-            warnings.warn(
-                f"the non_gaussian terms in the covariance of {self.data.path} assume linear bias, "
-                "but the fit has one-loop bias; they lack its effect on the errors",
-                CatclWarning,
-                stacklevel=2,
-            )
-        return selection
+            return self.catalog.select(present, self.used, applied)
 
     def require_nz_uncertainties(self, parameters: Parameters) -> None:
         """Refuse a posterior that would lack an uncertainty which the file states for an n(z)."""

@@ -145,11 +145,7 @@ def read_data_set(path: str | Path, kinds: Iterable[Pair] = ()) -> DataSet:
         record, former_names = follow_new_names(
             contents, file_record.measurement if file_record else {}
         )
-    if record:
-        named = record["covariance_method"].partition(", plus ")[2]
-        terms = [term for term, words in layout.NON_GAUSSIAN.items() if words in named]
-        record = {**record, "non_gaussian": terms}
-    else:
+    if not record:
         foreign.state_quantities(contents.tracers, kinds)
     if file_record:
         file_record = replace(file_record, measurement=record)

@@ -6,8 +6,6 @@ from ..errors import CatclError
 from ..estimator.results import FieldSummary, Pair
 
 FORMAT_VERSION = 3
-#: How a file's `covariance_method` names each term that was added to the Gaussian covariance.
-NON_GAUSSIAN = {"ssc": "super-sample", "cng": "connected non-Gaussian"}
 #: The two metadata entries: the format version, and the JSON record.
 VERSION_KEY, RECORD_KEY = "catcl_format", "catcl"
 #: The primary FITS keyword, or the attribute of the HDF5 root, that holds the checksum.

@@ -65,9 +65,7 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
     data = read_data_set(path)
     if data.file_record is None or not data.record:
         raise CatclError(f"{path} holds no measurement by cosmosis-catcl; open it with sacc")
-    record = {
-        key: value for key, value in data.record.items() if key not in ("nz_grids", "non_gaussian")
-    }
+    record = {key: value for key, value in data.record.items() if key != "nz_grids"}
     bins = Bins.from_edges(record.pop("ell_edges"), record.pop("bin_weights", "equal"))
     tail_edges = np.array(record.pop("tail_edges", ()), np.int64)
     with error_context(str(path)):

@@ -273,7 +273,6 @@ def test_fiducial_spectra_reach_the_covariance(data):
 
 
 def test_the_super_sample_term_is_added_at_the_stated_cosmology(data):
-    from cosmosis_catcl.sacc_io.dataset import read_data_set
     from cosmosis_catcl.theory.exact.cosmology import make_cosmology
     from cosmosis_catcl.theory.non_gaussian import NonGaussian
 
@@ -290,7 +289,6 @@ def test_the_super_sample_term_is_added_at_the_stated_cosmology(data):
     assert term.min() != 0
     np.testing.assert_allclose(found.covariance - gaussian.covariance, term, rtol=1e-3)
     assert "super-sample" in found.covariance_method
-    assert read_data_set(MEASURE["sacc_file"]).record["non_gaussian"] == ["ssc"]
 
     def lens_of(rows):
         where = columns(3000, seed=1)

@@ -1,11 +1,9 @@
 """How a values file chooses the models of alignments and bias, and what is refused."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from sacc_support import random_measurement
 from theory_support import (
     BIASES,
     COSMOLOGY,
@@ -212,12 +210,3 @@ def test_psf_terms_modes_and_frbs_work_on_an_emulated_cosmology(tmp_path):
         actual, expected = (prediction(chain, point | {key: value}) for chain in (emulated, exact))
         assert 0 < np.abs((actual - expected) / plain).max() < 3e-3, key
         assert np.abs(expected / plain - 1).max() > 0.1, key
-
-
-@pytest.mark.parametrize("method", ["analytic", "analytic, plus super-sample terms"])
-def test_one_loop_bias_is_told_that_non_gaussian_terms_lack_it(tmp_path, capsys, method):
-    measurement = replace(random_measurement({"lens_0": "clustering"}), covariance_method=method)
-    write_sacc(path := tmp_path / "x.sacc", measurement, nz={"lens_0": NZ["lens_0"]})
-    for loops in ({}, {"nonlinear_bias": {"b2_1": 0.3}}):
-        run(pipeline(path, {"bin_bias": {"b1": 1.4}} | loops))
-        assert ("assume linear bias" in capsys.readouterr().err) == bool(loops and "plus" in method)
