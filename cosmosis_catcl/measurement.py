@@ -19,6 +19,7 @@ from .covariance.diagnostics import faint_bins, short_windows
 from .covariance.exact import check_exact
 from .covariance.gaussian import gaussian_covariance
 from .covariance.jackknife.estimate import jackknife_covariance
+from .covariance.parity import parts_of
 from .covariance.rescaling import assumed_power
 from .covariance.signal import Signal, check_fiducial, fiducial_signal, measured_signal
 from .estimator.bandpowers import Coupled, assemble, corrections, measure_coupled
@@ -81,6 +82,7 @@ def _with_covariance(
         [(f"{':'.join(pair)} {name}", place) for pair, name, place in result.layout()],
         "fields with no variance cause this, as do bins with too few modes or pairs of sources; "
         "try wider ell_edges, fewer pairs, covariance = exact or covariance = none",
+        parts_of(result),
     )
     result = replace(result, covariance=matrix, covariance_method=method)
     warnings += faint_bins(result, signal, bands)

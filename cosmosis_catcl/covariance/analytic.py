@@ -12,45 +12,48 @@ that keeps E and B and one that mixes them (their eqs. 26 to 28). Terms in which
 sources have a source in common are added. See "Analytic" in docs/covariance.md.
 
 Blocks have the shape (a, b, n, c, d, n'): the components (scalar, or E and B) of the pairs ab and
-cd, and their bins.
+cd, and their bins. Many blocks whose fields have the same spins are computed together, along a
+first axis.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from itertools import product
 
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
-from ..estimator.coupling import binned_wigner
 from ..estimator.field_set import self_pair_term
 from ..estimator.results import Pair
-from ..sphere.wigner import correlations, wigner_blocks
+from ..sphere.wigner import wigner_blocks
 from .bands import Bands
-from .local import LocalMaps, map_quadrature
+from .kernels import Kernels
+from .local import LocalMaps
 from .noise import sampled
 from .signal import Signal
 
 #: The rotation of (E, B) by which a mask mixes part of E into B, and as much of B into -E.
 EB_ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
-#: The number of correlation functions of maps that are computed at a time.
-RUN = 256
 
 
 @dataclass(frozen=True, eq=False)
 class _Term:
-    """One term P_l p(x) of the local cross-power of two fields.
+    """One term P_l p(x) of the local cross-power, for each of many pairs of fields.
 
-    `map` is the index of p, and `spin` that of the field which it multiplies. The factors `keep`
-    and `mix`, both (n_a, n_c, band), go with the parts of the kernel that keep E and B and that mix
-    them. `mix` is zero for spin 0.
+    `maps` has the row of each p, or -1 for a pair without this term, and `spin` is that of the
+    field which p multiplies. The two `factors`, both (pair, n_a, n_c, band), go with the parts of
+    the kernel that keep E and B and that mix them. For spin 0 there is only the first.
     """
 
-    map: int
+    maps: IntArray
     spin: int
-    keep: FloatArray
-    mix: FloatArray
+    factors: tuple[FloatArray, ...]
+
+
+def _occupied(factors: Sequence[FloatArray]) -> tuple[IntArray, ...]:
+    """The components in which any of these arrays (pair, component, ..., band) is not zero."""
+    return np.nonzero(np.any([each.any(axis=(0, -1)) for each in factors], axis=0))
 
 
 def _along_geodesic(signed: FloatArray) -> FloatArray:
@@ -66,24 +69,6 @@ def _along_geodesic(signed: FloatArray) -> FloatArray:
     ) / 2
 
 
-def _needed_products(
-    maps: LocalMaps, pairs: Sequence[Pair], names: list[str]
-) -> tuple[IntArray, IntArray]:
-    """The two maps of each cross-spectrum that the blocks of `pairs` use.
-
-    The maps of ac and of bd meet only in the block of ab with cd, or of ad with cb.
-    """
-    wanted = np.zeros((len(names),) * 2, bool)
-    for pair in pairs:
-        i, j = map(names.index, pair)
-        wanted[i, j] = wanted[j, i] = True
-    a, c = np.array([list(map(names.index, pair)) for _, pair in maps.index]).T
-    meet = wanted[np.ix_(a, a)] & wanted[np.ix_(c, c)] | wanted[np.ix_(a, c)] & wanted[np.ix_(c, a)]
-    sources = np.array([kind == "v" for kind, _ in maps.index])  # for the terms of self-pairs
-    first, second = np.nonzero(np.triu(meet | np.outer(sources, sources)))
-    return first, second
-
-
 class Analytic:
     """Blocks of the covariance of `pairs`, averaged over the bands by `averaging` (n, n_bands)."""
 
@@ -95,118 +80,110 @@ class Analytic:
         averaging: FloatArray,
         pairs: Sequence[Pair],
     ) -> None:
-        self._signal, self._bands, self._maps, self._averaging = signal, bands, maps, averaging
-        self._field_set = bands.field_set
-        self._degree = 2 * bands.bins.lmax + maps.lmax
-        self._nodes = map_quadrature(self._degree, bands.field_set.resources.cap)
-        needed = _needed_products(maps, pairs, list(bands.field_set.fields))
-        spectra, count = maps.spectra(*needed), len(needed[0])
-        self._row = np.full((len(maps.alm),) * 2, count)  # no such row
-        self._row[needed] = self._row.T[needed] = np.arange(count)
-        self._xi = np.empty((count, len(self._nodes.theta)), np.float32)
-        for run in (slice(start, start + RUN) for start in range(0, count, RUN)):
-            self._xi[run] = correlations(spectra[run], self._nodes.theta) * self._nodes.weights / 2
+        self._signal, self._bands, self._averaging = signal, bands, averaging
+        self._field_set, self._names = bands.field_set, list(bands.field_set.fields)
+        self._index, self._coincident = maps.index, maps.coincident
+        self._kernels = Kernels(maps, bands, pairs)
         self._power: dict[tuple[str, str, str], FloatArray] = {}
         for (kind, (a, c)), power in maps.power.items():
             self._power[kind, c, a] = power.swapaxes(0, 1)
             self._power[kind, a, c] = power
-        self._wigner = cache(
-            lambda *spins: binned_wigner(spins, bands.bins, self._nodes.theta).astype(np.float32)
-        )
-        self._kernels = lru_cache(maxsize=512)(self._compute_kernels)
-        self._terms = cache(lambda *arguments: list(self._list_terms(*arguments)))
+        # For each kind of map, its row and its factor, by the positions of the two fields.
+        size, self._kinds = (len(self._names),) * 2, {}
+        for kind in dict.fromkeys(kind for kind, _ in maps.index):
+            rows, factors = np.full(size, -1), np.zeros((*size, 2, 2, len(bands.bins)))
+            for (i, a), (j, c) in product(enumerate(self._names), repeat=2):
+                row = self._map(kind, a, c)
+                if row is not None and (power := self._power[kind, a, c]).any():
+                    rows[i, j], factors[i, j, : len(power), : power.shape[1]] = row, power
+            self._kinds[kind] = rows, factors
+        self._sample_density = cache(self._compute_sample_density)
         self._correlations = cache(self._compute_correlations)
 
     def _map(self, kind: str, a: str, c: str) -> int | None:
-        return self._maps.index.get((kind, self._field_set.ordered(a, c)))
+        return self._index.get((kind, (a, c)), self._index.get((kind, (c, a))))
 
-    def _compute_kernels(self, row: int, low: int, high: int) -> list[FloatArray]:
-        """The kernels M_ll' / (2l' + 1), shape (band, band), of one cross-spectrum of two maps.
-
-        Each is half the integral over cos(theta) of xi d^l d^l', where xi is the maps' correlation
-        function and d the Wigner function of the spins `low` and `high`. If both have spin, the
-        result is the part that keeps E and B, then the part that mixes them.
-        """
-        xi = self._xi[row]
-        both = zip(self._wigner(low, high), (xi, xi[::-1].copy()), strict=False)
-        signed = [((d * weights) @ d.T).astype(float) for d, weights in both]
-        return signed if not low else [(signed[0] + signed[1]) / 2, (signed[0] - signed[1]) / 2]
-
-    def _list_terms(self, a: str, c: str, left: bool) -> Iterator[_Term]:
+    def _terms(self, a: IntArray, c: IntArray, left: bool) -> Iterator[_Term]:
         """The correlation of a's coefficients with c's, with the power taken at a's l or at c's."""
-        for (kind, pair), index in self._maps.index.items():
-            if pair in ((a, c), (c, a)) and (power := self._power[kind, a, c]).any():
-                spin = self._field_set.fields[c if left else a].spin if kind in "uv" else 0
-                formula = "ijn,jk->ikn" if left else "jkn,ij->ikn"
-                yield _Term(
-                    index,
-                    spin,
-                    power,
-                    np.einsum(formula, power, EB_ROTATION) if spin else 0 * power,
-                )
+        first, second = self._field_set.of((self._names[a[0]], self._names[c[0]]))
+        for kind, (rows, factors) in self._kinds.items():
+            if rows[a, c].max() >= 0:
+                keep = factors[a, c, : first.n_components, : second.n_components]
+                spin = (second if left else first).spin if kind in "uv" else 0
+                formula = "qijn,jk->qikn" if left else "qjkn,ij->qikn"
+                mix = [np.einsum(formula, keep, EB_ROTATION)] if spin else []
+                yield _Term(rows[a, c], spin, (keep, *mix))
 
-    def _between(self, first: _Term, second: _Term) -> list[FloatArray]:
-        return self._kernels(self._row[first.map, second.map], *sorted((first.spin, second.spin)))
+    def _between(self, first: _Term, second: _Term) -> tuple[IntArray | slice, FloatArray]:
+        """The blocks that have both terms, and their kernels (part, block, band, band)."""
+        both = (first.maps >= 0) & (second.maps >= 0)
+        kernels = self._kernels.between(
+            first.maps[both], second.maps[both], (first.spin, second.spin)
+        )
+        return slice(None) if both.all() else np.flatnonzero(both), kernels
 
-    def _half_pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
-        """Half the terms of the pairing (ac)(bd). The others are those of (ca)(db), transposed.
+    def _binned(self, factors: FloatArray) -> FloatArray:
+        """Factors (block, component, band) times the means: (block, component and bin, band)."""
+        weighted = factors[:, :, None] * self._averaging
+        return weighted.reshape(len(factors), np.prod(weighted.shape[1:3]), factors.shape[2])
+
+    def _add_half_pairing(
+        self, total: FloatArray, a: IntArray, b: IntArray, c: IntArray, d: IntArray
+    ) -> None:
+        """Add half the terms of the pairing (ac)(bd). The others are those of (ca)(db), transposed.
 
         The parts that keep E and B take one spectrum at l and the other at l'. Those that mix
         them take the mean of the two, which is exact for a straight edge.
         """
-        mean = self._averaging
-        na, nb, nc, nd = (self._field_set.fields[name].n_components for name in (a, b, c, d))
-        crossed = np.zeros((na * nc * len(mean), nb * nd * len(mean)))
-        firsts = self._terms(a, c, True)
-
-        def binned(factors: FloatArray) -> FloatArray:
-            return (factors[:, :, None] * mean).reshape(-1, mean.shape[1])
-
-        seconds = [
-            (term, [binned(term.keep / 2).T, binned(term.mix / 4).T])
-            for term in self._terms(b, d, False)
-        ]
-        for first in firsts:
-            sums = np.zeros((2, mean.shape[1], crossed.shape[1]))
-            for second, rights in seconds:
-                for row, kernel, right in zip(
-                    sums, self._between(first, second), rights, strict=False
-                ):
-                    row += kernel @ right
-            for factors, row in zip((first.keep, first.mix), sums, strict=True):
-                if row.any():
-                    crossed += binned(factors) @ row
-        total = crossed.reshape(na, nc, len(mean), nb, nd, -1).transpose(0, 3, 2, 1, 4, 5)
-        mixing = [
-            [term for term in terms if term.spin] for terms in (firsts, self._terms(b, d, True))
-        ]
-        for first, second in product(*mixing):
-            both = binned(
-                (first.mix[:, None, :, None] * second.mix[:, None]).reshape(na * nb, nc * nd, -1)
+        (n, n_bands), count = self._averaging.shape, len(total)
+        firsts, seconds = list(self._terms(a, c, True)), list(self._terms(b, d, False))
+        between = cache(self._between)
+        for part, share in enumerate((1 / 2, 1 / 4)):
+            lefts, rights = (
+                [term for term in terms if part < len(term.factors)] for terms in (firsts, seconds)
             )
-            both = both @ (self._between(first, second)[1] @ mean.T / 4)
-            total += np.moveaxis(both.reshape(na, nb, nc, nd, len(mean), -1), 4, 2)
-        return total
+            if not lefts or not rights:
+                continue
+            i, k = _occupied([term.factors[part] for term in lefts])
+            j, m = _occupied([term.factors[part] for term in rights])
+            sums = np.zeros((count, len(lefts), n_bands, len(j) * n))
+            for second in rights:
+                right = self._binned(share * second.factors[part][:, j, m]).mT
+                for first, target in zip(lefts, sums.swapaxes(0, 1), strict=True):
+                    which, kernels = between(first, second)
+                    target[which] += kernels[part] @ right[which]
+            left = np.concatenate([self._binned(one.factors[part][:, i, k]) for one in lefts], 2)
+            crossed = left @ sums.reshape(count, left.shape[2], len(j) * n)
+            crossed = crossed.reshape(count, len(i), n, len(j), n)
+            for x, y in np.ndindex(len(i), len(j)):
+                total[:, i[x], j[y], :, k[x], m[y]] += crossed[:, x, :, y]
+        for first, second in product(firsts, self._terms(b, d, True)):
+            if first.spin and second.spin:
+                which, kernels = self._between(first, second)
+                both = np.einsum("qacl,qbdl->qabcdl", first.factors[1], second.factors[1])[which]
+                right = kernels[1] @ self._averaging.T / 4
+                for p, q, r, s in zip(*_occupied([both]), strict=True):
+                    total[which, p, q, :, r, s] += self._binned(both[:, None, p, q, r, s]) @ right
 
     def _compute_correlations(self, *spins: int) -> dict[Pair, FloatArray]:
         """The signal's correlations (p, q, theta), for every ordered pair with these spins."""
         fields = self._field_set.all_spins
         pairs = [(a, c) for a in fields for c in fields if (fields[a], fields[c]) == spins]
         spectra = np.array([self._signal.of(pair) for pair in pairs])[
-            ..., : self._degree // 2 * 2 + 2
+            ..., : self._kernels.degree // 2 * 2 + 2
         ]
         ell = np.arange(spectra.shape[-1])
         signs = np.array([ell * 0 + 1, (-1) ** ell][: 2 if all(spins) else 1])
         terms = spectra[:, None] * (signs * (2 * ell + 1) / (4 * np.pi))[:, None, None]
-        signed = np.zeros((*terms.shape[:-1], len(self._nodes.theta)))
-        for ells, d in wigner_blocks(spins[0], spins[1], self._nodes.theta, ell[-1]):
+        signed = np.zeros((*terms.shape[:-1], len(self._kernels.nodes.theta)))
+        for ells, d in wigner_blocks(spins[0], spins[1], self._kernels.nodes.theta, ell[-1]):
             signed += np.tensordot(terms[..., ells], d, axes=1)
         return dict(zip(pairs, map(_along_geodesic, signed), strict=True))
 
     def _correlation(self, a: str, c: str) -> FloatArray:
         return self._correlations(*self._field_set.spins((a, c)))[a, c]
 
-    def _sample_density(self, a: str, b: str) -> float:
+    def _compute_sample_density(self, a: str, b: str) -> float:
         """The masks' self-pair term, for two fields that sample their signals at shared sources."""
         pair = self._field_set.ordered(a, b)
         if self._map("v", a, b) is None or not all(map(sampled, self._field_set.of(pair))):
@@ -218,8 +195,10 @@ class Analytic:
         density = self._sample_density(*first) * self._sample_density(*second)
         if not density:
             return None
-        row = self._row[self._map("v", *first), self._map("v", *second)]
-        return density * self._xi[row].astype(float)
+        one, other = self._map("v", *first), self._map("v", *second)
+        assert one is not None
+        assert other is not None
+        return density * self._kernels.pair_weights(one, other)
 
     def _two_shared_sources(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
         """The part of the pairing (ac)(bd) in which both spectra use the same two sources.
@@ -232,7 +211,7 @@ class Analytic:
         if weights is None:
             return 0.0
         na, nb = (field.n_components for field in self._field_set.of((a, b)))
-        rows = self._averaging @ self._wigner(*sorted(self._field_set.spins((a, b))))
+        rows = self._averaging @ self._kernels.wigner(*sorted(self._field_set.spins((a, b))))
         units = np.eye(na * nb).reshape(na, nb, -1)
         forms = _along_geodesic(np.einsum("pqm,snt->spqmnt", units, rows))
         forms = forms.transpose(2, 3, 0, 1, 4)
@@ -241,14 +220,12 @@ class Analytic:
         total = np.tensordot(contracted, forms, axes=([2, 3, 4], [2, 3, 4]))
         return total.reshape(na, nb, -1, na, nb, rows.shape[1]).swapaxes(3, 4)
 
-    def _one_shared_source(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
+    def _one_shared_source(self, a: str, b: str, c: str, d: str) -> FloatArray:
         """The pairing (ac)(bd) of two pairs of sources in which a and d are the same source.
 
         For scalars it is S^bd_l S^ac_l' times the chance `Bands.same_source_probability`, where S
         is the coupled signal.
         """
-        if not self._sample_density(a, d):
-            return 0.0
         unit = np.eye(self._field_set.fields[a].n_components)
         first = np.einsum("pa,bqn->pqabn", unit, self._power["s", b, d] @ self._averaging.T)
         second = np.einsum("pcn,qd->pqcdn", self._power["s", a, c] @ self._averaging.T, unit)
@@ -256,19 +233,27 @@ class Analytic:
             self._isotropic(first, a, d), second, ([0, 1], [0, 1])
         )
 
-    def _pairing(self, a: str, b: str, c: str, d: str) -> FloatArray:
-        """The whole Wick pairing (ac)(bd): the narrow-kernel terms and those of shared sources."""
-        local = self._half_pairing(a, b, c, d) + self._half_pairing(c, d, a, b).transpose(
-            3, 4, 5, 0, 1, 2
-        )
-        mirrored = self._one_shared_source(b, a, d, c)
-        if isinstance(mirrored, np.ndarray):
-            local += mirrored.transpose(1, 0, 2, 4, 3, 5)
-        return local + self._one_shared_source(a, b, c, d) + self._two_shared_sources(a, b, c, d)
+    def _add_shared_sources(self, total: FloatArray, a: str, b: str, c: str, d: str) -> None:
+        """Add the terms of the pairing (ac)(bd) in which the two spectra use the same source."""
+        if self._sample_density(a, d):
+            total += self._one_shared_source(a, b, c, d) + self._two_shared_sources(a, b, c, d)
+        if self._sample_density(b, c):
+            total += self._one_shared_source(b, a, d, c).transpose(1, 0, 2, 4, 3, 5)
 
-    def block(self, first: Pair, second: Pair) -> FloatArray:
-        """The covariance of two pairs' coupled spectra."""
-        return _both_pairings(self._pairing, first, second)
+    def blocks(self, fields: Sequence[tuple[Pair, Pair]]) -> FloatArray:
+        """The covariance of each two pairs' coupled spectra. All have the same four spins."""
+        fours = [(*first, *second) for first, second in fields]
+        na, nb, nc, nd = (self._field_set.fields[name].n_components for name in fours[0])
+        n = len(self._averaging)
+        total = np.zeros((len(fours), na, nb, n, nc, nd, n))
+        a, b, c, d = np.array([list(map(self._names.index, four)) for four in fours]).T
+        # The two Wick pairings differ by the order of the second pair.
+        for pairing, x, y in ((total, c, d), (total.swapaxes(4, 5), d, c)):
+            self._add_half_pairing(pairing, a, b, x, y)
+            self._add_half_pairing(pairing.transpose(0, 4, 5, 6, 1, 2, 3), x, y, a, b)
+            for block, *four in zip(pairing, a, b, x, y, strict=True):
+                self._add_shared_sources(block, *(self._names[i] for i in four))
+        return total
 
     def _isotropic(self, products: FloatArray, a: str, b: str) -> FloatArray:
         """Project the first two axes on the rotation-invariant form of a self-pair term."""
@@ -302,9 +287,7 @@ class Analytic:
         if first is not None and second is not None:
             levels = self._power["v", a, c][..., 0], self._power["v", b, d][..., 0]
             both -= (
-                np.einsum("ac,bd->abcd", *levels)
-                * self._maps.coincident[first, second]
-                / (4 * np.pi)
+                np.einsum("ac,bd->abcd", *levels) * self._coincident[first, second] / (4 * np.pi)
             )
         weights = self._source_pairs((a, b), (c, d))
         if weights is not None:
@@ -318,9 +301,5 @@ class Analytic:
 
     def self_pair_block(self, first: Pair, second: Pair) -> FloatArray:
         """What removing the self-pairs adds to the covariance of spectra that have them."""
-        return _both_pairings(self._self_pairing, first, second)
-
-
-def _both_pairings(pairing: Callable[..., FloatArray], first: Pair, second: Pair) -> FloatArray:
-    """The sum of the Wick pairings (ac)(bd) and (ad)(bc)."""
-    return pairing(*first, *second) + pairing(*first, second[1], second[0]).swapaxes(3, 4)
+        swapped = self._self_pairing(*first, second[1], second[0]).swapaxes(3, 4)
+        return self._self_pairing(*first, *second) + swapped

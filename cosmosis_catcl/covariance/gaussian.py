@@ -13,6 +13,7 @@ See "The methods" in docs/covariance.md.
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
+from ..estimator.bandpowers import stored_components
 from ..estimator.bins import Bins
 from ..estimator.coupling import Coupling
 from ..estimator.field_set import FieldSet
@@ -26,27 +27,31 @@ from .leakage import leakage_warnings, monte_carlo_bins
 from .local import LocalMaps, local_maps
 from .low_basis import low_basis
 from .low_ell import LowEll
-from .matrices import assemble, averaging, decoupler, propagate, stored_rows
+from .matrices import assemble, averaging, decoupler, each_block, propagate, stored_rows
 from .monte_carlo import MonteCarloCovariance, monte_carlo_lmax
 from .noise import estimate_noise
+from .parity import independent_parts
 from .replace_block import limit_cross_correlations, replace_block
 from .signal import Signal, for_signal
 
 #: Bins that are this poorly conditioned have combinations with next to no variance, which the
 #: errors of the method would swamp. Each such coupled bandpower gets this share of variance more.
 REDUNDANT_CONDITION, VARIANCE_FLOOR = 300, 1e-3
+#: With more fields than this, the local power maps of a wide footprint end before l = 2048.
+FINE_MAPS_FIELDS = 12
 
 
-def map_band_limit(bins: Bins, cap: Cap) -> int:
+def map_band_limit(bins: Bins, cap: Cap, n_fields: int) -> int:
     """The lmax of the local power maps, which grows with the bins' lmax and their width.
 
     The maps must also resolve a small footprint: a share of about 0.6 / (l radius) of its mask's
-    square lies beyond l.
+    square lies beyond l. Beyond `FINE_MAPS_FIELDS`, the maps of all pairs share a fixed memory.
     """
     coupled = 8 * int(bins.widths.max())
     most = np.clip(bins.lmax * cap.radius, 100, 200)
     resolved = int(np.clip(coupled * cap.radius, 50, most) / cap.radius)
-    return min(2 * bins.lmax, max(1024, min(bins.lmax, coupled, 2048), resolved))
+    finest = 2048 * min(FINE_MAPS_FIELDS, n_fields) // n_fields
+    return min(2 * bins.lmax, max(1024, min(bins.lmax, coupled, finest), resolved))
 
 
 def _dense_is_valid(pair: Pair, low: Bins, bands: Bands) -> BoolArray:
@@ -105,8 +110,10 @@ def _monte_carlo_corrections(
         signal, maps.of_signal(signal, bands), bands, averaging(bins, bands.bins), pairs
     )
     if n_dense:
-        self_pairs = self_pairs - assemble(analytic.self_pair_block, n_dense, pairs, field_set)
-    return whole - assemble(analytic.block, n, pairs, field_set), self_pairs
+        self_pairs = self_pairs - assemble(
+            each_block(analytic.self_pair_block), n_dense, pairs, field_set
+        )
+    return whole - assemble(analytic.blocks, n, pairs, field_set), self_pairs
 
 
 def _approximate(
@@ -124,12 +131,15 @@ def _approximate(
     )
     low = bins.with_edges(bins.edges[:1]) if basis is None else basis.bins
     start, pieces, n = low.lmax + 1, bins.with_edges(np.union1d(bins.edges, low.edges)), len(low)
-    maps = local_maps(signal, noise, bands, map_band_limit(bins, field_set.resources.cap), start)
+    fine = map_band_limit(bins, field_set.resources.cap, len(field_set.fields))
+    maps = local_maps(signal, noise, bands, fine, start)
     simulated = monte_carlo_bins(pieces, start, signal, noise, bands) if auto else None
     dense: FloatArray = np.zeros((0, 0))
     methods, failed = [], False
     if basis is not None:
-        dense = assemble(LowEll(basis, signal, noise, maps, bands).block, n, pairs, field_set)
+        dense = assemble(
+            each_block(LowEll(basis, signal, noise, maps, bands).block), n, pairs, field_set
+        )
         methods.append(f"dense to l = {low.lmax}")
     if simulated is not None:
         change, self_pairs = _monte_carlo_corrections(simulated, n, pairs, signal, maps, bands)
@@ -141,17 +151,20 @@ def _approximate(
         methods.append(f"Monte Carlo to l = {simulated.lmax}")
 
     analytic = Analytic(signal, maps, bands, averaging(pieces, bands.bins), pairs)
-    matrix = assemble(analytic.block, len(pieces), pairs, field_set)
+    del maps
+    matrix = assemble(analytic.blocks, len(pieces), pairs, field_set)
     improved = _first_bin_rows(pieces, int(np.searchsorted(pieces.edges, start)), len(matrix))
     if simulated is not None:
         replace_block(matrix, improved, matrix[np.ix_(improved, improved)] + change)
     if basis is not None:
-        dense += assemble(analytic.self_pair_block, n, pairs, field_set)
+        dense += assemble(each_block(analytic.self_pair_block), n, pairs, field_set)
         each = [_dense_is_valid(p, low, bands) for p in pairs for _ in stored_rows(p, field_set)]
         trusted, rows = np.ravel(each), np.pad(each, ((0, 0), (0, len(pieces) - n))).ravel()
         replace_block(matrix, rows, dense[np.ix_(trusted, trusted)])
     if simulated is not None:
-        failed = limit_cross_correlations(matrix, improved)
+        names = [name for p in pairs for name in stored_components(*field_set.of(p))]
+        for part in independent_parts(names, len(matrix)):
+            failed |= limit_cross_correlations(matrix, part & improved, part & ~improved)
     return (
         matrix,
         pieces,

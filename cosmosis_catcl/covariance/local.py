@@ -92,19 +92,19 @@ class LocalMaps:
         """The cross-spectra (n, l) of the maps `first` (n,) with `second`, less self-pairs."""
         lmax, count = self.lmax, len(self.alm)
         starts = np.array([m_start(m, lmax) - m for m in range(self.cap.mmax(lmax) + 1)])
-        spectra = np.empty((lmax + 1, len(first)))
+        spectra = np.empty((lmax + 1, len(first)), np.float32)
+        entries, coincident = first * count + second, self.coincident[first, second]
         for ell in range(lmax + 1):
             parts = self.alm.take(starts[: ell + 1] + ell, axis=1).astype(complex).view(float)
             parts[:, :2] *= 0.5**0.5  # every other m stands for -m as well
             if len(first) * MATRIX_SPEED < count**2:
                 products = np.einsum("nm,nm->n", parts[first], parts[second])
             else:
-                products = (parts @ parts.T)[first, second]
+                products = (parts @ parts.T).take(entries)
             smoothing = self.smoothing[..., ell]
             shot = smoothing @ (self.mixed_shot + self.mask_shot @ smoothing.T / 2)
-            spectra[ell] = products / (ell + 0.5) - shot[first, second] - shot[second, first]
-        spectra -= self.coincident[first, second]
-        return spectra.T
+            spectra[ell] = products / (ell + 0.5) - (shot + shot.T).take(entries) - coincident
+        return np.ascontiguousarray(spectra.T)
 
 
 def _amplitudes_at_sources(

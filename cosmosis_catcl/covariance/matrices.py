@@ -5,7 +5,7 @@ operator D_p on each pair's bandpowers takes the block of the pairs p and q to D
 """
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, combinations_with_replacement
 
 import numpy as np
@@ -21,6 +21,10 @@ from ..sphere.parallel import threaded
 
 #: With more blocks than this, each thread computes whole blocks.
 MANY_BLOCKS = 100
+#: The most values, and the most blocks, that a thread computes together.
+BATCH_VALUES, MOST_BLOCKS = 3_000_000, 128
+#: The blocks (block, a, b, n, c, d, n') of several pairs of pairs, all with the same four spins.
+Blocks = Callable[[Sequence[tuple[Pair, Pair]]], FloatArray]
 
 
 def averaging(coarse: Bins, fine: Bins) -> FloatArray:
@@ -41,26 +45,38 @@ def stored_rows(pair: Pair, field_set: FieldSet) -> list[int]:
     return [every.index(name) for name in stored_components(*field_set.of(pair))]
 
 
-def assemble(
-    block: Callable[[Pair, Pair], FloatArray], n: int, pairs: tuple[Pair, ...], field_set: FieldSet
-) -> FloatArray:
-    """The matrix over the stored components of `pairs`, in the first `n` bins of each block."""
+def each_block(block: Callable[[Pair, Pair], FloatArray]) -> Blocks:
+    """The `Blocks` of a function that computes one at a time."""
+    return lambda fields: np.array([block(*both) for both in fields])
+
+
+def assemble(blocks: Blocks, n: int, pairs: tuple[Pair, ...], field_set: FieldSet) -> FloatArray:
+    """The matrix over the stored components of `pairs`, in the first `n` bins of each block.
+
+    Blocks are independent, so the ranks and their threads share them.
+    """
     resources, stored = field_set.resources, [stored_rows(pair, field_set) for pair in pairs]
     places = consecutive_slices(len(kept) * n for kept in stored)
     matrix = np.zeros((places[-1].stop,) * 2)
 
-    def fill(group: list[tuple[int, int]]) -> None:
-        for i, j in group:
-            whole = block(pairs[i], pairs[j])[:, :, :n, :, :, :n]
-            whole = whole.reshape(-1, n, whole.shape[3] * whole.shape[4], n)
-            kept = whole[stored[i]][:, :, stored[j]].reshape(len(stored[i]) * n, -1)
-            matrix[places[i], places[j]], matrix[places[j], places[i]] = kept, kept.T
+    def fill(batch: list[tuple[int, int]]) -> None:
+        found = blocks([(pairs[i], pairs[j]) for i, j in batch])[:, :, :, :n, :, :, :n]
+        found = found.reshape(len(batch), -1, n, found.shape[4] * found.shape[5], n)
+        for (i, j), block in zip(batch, found, strict=True):
+            if pairs[i][0] == pairs[i][1] or pairs[j][0] == pairs[j][1]:
+                block = block[stored[i]][:, :, stored[j]]
+            block = block.reshape(len(stored[i]) * n, -1)
+            matrix[places[i], places[j]], matrix[places[j], places[i]] = block, block.T
 
-    # The blocks of the same four fields use the same kernels, so they are computed together.
-    groups = defaultdict(list)
+    groups, spins = defaultdict(list), list(map(field_set.spins, pairs))
     for i, j in combinations_with_replacement(range(len(pairs)), 2):
-        groups[tuple(sorted(pairs[i] + pairs[j]))].append((i, j))
-    work = list(groups.values())[resources.comm.rank :: resources.comm.size]
+        groups[spins[i] + spins[j]].append((i, j))
+    work = []
+    for four, group in groups.items():
+        own = group[resources.comm.rank :: resources.comm.size]
+        size = max(BATCH_VALUES // (2 ** np.count_nonzero(four) * max(n, 32) ** 2), 1)
+        size = min(size, MOST_BLOCKS)
+        work += [own[start : start + size] for start in range(0, len(own), size)]
     # A block's products are too small for several threads, so many blocks get one each.
     threads = resources.threads if sum(map(len, work)) > MANY_BLOCKS else 1
     with threadpool_limits(1 if threads > 1 else None, "blas"):
@@ -78,10 +94,13 @@ def decoupler(pair: Pair, inverse: FloatArray, field_set: FieldSet) -> FloatArra
 
 
 def propagate(matrix: FloatArray, operators: list[FloatArray]) -> FloatArray:
-    """The covariance D Cov D^T, where D is block-diagonal with one operator for each pair."""
+    """The covariance D Cov D^T, where D is block-diagonal with one operator for each pair.
+
+    No operator has more rows than columns, so the result takes the place of `matrix` in memory.
+    """
     places = consecutive_slices(operator.shape[1] for operator in operators)
     outputs = consecutive_slices(map(len, operators))
-    found = np.empty((outputs[-1].stop,) * 2)
+    found = matrix.reshape(-1)[: outputs[-1].stop ** 2].reshape(outputs[-1].stop, -1)
     for i, (left, place, rows) in enumerate(zip(operators, places, outputs, strict=True)):
         strip = left @ matrix[place, : place.stop]
         for j in range(i + 1):

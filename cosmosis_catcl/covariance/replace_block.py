@@ -49,28 +49,28 @@ def replace_block(matrix: FloatArray, rows: BoolArray, better: FloatArray) -> No
     matrix[:, rows] = matrix[:, rows] @ change.T
 
 
-def limit_cross_correlations(matrix: FloatArray, rows: BoolArray) -> bool:
-    """Limit the correlations between `rows` and the other rows, in place.
+def limit_cross_correlations(matrix: FloatArray, rows: BoolArray, others: BoolArray) -> bool:
+    """Limit the correlations between `rows` and the `others`, in place.
 
     If a canonical correlation between the two sets reaches 1, the matrix is not positive definite,
     and all are cut to at most `MOST_CORRELATION`. Returns whether that was needed.
     """
-    if rows.all():
+    if not others.any():
         return False
     try:
         near, far = (
             linalg.cholesky(matrix[np.ix_(part, part)].T, lower=True, overwrite_a=True)
-            for part in (rows, ~rows)
+            for part in (rows, others)
         )
     except linalg.LinAlgError:
         return False
-    cross_covariance = linalg.solve_triangular(near, matrix[np.ix_(rows, ~rows)], lower=True)
+    cross_covariance = linalg.solve_triangular(near, matrix[np.ix_(rows, others)], lower=True)
     whitened = linalg.solve_triangular(far, cross_covariance.T, lower=True)
     squares, vectors = np.linalg.eigh(whitened.T @ whitened)
     if squares[-1] >= 1:
         kept = MOST_CORRELATION / np.sqrt(np.maximum(squares, MOST_CORRELATION**2))
         cross_covariance = near @ (vectors * kept) @ vectors.T @ cross_covariance
-        matrix[np.ix_(rows, ~rows)], matrix[np.ix_(~rows, rows)] = (
+        matrix[np.ix_(rows, others)], matrix[np.ix_(others, rows)] = (
             cross_covariance,
             cross_covariance.T,
         )

@@ -17,7 +17,7 @@ from dataclasses import replace
 import ducc0
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..estimator.assumed_power import AssumedPower
 from ..estimator.bins import Bins
 from ..estimator.results import Measurement
@@ -120,30 +120,38 @@ def assumed_power(
     )
 
 
-def with_non_gaussian(result: Measurement, terms: FloatArray) -> Measurement:
-    """The measurement with `terms` in its covariance, and their leading modes in `assumed_power`.
+def with_non_gaussian(result: Measurement, terms: FloatArray, part: BoolArray) -> Measurement:
+    """Add `terms` to a `part` of the covariance, in place, and their modes to `assumed_power`.
 
-    The terms are smooth, so two steps of subspace iteration find those. A trispectrum has negative
-    modes too. They are left out if the data have too little power to make up for them.
+    The terms are smooth, so two steps of subspace iteration find the modes. A trispectrum has
+    negative ones too. They are left out if the data have too little power to make up for them.
     """
-    assert result.covariance is not None
+    covariance, rows = result.covariance, np.flatnonzero(part)
+    assert covariance is not None
     assert result.assumed_power is not None
-    sigma = np.sqrt(result.assumed_power.variances)[:, None]
+
+    def add(block: FloatArray) -> None:
+        for row, values in zip(rows, block, strict=True):
+            covariance[row][rows] += values
+
+    sigma = np.sqrt(result.assumed_power.variances[rows])[:, None]
     basis = np.random.default_rng(0).normal(size=(len(terms), min(len(terms), MOST_MODES)))
     for _ in range(2):
         basis = np.linalg.qr(terms @ (basis / sigma) / sigma).Q
     values, vectors = np.linalg.eigh((basis / sigma).T @ terms @ (basis / sigma))
-    factor, kept = sigma * basis @ (vectors * np.abs(values) ** 0.5), np.abs(values) > NEGLIGIBLE
-    if first_failure(covariance := result.covariance + terms) is not None:
+    factor, kept = np.zeros((len(part), len(values))), np.abs(values) > NEGLIGIBLE
+    factor[rows] = own = sigma * basis @ (vectors * np.abs(values) ** 0.5)
+    add(terms)
+    if first_failure(covariance, parts=[part]) is not None:
         kept &= values > 0
-        covariance = result.covariance + factor[:, kept] @ factor[:, kept].T
+        add(own[:, kept] @ own[:, kept].T - terms)
     assumed = replace(
         result.assumed_power,
         variances=np.diag(covariance).copy(),
         non_gaussian=factor[:, kept],
         signs=np.sign(values[kept]),
     )
-    return replace(result, covariance=covariance, assumed_power=assumed)
+    return replace(result, assumed_power=assumed)
 
 
 def amplitude(assumed: AssumedPower, field: int, spectrum: FloatArray, bands: FloatArray) -> float:

@@ -8,7 +8,6 @@ that they can be, and planned for what they are `at_worst`.
 import math
 from itertools import combinations_with_replacement
 
-from ..covariance import analytic as analytic_method
 from ..covariance import low_basis, monte_carlo
 from ..covariance.bands import split_bins
 from ..covariance.edges import MAX_MAPS
@@ -103,7 +102,9 @@ def _local_maps(job: Job, cap: Cap, at_worst: bool) -> int:
     request, signs = job.request, sum(1 + bool(a and b) for a, b in _pair_spins(job))
     rows = 8 * signs * len(split_bins(request.bins)) * (request.lmax_window + 1)
     return (
-        _map_count(job, at_worst) * alm_memory(map_band_limit(request.bins, cap), 1, cap) // 2
+        _map_count(job, at_worst)
+        * alm_memory(map_band_limit(request.bins, cap, len(job.fields)), 1, cap)
+        // 2
         + rows
     )
 
@@ -206,7 +207,7 @@ def steps_on_chunks(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[st
         instead = " (covariance = analytic needs less)"
         steps[f"the exact covariance of {values} values{instead}"] = 48 * values**2
     if _is_analytic(job, checked, at_worst):
-        fine = map_band_limit(request.bins, cap)
+        fine = map_band_limit(request.bins, cap, len(job.fields))
         per_field = 44 if at_worst and widest == 2 else 18  # a mask's gradient, or the mask
         steps[f"the covariance's maps for {len(job.fields)} field(s)"] = (
             _local_maps(job, cap, at_worst)
@@ -255,8 +256,8 @@ def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, i
         # Each block has two pairings, in each of which the maps of two pairs of fields meet.
         meeting = len(request.pairs) * (len(request.pairs) + 1) * (count / pairs) ** 2
         products = min(int(meeting) + len(job.fields) ** 2, count * (count + 1) // 2)
-        size = 10 * map_band_limit(bins, cap) + 4 * bins.lmax
-        spectra = (products + 4 * min(products, analytic_method.RUN)) * size + 32 * count**2
+        size = 10 * map_band_limit(bins, cap, len(job.fields)) + 4 * bins.lmax
+        spectra = (products + 4 * min(products, 256)) * size + 32 * count**2
         kernels = 16 * min(512, count**2) * bands**2
         low = max(_low_ell(job, cap, at_worst), _monte_carlo(job, cap) * at_worst) * (
             request.covariance == "auto"

@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..config.fiducial_options import FiducialCosmology
+from ..covariance.parity import parts_of
 from ..covariance.rescaling import amplitude, modes_in_bins, with_non_gaussian
 from ..errors import CatclError, error_context
 from ..estimator.mask_cache import MaskCache
@@ -89,12 +90,13 @@ def term_adder(
         with threadpool_limits(1, "openmp"):
             used = {n: biases[n] if n in biases else _shown_bias(model, result, n) for n in lenses}
             given = distributions, scales, used
-            matrix = cache.get("non-Gaussian", lambda: model.covariance(result, used), given)
+            even = parts_of(result)[0]
+            matrix = cache.get("non-Gaussian", lambda: model.covariance(result, used, even), given)
         if not matrix.any():
             return result
         bias = "".join(f"; the bias of {name} is {value:.2f}" for name, value in used.items())
         return replace(
-            with_non_gaussian(result, matrix),
+            with_non_gaussian(result, matrix, even),
             covariance_method=f"{result.covariance_method}, plus {model.words} terms{bias}",
             warnings=result.warnings + warnings,
         )

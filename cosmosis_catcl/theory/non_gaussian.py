@@ -9,13 +9,13 @@ With linear bias one response R and one trispectrum T serve every pair of pairs,
 are summed at once, where pyccl's own integrals would take each in turn.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 import pyccl
 
-from ..arrays import FloatArray
+from ..arrays import BoolArray, FloatArray
 from ..errors import CatclError
 from ..estimator.results import Measurement, Pair, modes
 from .exact.cosmology import tabulate
@@ -69,16 +69,22 @@ class NonGaussian:
         shells = [power((ell + 0.5) / r, 1 / (1 + x)) for r, x in zip(chi, z, strict=True)]
         return weights @ shells, float(np.average(chi, weights=kernels[name] * dchi))
 
-    def covariance(self, measurement: Measurement, biases: Mapping[str, float]) -> FloatArray:
-        """The terms (n_points, n_points), for the linear bias of each clustering field."""
+    def covariance(
+        self, measurement: Measurement, biases: Mapping[str, float], kept: BoolArray | None = None
+    ) -> FloatArray:
+        """The terms (n_points, n_points), for the linear bias of each clustering field.
+
+        Given `kept`, which marks whole spectra of the data vector, they cover only those points.
+        """
         z, chi, dchi, kernels = self._line_of_sight
         kernels = {name: biases.get(name, 1.0) * kernel for name, kernel in kernels.items()}
-        total = np.zeros((len(measurement.data_vector),) * 2)
+        kept = np.ones(len(measurement.data_vector), bool) if kept is None else kept
+        total = np.zeros((np.count_nonzero(kept),) * 2)
         pairs = [pair for pair in measurement.spectra if set(pair) <= set(kernels)]
         if not pairs:
             return total
         multipoles = Multipoles(measurement.lmax_window)
-        rows, windows = zip(*(_windows(measurement, p, multipoles) for p in pairs), strict=True)
+        rows, windows = zip(*_windows(measurement, pairs, kept, multipoles), strict=True)
         a, k = 1 / (1 + z), (multipoles.nodes + 0.5) / chi[:, None]
         products = np.array([kernels[first] * kernels[second] for first, second in pairs]).T
         products *= (np.sqrt(dchi) / chi**2)[:, None]
@@ -86,8 +92,7 @@ class NonGaussian:
         model = HaloModel(self._cosmology, 0.99 * a.min())
         ell = np.arange(measurement.lmax_mask + 1)
 
-        # Each term gives a pair's covariance at the nodes with itself and all later pairs.
-        terms = []
+        ssc = cng = None
         if "ssc" in self._terms:
             linear = self._cosmology.linear_matter_power
             shell_spectra = np.array(
@@ -97,16 +102,23 @@ class NonGaussian:
             response, power = model.response(k, a)
             # Galaxy overdensity is relative to the mean in the footprint, which responds too.
             bias_sums = np.array([biases.get(x, 0) + biases.get(y, 0) for x, y in pairs])
-            responses = response - bias_sums[:, None, None] * power
-            terms.append(lambda p: responses[p].T @ (ssc[:, p, p:].T[..., None] * responses[p:]))
+            responses = [
+                (response - bias_sum * power) @ window.T
+                for bias_sum, window in zip(bias_sums, windows, strict=True)
+            ]
         if "cng" in self._terms:
             inverse_area = overlap_variance(measurement, pairs, np.ones((1, len(ell))))
             cng = weights * inverse_area / chi[:, None, None] ** 2
             trispectrum = model.trispectrum(k, a)
-            terms.append(lambda p: np.tensordot(cng[:, p, p:].T, trispectrum, 1))
-        for p in range(len(pairs)):
-            for q, at_nodes in enumerate(np.sum([term(p) for term in terms], axis=0), start=p):
-                block = windows[p] @ at_nodes @ windows[q].T
+        for p, window in enumerate(windows):
+            if cng is not None:  # With this pair's bins, and the nodes of itself and later pairs.
+                at_nodes = np.tensordot(cng[:, p, p:].T, window @ trispectrum, 1)
+            for q in range(p, len(pairs)):
+                block = np.zeros((len(window), len(windows[q])))
+                if cng is not None:
+                    block += at_nodes[q - p] @ windows[q].T
+                if ssc is not None:
+                    block += responses[p].T * ssc[:, p, q] @ responses[q]
                 total[rows[p], rows[q]] = (block + block.T) / 2 if p == q else block
                 total[rows[q], rows[p]] = total[rows[p], rows[q]].T
         return total
@@ -129,17 +141,19 @@ class NonGaussian:
 
 
 def _windows(
-    measurement: Measurement, pair: Pair, multipoles: Multipoles
-) -> tuple[slice, FloatArray]:
-    """A pair's rows, and the matrix from its convergence or density spectrum at the nodes."""
-    spins = [measurement.fields[name].spin for name in pair]
-    true = "".join(modes(spin)[0] for spin in spins)
+    measurement: Measurement, pairs: Sequence[Pair], kept: BoolArray, multipoles: Multipoles
+) -> Iterator[tuple[slice, FloatArray]]:
+    """Each pair's rows among those `kept`, and the matrix from its spectrum at the nodes.
+
+    That is the spectrum of the convergence or the density.
+    """
     shear = angular_factors(multipoles.nodes)[:, Term.SHEAR] / (multipoles.nodes + 0.5) ** 2
     spline = multipoles.interpolation(np.arange(measurement.lmax_window + 1.0))
-    spline *= shear ** np.count_nonzero(spins)
-    spectrum, zero_window = measurement[pair], np.zeros((len(measurement.bins), len(spline)))
-    matrix = np.vstack(
-        [spectrum.windows.get((c, true), zero_window) @ spline for c in spectrum.bandpowers]
-    )
-    start = next(rows.start for owner, _, rows in measurement.layout() if owner == pair)
-    return slice(start, start + len(matrix)), matrix
+    zero, spectra = np.zeros((len(measurement.bins), len(spline))), list(measurement.layout())
+    for pair in pairs:
+        spins = [measurement.fields[name].spin for name in pair]
+        true = "".join(modes(spin)[0] for spin in spins)
+        own = {c: rows.start for owner, c, rows in spectra if owner == pair and kept[rows.start]}
+        matrix = np.vstack([measurement[pair].windows.get((c, true), zero) @ spline for c in own])
+        start = np.count_nonzero(kept[: min(own.values())])
+        yield slice(start, start + len(matrix)), matrix * shear ** np.count_nonzero(spins)

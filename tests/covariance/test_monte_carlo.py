@@ -115,7 +115,7 @@ def test_a_replaced_block_is_as_given_and_the_whole_is_definite(size, rest, faul
     others = matrix[np.ix_(~rows, ~rows)]
     least = np.abs(np.linalg.eigvalsh(correlation(matrix[np.ix_(rows, rows)]))).min()
     replace_block(matrix, rows, better)
-    limit_cross_correlations(matrix, rows)
+    limit_cross_correlations(matrix, rows, ~rows)
     # The floor of 1e-4 on the old eigenvalues costs this share of variance in their directions.
     limit = max(0.01, 1e-4 / (least + 1e-4))
     assert sigma_error(matrix[np.ix_(rows, rows)], better).max() < limit
@@ -126,7 +126,7 @@ def test_a_replaced_block_is_as_given_and_the_whole_is_definite(size, rest, faul
 
 def test_only_impossible_cross_correlations_are_limited():
     matrix = np.array([[4.0, 0, 7.2, 0], [0, 1, 0, 0.5], [7.2, 0, 9, 0], [0, 0.5, 0, 1]])
-    assert limit_cross_correlations(matrix, np.array([True, True, False, False]))
+    assert limit_cross_correlations(matrix, np.arange(4) < 2, np.arange(4) >= 2)
     assert np.diag(correlation(matrix), 2) == pytest.approx([0.95, 0.5])
 
 
