@@ -181,6 +181,5 @@ COSMOLOGY_MODULE = Module(
 
 def emulated_module(ini: Ini) -> str | None:
     """The section of the pipeline's catcl_cosmology, if that has ``emulate = T``."""
-    modules = ini.parser.get("pipeline", "modules", fallback="").split()
-    ours = [name for name in ini.sections_of(COSMOLOGY_MODULE.file_name) if name in modules]
-    return next((n for n in ours if ini.module_section(n).parse(CosmologyOptions).emulate), None)
+    ours = ini.options_of(COSMOLOGY_MODULE.file_name, CosmologyOptions)
+    return next((name for name, options in ours.items() if options.emulate), None)

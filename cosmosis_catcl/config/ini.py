@@ -5,12 +5,15 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from cosmosis import Inifile
 
 from ..errors import CatclError
 from ..tables.names import suggest
 from .options import MODULE_KEYS, Section
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,21 @@ class Ini:
 
     def modules_of(self, file_name: str) -> list[str]:
         """The sections of the pipeline's modules whose `file` is this one, in its order."""
-        listed = self.parser.get("pipeline", "modules", fallback="").split()
-        return [name for name in self.sections_of(file_name) if name in listed]
+        return [name for name in self.sections_of(file_name) if name in self.modules]
+
+    def options_of(self, file_name: str, options: type[T]) -> dict[str, T]:
+        """The `options` of each of those modules, by its section."""
+        return {n: self.module_section(n).parse(options) for n in self.modules_of(file_name)}
+
+    @property
+    def modules(self) -> list[str]:
+        """The sections of the pipeline's modules, in its order."""
+        return list(self.parser.get("pipeline", "modules", fallback="").split())
+
+    @property
+    def samplers(self) -> list[str]:
+        """The samplers that a run takes in turn."""
+        return self.parser.get("runtime", "sampler", fallback="").split() or ["test"]
 
     @property
     def output_folder(self) -> Path:

@@ -90,9 +90,7 @@ def evaluator_of_ini(
     """
     ini = Ini(Inifile(ini.parser))
     parser, measures = ini.parser, ini.sections_of(MEASURE_MODULE.file_name)
-    modules = [
-        n for n in parser.get("pipeline", "modules", fallback="").split() if n not in measures
-    ]
+    modules = [name for name in ini.modules if name not in measures]
     if not modules:
         raise CatclError("[pipeline] modules: it names no module that makes a prediction")
     cosmologies, theories, likes = (
@@ -109,7 +107,7 @@ def evaluator_of_ini(
         parser[name, "emulate"] = "F"
     typed = parser.get("pipeline", "values", fallback="") if values is None else values
     parameters = Parameters.read(typed, parser.get("pipeline", "priors", fallback="").split())
-    options = {name: ini.module_section(name).parse(TheoryOptions) for name in theories}
+    options = ini.options_of(THEORY_MODULE.file_name, TheoryOptions)
     fitted = {ini.module_section(name).parse(LikeOptions).suffix: name for name in likes}
     if (
         modules[:1] == cosmologies

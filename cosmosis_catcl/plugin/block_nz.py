@@ -12,6 +12,7 @@ from ..theory.models import Key
 from ..theory.radial import Distribution
 from ..theory.tracers import Tracer
 from ..theory.universe import SampleError
+from .block_log import WRITES, accesses
 
 
 def applied_to_nz(block: DataBlock, nz_section: str) -> list[Key]:
@@ -20,18 +21,13 @@ def applied_to_nz(block: DataBlock, nz_section: str) -> list[Key]:
     A replaced n(z) may depend on all that was read before. One that is written for the first time
     depends only on what its own module read.
     """
-    read: list[Key] = []
+    read: list[tuple[str, Key]] = []
     applied: dict[Key, None] = {}
-    module_start = 0
-    for index in range(block.get_log_count()):
-        action, section, name, _ = block.get_log_entry(index)
-        key = section.lower(), name.lower()
-        if action == "MODULE-START":
-            module_start = len(read)
-        elif action == "READ-OK":
-            read.append(key)
-        elif action in ("WRITE-OK", "REPLACE-OK") and key[0] == nz_section and "bin_" in key[1]:
-            applied |= dict.fromkeys(read[module_start if action == "WRITE-OK" else 0 :])
+    for module, action, key in accesses(block):
+        if action == "READ-OK":
+            read.append((module, key))
+        elif action in WRITES and key[0] == nz_section and "bin_" in key[1]:
+            applied |= {k: None for reader, k in read if reader == module or action == "REPLACE-OK"}
     return list(applied)
 
 

@@ -17,14 +17,13 @@ import cosmosis.main
 import numpy as np
 from cosmosis import Inifile, LikelihoodPipeline
 from cosmosis.datablock import DataBlock, option_section
-from cosmosis.runtime.mpi_pool import MPIPool
 from cosmosis.runtime.process_pool import Pool
 
 from ..config.ini import Ini
 from ..config.options import Section
 from ..errors import CatclError
 from ..runtime.display import plain_warnings
-from ..runtime.mpi import MpiCommunicator
+from ..runtime.mpi import communicator
 from ..runtime.resources import Communicator, SingleProcess
 from ..runtime.workers import start_worker
 
@@ -110,8 +109,7 @@ def communicator_of_chain() -> Communicator:
     if _command_line().mpi:
         from mpi4py.MPI import COMM_WORLD
 
-        if COMM_WORLD.size > 1:
-            return MpiCommunicator(COMM_WORLD)
+        return communicator(COMM_WORLD)
     return SingleProcess()
 
 
@@ -154,8 +152,7 @@ def _step_then_output(
     if type(pool) is Pool:  # Its allreduce crashes in version 3.26, before the chain is closed.
         pool.allreduce, pool.map = (lambda data: data), partial(_map_in_workers, pool.size)
     if step := vars(ini).pop("catcl_before_output", None):
-        by_mpi = isinstance(pool, MPIPool) and pool.size > 1
-        vars(ini)["catcl_opened"] = step(MpiCommunicator(pool.comm) if by_mpi else SingleProcess())
+        vars(ini)["catcl_opened"] = step(communicator(getattr(pool, "comm", None)))
     output = _setup_output(sampler, number, ini, pool, samplers, *rest)
     if opened := vars(ini).get("catcl_opened"):
         opened(output, number == len(samplers) - 1)

@@ -77,7 +77,8 @@ def _check_values(parameters: Parameters, method: Method, earlier: set[str]) -> 
     if halo and not method.matter_power_spectrum:
         print(f"[{HALO_MODEL}] {halo[0]} is given, so the non-linear spectrum is CAMB's HMcode.")
     if halo == ["a"]:
-        print(f"[{HALO_MODEL}] eta is 0.98 - 0.12 a, unless an earlier module sets it.")
+        unless = ", unless an earlier module sets it" * bool(earlier)
+        print(f"[{HALO_MODEL}] eta is 0.98 - 0.12 a{unless}; CAMB's default is 0.603.")
 
 
 def _check_other_modules(cosmology: Cosmology, typed: Values, block: DataBlock, _: bool) -> None:
@@ -105,8 +106,7 @@ def setup(block: DataBlock) -> Cosmology:
             raise CatclError(
                 f"[{section.name}] emulate: it needs the ranges of a pipeline's values file"
             )
-        for name in ini.modules_of(THEORY_MODULE.file_name):
-            ini.module_section(name).parse(TheoryOptions)  # A typing error costs no training.
+        ini.options_of(THEORY_MODULE.file_name, TheoryOptions)  # A typing error costs no training.
         cosmology.emulate(communicator_of_chain(), smp_processes())
     return cosmology
 

@@ -43,8 +43,7 @@ def setup(block: DataBlock) -> LikeStep:
     pipeline, likes = pipeline_in_setup(), ini.modules_of(LIKE_MODULE.file_name)
     if pipeline and likes[-1:] == [section.name]:
         refit_pipeline(pipeline)
-    samplers = set(ini.parser.get("runtime", "sampler", fallback="test").split())
-    writes_matrix = len(survey.rows) <= FEW_POINTS or bool(samplers & MATRIX_SAMPLERS)
+    writes_matrix = len(survey.rows) <= FEW_POINTS or bool(MATRIX_SAMPLERS & {*ini.samplers})
     return LikeStep(survey, result_keys(options.suffix), writes_matrix)
 
 

@@ -13,10 +13,8 @@ from .compat import communicator_of_chain, ini_of_setup, plain_messages
 
 
 def _require_a_fit(ini: Ini, job: Job) -> None:
-    path, theories = job.options.sacc_file, ini.modules_of(THEORY_MODULE.file_name)
-    fitted = [
-        ini.module_section(name).parse(TheoryOptions).sacc_file.resolve() for name in theories
-    ]
+    path, theories = job.options.sacc_file, ini.options_of(THEORY_MODULE.file_name, TheoryOptions)
+    fitted = [options.sacc_file.resolve() for options in theories.values()]
     if path.resolve() not in fitted or not ini.modules_of(LIKE_MODULE.file_name):
         raise CatclError(
             f"[{job.section}] refit_covariance: T needs catcl_theory and catcl_like modules that "

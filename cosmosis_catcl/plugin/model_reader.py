@@ -9,6 +9,7 @@ from ..fit.survey import Survey
 from ..runtime.display import plain_warnings
 from ..theory.models import ChosenModels, Key, Selection
 from ..theory.models.a_mod import A_MOD
+from .block_log import WRITES, accesses
 from .block_nz import applied_to_nz
 from .samples import read_number
 
@@ -17,14 +18,12 @@ def _inputs_of(block: DataBlock, sections: Collection[str]) -> dict[Key, str]:
     """The keys that an earlier module read before it wrote to one of `sections`, with its name."""
     inputs: dict[Key, str] = {}
     read: dict[Key, str] = {}
-    module = ""
-    for index in range(block.get_log_count()):
-        action, section, name, _ = block.get_log_entry(index)
+    for module, action, key in accesses(block):
         if action == "MODULE-START":
-            module, read = section, {}
+            read = {}
         elif action.startswith("READ"):
-            read[section.lower(), name.lower()] = module
-        elif action in ("WRITE-OK", "REPLACE-OK") and section.lower() in sections:
+            read[key] = module
+        elif action in WRITES and key[0] in sections:
             inputs |= read
     return inputs
 

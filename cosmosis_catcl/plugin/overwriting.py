@@ -9,6 +9,7 @@ from ..config.block_layout import COSMOLOGY, LINEAR, NONLINEAR
 from ..errors import CatclError
 from ..theory.models import Key
 from ..theory.parameters.canonical_form import AMPLITUDES, derived_amplitudes, usual_name
+from .block_log import WRITES, accesses
 
 _SPECTRA = {(NONLINEAR, "p_k"), (LINEAR, "p_k")}
 
@@ -25,15 +26,14 @@ class _Accesses:
 def _around(block: DataBlock, ours: str) -> tuple[list[_Accesses], list[_Accesses]]:
     """The modules before `ours`, and those after it."""
     modules = [_Accesses("")]  # The sampler
-    for action, section, name, _ in map(block.get_log_entry, range(block.get_log_count())):
-        key = section.lower(), name.lower()
-        if (action, section) == ("MODULE-START", "Results"):  # CosmoSIS's mark of the sample's end
+    for module, action, key in accesses(block):
+        if module == "Results":
             break
         if action == "MODULE-START":
-            modules.append(_Accesses(section))
+            modules.append(_Accesses(module))
         elif action == "READ-OK" and key not in modules[-1].written:
             modules[-1].read.add(key)
-        elif action in ("WRITE-OK", "REPLACE-OK"):
+        elif action in WRITES:
             modules[-1].written.add(key)
     place = next((i for i, one in enumerate(modules) if one.module == ours), len(modules))
     return modules[1:place], modules[place + 1 :]

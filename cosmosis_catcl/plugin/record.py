@@ -3,11 +3,11 @@
 import os
 import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from functools import partial, wraps
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from cosmosis import LikelihoodPipeline
 from cosmosis.samplers import Sampler
@@ -31,31 +31,21 @@ from .compat import (
     plain_messages,
 )
 from .resume import checkpoint_root, prepare_to_resume, refuse_other_defaults
-from .values import pipeline_in_setup
-
-T = TypeVar("T")
 
 #: The locks of this process's run. CosmoSIS's own covers only text, and is tried only after a
 #: second run has emptied the file.
 _locks = ExitStack()
 
 
-def recording(setup: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Wrap a module's setup, so that a run of its pipeline guards its chain."""
-
-    @wraps(setup)
-    def setup_and_record(block: Any) -> T:
-        if (pipeline := pipeline_in_setup()) is not None:
-            run = inputs_of(pipeline)
-            before_output(pipeline, partial(_guard, pipeline, run))
-            if is_run_by_command() and not vars(pipeline).get("catcl_checked"):
-                vars(pipeline)["catcl_checked"] = True
-                with plain_messages():  # before a measurement replaces the old chain's data
-                    for sampler, output in _outputs(run.ini):
-                        refuse_other_defaults(run.ini, sampler, output)
-        return setup(block)
-
-    return setup_and_record
+def guard_chain(pipeline: LikelihoodPipeline) -> None:
+    """For a module's setup: have a run of its pipeline guard its chain."""
+    run = inputs_of(pipeline)
+    before_output(pipeline, partial(_guard, pipeline, run))
+    if is_run_by_command() and not vars(pipeline).get("catcl_checked"):
+        vars(pipeline)["catcl_checked"] = True
+        with plain_messages():  # before a measurement replaces the old chain's data
+            for sampler, output in _outputs(run.ini):
+                refuse_other_defaults(run.ini, sampler, output)
 
 
 def record_at_once(pipeline: LikelihoodPipeline) -> None:
@@ -109,7 +99,7 @@ def _outputs(ini: Ini) -> Iterator[tuple[str, dict[str, str]]]:
     output = dict(ini.section("output").text) if ini.parser.has_section("output") else {}
     if "filename" not in output or format_of(output) not in (*TEXT, FITS, "cosmomc"):
         return
-    samplers = ini.parser.get("runtime", "sampler", fallback="test").split()
+    samplers = ini.samplers
     stem, ending = os.path.splitext(output["filename"])
     for index, name in enumerate(samplers):
         repeat = f".{samplers[:index].count(name)}" if samplers.count(name) > 1 else ""

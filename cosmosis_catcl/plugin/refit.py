@@ -43,8 +43,7 @@ def refit_pipeline(pipeline: LikelihoodPipeline) -> None:
 
 def _refits_file(ini: Ini, chain: str) -> Path | None:
     """The file beside a `chain` in the format of this run's; None if the run writes no chain."""
-    samplers = ini.parser.get("runtime", "sampler", fallback="test").split()
-    writes = any(Sampler.registry.get(name, Sampler).needs_output for name in samplers)
+    writes = any(Sampler.registry.get(name, Sampler).needs_output for name in ini.samplers)
     form = ini.parser.get("output", "format", fallback="text")
     if not writes or not chain or form not in ("text", "fits"):
         return None

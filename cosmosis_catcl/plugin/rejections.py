@@ -11,10 +11,9 @@ import re
 import sys
 import traceback
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import wraps
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 from cosmosis import LikelihoodPipeline
 from cosmosis.datablock import DataBlock
@@ -24,9 +23,6 @@ from cosmosis.runtime.pipeline import NO_LIKELIHOOD_NAMES
 from ..runtime.display import counted
 from ..runtime.resources import Communicator
 from .compat import communicator_of_chain
-from .values import pipeline_in_setup
-
-T = TypeVar("T")
 
 #: Any further reasons are counted together. Each keeps this many characters of its message.
 MOST_REASONS, LONGEST_MESSAGE = 30, 6000
@@ -174,15 +170,3 @@ def forget_rejections(pipeline: LikelihoodPipeline) -> None:
     """Leave out of the counts those so far, which were trials or have been reported."""
     if tally := vars(pipeline).get("rejections"):
         tally.forget_counts()
-
-
-def counting_rejections(setup: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Wrap a module's setup, so that its pipeline counts rejections under plain `cosmosis` too."""
-
-    @wraps(setup)
-    def setup_and_count(block: Any) -> T:
-        if (pipeline := pipeline_in_setup()) is not None:
-            count_rejections(pipeline)
-        return setup(block)
-
-    return setup_and_count

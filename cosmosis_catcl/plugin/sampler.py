@@ -3,15 +3,13 @@
 from pathlib import Path
 
 import numpy as np
-from cosmosis.runtime.mpi_pool import MPIPool
 from cosmosis.samplers import ParallelSampler
 
 from ..config.ini import Ini
 from ..config.options import Section
 from ..config.sampler_options import SamplerOptions
 from ..runtime.display import Display
-from ..runtime.mpi import MpiCommunicator
-from ..runtime.resources import Communicator, SingleProcess
+from ..runtime.mpi import communicator
 from .compat import plain_messages
 from .rejections import forget_rejections
 
@@ -50,9 +48,7 @@ class CatclSampler(ParallelSampler):
         from ..fit.pipeline import PipelineEvaluator, parameters_of
         from ..fit.sampling import sample_fit
 
-        comm: Communicator = SingleProcess()
-        if isinstance(self.pool, MPIPool) and self.pool.size > 1:
-            comm = MpiCommunicator(self.pool.comm)
+        comm = communicator(getattr(self.pool, "comm", None))
         try:
             checkpoint = Path(f"{self.output.name_for_sampler_resume_info()}.npz")
         except NotImplementedError:  # The output is no file.

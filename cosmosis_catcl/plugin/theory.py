@@ -1,7 +1,8 @@
 """catcl_theory: from a cosmology in the data block to the bandpowers of a SACC file."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from cosmosis.datablock import DataBlock
@@ -77,18 +78,23 @@ class TheoryStep:
                 np.savetxt(path, table, formats, header=" ".join(columns), encoding="utf-8")
 
 
+def theory_steps(modules: Iterable[Any]) -> list[TheoryStep]:
+    """What the catcl_theory modules among these have kept from their setup."""
+    steps = (getattr(module, "data", None) for module in modules)
+    return [step for step in steps if isinstance(step, TheoryStep)]
+
+
 def earlier_surveys() -> dict[str, Survey]:
     """The data sets of the catcl_theory modules that are set up already, by their suffix."""
-    steps = (getattr(module, "data", None) for module in earlier_modules())
-    return {s.survey.options.suffix: s.survey for s in steps if isinstance(s, TheoryStep)}
+    return {step.survey.options.suffix: step.survey for step in theory_steps(earlier_modules())}
 
 
 def _setting(ini: Ini, suffix: str) -> Setting:
     """What the other modules of the pipeline mean for the points of this data set."""
     likes = map(ini.module_section, ini.modules_of(LIKE_MODULE.file_name))
     like = next((one for one in likes if one.parse(LikeOptions).suffix == suffix), None)
-    cosmologies = map(ini.module_section, ini.modules_of(COSMOLOGY_MODULE.file_name))
-    method = next((one.parse(CosmologyOptions).method for one in cosmologies), None)
+    cosmologies = ini.options_of(COSMOLOGY_MODULE.file_name, CosmologyOptions).values()
+    method = next((one.method for one in cosmologies), None)
     return Setting(typed_parameters(), like, method)
 
 

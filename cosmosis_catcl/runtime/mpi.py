@@ -60,6 +60,11 @@ class MpiCommunicator:
             )
 
 
+def communicator(comm: Any) -> Communicator:
+    """The ranks of an mpi4py communicator, which may be None."""
+    return MpiCommunicator(comm) if comm is not None and comm.size > 1 else SingleProcess()
+
+
 @contextmanager
 def failing_together(comm: Communicator) -> Iterator[None]:
     """If any rank raises inside this block, make all ranks raise with the first one's message."""
@@ -113,5 +118,4 @@ def communicator_of_command(task: str) -> Communicator:
             stacklevel=1,
         )
         return SingleProcess()
-    comm = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.allgather(task).index(task))
-    return MpiCommunicator(comm) if comm.size > 1 else SingleProcess()
+    return communicator(MPI.COMM_WORLD.Split(MPI.COMM_WORLD.allgather(task).index(task)))

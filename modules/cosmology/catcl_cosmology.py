@@ -1,10 +1,11 @@
 """CosmoSIS module: distances, growth and matter power spectra from pyccl."""
 
-from cosmosis_catcl.plugin.checks.startup import checking
+from cosmosis_catcl.plugin.checks.startup import start_checks
 from cosmosis_catcl.plugin.cosmology import execute, setup
-from cosmosis_catcl.plugin.record import recording
-from cosmosis_catcl.plugin.rejections import counting_rejections
+from cosmosis_catcl.plugin.record import guard_chain
+from cosmosis_catcl.plugin.rejections import count_rejections
+from cosmosis_catcl.plugin.values import preceded
 
-setup = recording(counting_rejections(checking(setup)))
+setup = preceded(setup, guard_chain, count_rejections, start_checks)
 
 __all__ = ["execute", "setup"]

@@ -17,8 +17,9 @@ from cosmosis_catcl.posterior.chains import read_chain
 BIN = Path(sys.executable).parent
 #: Plain cosmosis is guarded by any of our modules. This one has only the guard.
 GUARD = """
-from cosmosis_catcl.plugin.record import recording
-setup = recording(lambda options: 0)
+from cosmosis_catcl.plugin.record import guard_chain
+from cosmosis_catcl.plugin.values import preceded
+setup = preceded(lambda options: 0, guard_chain)
 def execute(block, config):
     return 0
 """

@@ -26,8 +26,7 @@ def misplaced_in_ini(ini: Ini, samplers: Collection[str], *, alone: bool) -> Ite
     text = " ".join(str(value) for keys in (*own.values(), defaults) for value in keys.values())
     mentioned = set(re.split(r"[\s,:\"']+", text.lower()))
     feeding = set(re.findall(r"%\((.+?)\)s", text.lower()))
-    modules = parser.get("pipeline", "modules", fallback="").split()
-    ours = [name for file in MODULES for name in ini.sections_of(file) if name in modules]
+    ours = [name for file in MODULES for name in ini.modules_of(file)]
     for section, keys in own.items():
         if section in samplers:
             continue

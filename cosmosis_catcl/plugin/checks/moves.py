@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from math import isclose, isfinite
-from pathlib import Path
 
 import numpy as np
 from cosmosis import LikelihoodPipeline
 
 from ...arrays import FloatArray
+from ...config.ini import Ini
 from ...config.modules import MODULES
 from ...config.options import BOOLEAN
 from ...errors import error_context
 from ..compat import before_sampler, trial_samples
-from ..values import CONSISTENCY
+from ..values import CONSISTENCY, file_of
 from .startup import warn
 
 #: The key of [runtime] that turns the check off.
@@ -27,8 +27,8 @@ def check_before_sampling(pipeline: LikelihoodPipeline) -> None:
     with error_context(f"[runtime] {SWITCH}"):
         wanted = BOOLEAN.parse(options.get("runtime", SWITCH, fallback="T"))
     # A pipeline that is run just once often saves a file in a module that we do not know.
-    once = set(options.get("runtime", "sampler", fallback="").split()) <= {"test"}
-    files = {Path(getattr(module, "filename", "")).name for module in pipeline.modules}
+    once = set(Ini(options).samplers) == {"test"}
+    files = set(map(file_of, pipeline.modules))
     if wanted and pipeline.varied_params and not (once and files - {*MODULES, CONSISTENCY}):
         before_sampler(pipeline, lambda: _check(pipeline))
 

@@ -1,9 +1,8 @@
 """Runs the checks of the values file, the priors and the ini, once for each pipeline."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial, wraps
-from typing import Any, TypeVar
+from functools import partial
 
 import numpy as np
 from cosmosis import Inifile, LikelihoodPipeline
@@ -11,7 +10,7 @@ from cosmosis.datablock import DataBlock
 from cosmosis.runtime import Parameter as SampledParameter
 from cosmosis.samplers import Sampler
 
-from ...config.block_layout import COSMOLOGY, COSMOLOGY_KEYS, HALO_MODEL
+from ...config.block_layout import COSMOLOGY, COSMOLOGY_KEYS
 from ...config.cosmology_options import COSMOLOGY_MODULE, CosmologyOptions
 from ...config.ini import Ini
 from ...config.theory_options import THEORY_MODULE, TheoryOptions
@@ -23,37 +22,24 @@ from ...fit.pipeline import CheckedPipeline, PipelineEvaluator, parameters_of
 from ...runtime.display import Display, plain_warnings
 from ...theory.models import Key
 from ...theory.universe import SampleError
+from ..block_log import accesses
 from ..compat import after_first_sample, communicator_of_chain
-from ..theory import TheoryStep
-from ..values import other_modules, pipeline_in_setup
+from ..theory import theory_steps
+from ..values import file_of, other_modules
 from .misplaced import misplaced_in_ini, stray_priors
 
-T = TypeVar("T")
 
-
-def checking(setup: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Wrap the setup of catcl_cosmology or catcl_theory, so that the first starts the checks."""
-
-    @wraps(setup)
-    def check_and_set_up(block: Any) -> T:
-        pipeline = pipeline_in_setup()
-        if (
-            pipeline is None
-            or isinstance(pipeline, CheckedPipeline)
-            or communicator_of_chain().rank
-        ):
-            return setup(block)
-        ini, here = Ini(pipeline.options), LikelihoodPipeline.module_being_set_up[-1]
-        ours = [*_sections(pipeline, COSMOLOGY_MODULE.file_name), *_sections(pipeline)]
-        if here != next((m.name for m in pipeline.modules if m.name in ours), None):
-            return setup(block)
-        with suppress(CatclError):  # The setup itself reports a section that cannot be read.
-            warn(_before_setup(pipeline, ini))
-        typed = parameters_of(pipeline).items
-        after_first_sample(pipeline, partial(_after_sample, pipeline, typed, not other_modules()))
-        return setup(block)
-
-    return check_and_set_up
+def start_checks(pipeline: LikelihoodPipeline) -> None:
+    """Start the checks, if this is the setup of the first catcl_cosmology or catcl_theory."""
+    ours = [*_sections(pipeline, COSMOLOGY_MODULE.file_name), *_sections(pipeline)]
+    first = next((module.name for module in pipeline.modules if module.name in ours), None)
+    here = LikelihoodPipeline.module_being_set_up[-1]
+    if here != first or isinstance(pipeline, CheckedPipeline) or communicator_of_chain().rank:
+        return
+    with suppress(CatclError):  # The setup itself reports a section that cannot be read.
+        warn(_before_setup(pipeline, Ini(pipeline.options)))
+    typed = parameters_of(pipeline).items
+    after_first_sample(pipeline, partial(_after_sample, pipeline, typed, not other_modules()))
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -63,7 +49,7 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def _sections(pipeline: LikelihoodPipeline, file: str = THEORY_MODULE.file_name) -> list[str]:
-    return [m.name for m in pipeline.modules if str(getattr(m, "filename", "")).endswith(file)]
+    return [m.name for m in pipeline.modules if file_of(m).endswith(file)]
 
 
 def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
@@ -81,8 +67,6 @@ def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
         unread = {key: item for key, item in typed.items() if key not in used}
         _note_tau(unread)
         yield from unread_parameters(unread, vocabulary(ini), projected=bool(_sections(pipeline)))
-    if cosmology and (HALO_MODEL, "a") in typed and (HALO_MODEL, "eta") not in typed and alone:
-        print(f"[{HALO_MODEL}] has no eta, so it is 0.98 - 0.12 a; CAMB's default is 0.603.")
     for name in cosmology:
         options = ini.module_section(name).parse(CosmologyOptions)
         yield from cosmology_warnings(options, name, parameters, alone=alone)
@@ -95,12 +79,6 @@ def _note_tau(unread: dict[Key, SampledParameter]) -> None:
         print(f"[{COSMOLOGY}] tau is not used: the matter spectrum does not depend on it.")
 
 
-def _keys_read(block: DataBlock) -> set[Key]:
-    """Every key that a module has read from `block`."""
-    entries = map(block.get_log_entry, range(block.get_log_count()))
-    return {(e[1].lower(), e[2].lower()) for e in entries if e[0].startswith("READ")}
-
-
 def _after_sample(
     pipeline: LikelihoodPipeline,
     typed: dict[Key, SampledParameter],
@@ -109,10 +87,9 @@ def _after_sample(
     succeeded: bool,
 ) -> None:
     """The checks that need a sample: which keys other modules read, and the reach of CAMB."""
-    steps = (getattr(module, "data", None) for module in pipeline.modules)
-    theories = [step for step in steps if isinstance(step, TheoryStep)]
+    theories = theory_steps(pipeline.modules)
     if not alone:
-        read = _keys_read(block)
+        read = {key for _, action, key in accesses(block) if action.startswith("READ")}
         unread = {key: item for key, item in typed.items() if key not in read}
         projected = any(not theory.survey.options.block_spectra for theory in theories)
         if succeeded:
