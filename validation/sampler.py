@@ -30,7 +30,7 @@ NAUTILUS = {
     "kids": (10000, 800),
     "kids_tatt": (10000, 1500),
     "3x2pt": (5000, 500),
-    "des_y3": (6000, 1500),
+    "des_y3": (5000, 1000),
 }
 EMULATED = {"transfer_function": "eisenstein_hu", "emulate": True}
 
