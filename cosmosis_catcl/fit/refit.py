@@ -167,6 +167,8 @@ class Refit:
                 raise CatclError(f"[{choice.section}] {OPTION}: {target.obstacle}")
             # With nothing varied there is no best fit, and the fixed values may be arbitrary.
             wanted = parameters.names and target.assumed and not target.assumed.fiducial
+            # Blinded data scatter as the true sky does, not as their best fit would.
+            wanted = wanted and not (record and record.blinded)
             if not target.obstacle and (choice.value or wanted):
                 self._targets[n] = target
 

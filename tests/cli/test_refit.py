@@ -143,19 +143,23 @@ def test_a_variant_shares_the_covariance_of_its_parent(catcl, survey):
     assert best_sigma_8("variant.refit.json") == best_sigma_8()
 
 
-def test_a_blinded_covariance_follows_the_blinded_fit(catcl, survey):
+def test_a_blinded_covariance_follows_the_hidden_shift_only_if_asked(catcl, survey):
     blinding = "[hide]\ncosmology = reference\nshifts = sigma_8:0.2\nsecret_file = secret.txt\n"
     reference = VALUES.replace("cosmological_parameters", "reference") + "sigma_8 = 0.8\n"
     ini = INI.replace("covariance = analytic", "covariance = analytic\nblind = hide")
     Path("x.ini").write_text(f"{ini}{blinding}{reference}transfer_function = eisenstein_hu\n")
     Path("secret.txt").write_text("a secret for the second pass")
-    catcl("run x.ini")
+    catcl("run x.ini -p like.refit_covariance=T")
+    plain = in_python(refit_covariance=False).covariance
+    assert difference(fit().covariance, plain) == 0
     assert best_sigma_8() == pytest.approx(first_best_fit(), abs=0.01)
     assert abs(best_sigma_8() - 0.8) > 0.05
-    wider = np.diag(fit().covariance) / np.diag(in_python(refit_covariance=False).covariance)
+    wider = np.diag(in_python(refit_covariance=True).covariance) / np.diag(plain)
     # The variance of a signal grows as the square of its power.
     np.testing.assert_allclose(np.log(wider[:2]) / np.log(best_sigma_8() / 0.8), 4, rtol=0.3)
     assert not [path for path in Path().iterdir() if path.name.startswith(".x.sacc")]
+    catcl("unblind x.ini")
+    assert difference(in_python("x_unblinded.sacc").covariance, plain) > 0.01
 
 
 def test_a_refit_that_cannot_act_is_left_out_or_named(catcl, survey):
