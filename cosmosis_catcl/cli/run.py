@@ -1,6 +1,7 @@
 """`catcl run`: check an ini, run it with CosmoSIS, and summarise the chain."""
 
 import os
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -22,9 +23,9 @@ from ..plugin.rejections import count_rejections, forget_rejections
 from ..plugin.sampler import sampler_options
 from ..posterior.campaign import is_campaign
 from ..posterior.chain_fit import forget_namesakes
-from ..posterior.chains import POSTERIOR_SAMPLERS
+from ..posterior.chains import POSTERIOR_SAMPLERS, read_chain
 from ..posterior.summary import summarize, summary_options
-from ..runtime.display import plain_warnings
+from ..runtime.display import Display, plain_warnings
 from ..runtime.mpi import failing_together, on_first_rank
 from ..tables.names import suggest
 from .campaign import run_campaign
@@ -46,15 +47,26 @@ def run(arguments: list[str]) -> int:
     if status or given.graph:
         return status
     comm = finish_cosmosis_command(mpi=given.mpi)
-    if ini.parser.has_section("summary") and samplers[-1] in POSTERIOR_SAMPLERS:
-        with failing_together(comm), plain_warnings():
-            on_first_rank(comm, partial(summarize, ini, just_sampled=True))
-    if samplers[-1] in POSTERIOR_SAMPLERS and emulated_module(ini):
-        from ..posterior.verify import verify  # only now, since it loads pyccl and CAMB
+    if samplers[-1] not in POSTERIOR_SAMPLERS:
+        return 0
+    with plain_warnings():
+        with failing_together(comm):
+            if ini.parser.has_section("summary"):
+                on_first_rank(comm, partial(summarize, ini, just_sampled=True))
+            elif not emulated_module(ini):  # The check of an emulator warns of it too.
+                on_first_rank(comm, partial(_warn_if_unconverged, ini))
+        if emulated_module(ini):
+            from ..posterior.verify import verify  # only now, since it loads pyccl and CAMB
 
-        with plain_warnings():
             verify(ini, arguments, comm, processes=given.smp, just_sampled=True)
     return 0
+
+
+def _warn_if_unconverged(ini: Ini) -> None:
+    with suppress(CatclError):
+        chain = read_chain(ini.section("output").text, summary_options(ini)[0], unconverged=True)
+        if chain.unconverged:
+            Display().warn(f"{chain.file.path} has not converged: {chain.unconverged}")
 
 
 def _prepare(ini: Ini, parallel: bool) -> list[str]:

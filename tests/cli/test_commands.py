@@ -83,6 +83,8 @@ def test_a_posterior_that_is_not_resolved_gives_no_constraints_unless_asked(toy,
         outcome = toy(f"{command} toy.ini -p {settings}", check=False)
         assert outcome.refused("has not converged", cause) and "+/-" not in outcome.out
     assert re.search("(?s)NOT CONVERGED.*omega_m", toy("summary toy.ini --unconverged").out)
+    Path("toy.ini").write_text(Path("toy.ini").read_text().replace("[summary]", "[unused]"))
+    assert re.search(f"warning: .*not converged.*{cause}", toy(f"run toy.ini -p {settings}").err)
 
 
 def test_summary_reads_a_chain_later_and_says_when_there_is_none(toy):
