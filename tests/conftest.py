@@ -1,3 +1,4 @@
+import compileall
 from pathlib import Path
 
 import pytest
@@ -5,8 +6,15 @@ from covariance_support import never_exact as never_exact
 from hypothesis import settings
 from job_support import data as data
 
+import cosmosis_catcl
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Many tests start Python. Where that may write no bytecode, each would compile the package."""
+    compileall.compile_dir(Path(cosmosis_catcl.__file__).parent, quiet=2)
 
 
 def pytest_make_parametrize_id(val, argname):
