@@ -1,5 +1,6 @@
 """The error and the warning that users see."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,6 +26,11 @@ class CatclWarning(UserWarning):
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", catcl.CatclWarning)  # stop at the first one
     """
+
+
+def warn(message: str) -> None:
+    """Issue a CatclWarning."""
+    warnings.warn(message, CatclWarning, stacklevel=3)
 
 
 @contextmanager

@@ -29,23 +29,13 @@ def parse_frame(text: str) -> str:
     return (named.pop() if len(named) == 1 else None) or choose(text, _SPELLINGS, "frame")
 
 
-def _axis_rotation(degrees: float, first: int, second: int) -> FloatArray:
-    """The matrix that rotates the axes by this angle, axis `first` toward axis `second`."""
-    matrix, angle = np.eye(3), np.radians(degrees)
-    matrix[first, first] = matrix[second, second] = np.cos(angle)
-    matrix[first, second], matrix[second, first] = np.sin(angle), -np.sin(angle)
-    return matrix
-
-
 def _from_equatorial(frame: str) -> FloatArray:
     if frame == "equatorial":
         return np.eye(3)
+    from scipy.spatial.transform import Rotation
+
     ra, dec, longitude = _POLES[frame]
-    return (
-        _axis_rotation(180 - longitude, 0, 1)
-        @ _axis_rotation(90 - dec, 2, 0)
-        @ _axis_rotation(ra, 0, 1)
-    )
+    return Rotation.from_euler("ZYZ", [ra, 90 - dec, 180 - longitude], degrees=True).as_matrix().T
 
 
 def frame_rotation(source: str, target: str) -> FloatArray | None:

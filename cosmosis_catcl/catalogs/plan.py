@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +23,15 @@ class OptionExpression:
 
     option: str
     expression: Expression
-    references: list[Reference]
-    #: The columns without which a row is dropped.
-    required: list[Reference]
+
+    @cached_property
+    def references(self) -> list[Reference]:
+        return self.expression.references
+
+    @cached_property
+    def required(self) -> list[Reference]:
+        """The columns without which a row is dropped."""
+        return [each for each in self.references if each not in self.expression.tested]
 
 
 UnitFactors = Mapping[tuple[OptionExpression, Reference | None], float]

@@ -138,15 +138,13 @@ class _Planner:
             expression = Expression(leaf=replace(expression.column, form=form))
         if option == "dec":
             expression = with_sign(next(iter(self.tables.values())), expression)
-        references, tested = expression.references, expression.tested
+        references = expression.references
         if not references and option in ("ra", "dec", "id", "nz_column"):
             raise CatclError("this must use a column; by number, they are col1, col2 and so on")
         for table in self.tables.values():
             for reference in references:
                 check_reference(table, reference)
-        return OptionExpression(
-            option, expression, references, [r for r in references if r not in tested]
-        )
+        return OptionExpression(option, expression)
 
     def typed_or_preset(self, option: str, default: str | None) -> str | None:
         text: str | None = getattr(self.spec, option)

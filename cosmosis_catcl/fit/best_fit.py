@@ -52,25 +52,40 @@ class BestFit:
     derived: Mapping[str, float]
 
 
-class _Objective:
-    """-2 ln P as squares and a remainder, on the unit cube of the parameters' ranges."""
+class UnitCube:
+    """The ranges of the varied parameters, scaled to run from 0 to 1."""
 
-    def __init__(
-        self, parameters: Parameters, evaluate: Callable[[FloatArray], Evaluation]
-    ) -> None:
-        self._parameters, self._evaluate = parameters, evaluate
+    def __init__(self, parameters: Parameters) -> None:
         self._low, self._high = parameters.support()
         priors = [item.prior for item in parameters.varied.values()]
         self._mean = np.array([getattr(prior, "mu", 0.0) for prior in priors])
         self._sigma = np.array([getattr(prior, "sigma", np.inf) for prior in priors])
-        self._terms = lru_cache(2 * len(priors) + 4)(self._compute)
-        self.failure = ""
 
     def vector(self, x: FloatArray) -> FloatArray:
         return np.clip(self._low + x * (self._high - self._low), self._low, self._high)
 
     def fractions(self, vector: FloatArray) -> FloatArray:
         return (vector - self._low) / (self._high - self._low)
+
+    def inside(self, vector: FloatArray) -> FloatArray:
+        """The `fractions`, at least a step from the edges."""
+        return np.clip(self.fractions(vector), STEP, 1 - STEP)
+
+    def pulls(self, x: FloatArray) -> FloatArray:
+        """The residual of each Gaussian prior, and 0 for any other."""
+        return (self.vector(x) - self._mean) / self._sigma
+
+
+class _Objective(UnitCube):
+    """-2 ln P on that cube, as squares and a remainder."""
+
+    def __init__(
+        self, parameters: Parameters, evaluate: Callable[[FloatArray], Evaluation]
+    ) -> None:
+        super().__init__(parameters)
+        self._parameters, self._evaluate = parameters, evaluate
+        self._terms = lru_cache(2 * len(parameters.names) + 4)(self._compute)
+        self.failure = ""
 
     def _compute(self, x: tuple[float, ...]) -> FloatArray | None:
         vector = self.vector(np.array(x))
@@ -79,7 +94,7 @@ class _Objective:
         except SampleError as error:
             self.failure = str(error)
             return None
-        squares = np.r_[found.residuals, (vector - self._mean) / self._sigma]
+        squares = np.r_[found.residuals, self.pulls(np.array(x))]
         total = -2 * (found.log_likelihood + self._parameters.log_priors(vector).sum())
         return np.r_[squares, total - squares @ squares] if np.isfinite(total) else None
 
@@ -169,10 +184,9 @@ def find_best_fit(
 ) -> BestFit:
     """The highest of the maxima that are reached from `starts`."""
     objective = _Objective(parameters, evaluate)
-    inside = (np.clip(objective.fractions(start), STEP, 1 - STEP) for start in starts)
     ends = [
         _least_squares(objective, x) if len(x) else x
-        for x in inside
+        for x in map(objective.inside, starts)
         if objective.terms(x) is not None
     ]
     if not ends:

@@ -4,7 +4,6 @@ Error bars that follow the data are smaller where the data scatter low, which bi
 down. The SACC file is only read. See "The refit" in docs/covariance.md.
 """
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +17,7 @@ from ..config.like_options import LIKE_MODULE, LikeOptions
 from ..config.measure_options import MEASURE_MODULE
 from ..config.options import BOOLEAN, PATH
 from ..covariance.rescaling import fitted_signal, rescaled
-from ..errors import CatclError, CatclWarning, error_context
+from ..errors import CatclError, error_context, warn
 from ..estimator.results import Pair, interval_means
 from ..sacc_io.assumed_power import is_jackknife, points_of, read_assumed_power
 from ..theory.models import Key
@@ -189,7 +188,7 @@ class Refit:
             message = f"{OPTION}: no start of the best fit can be computed ({error})"
             if self._required:
                 raise CatclError(message) from None
-            warnings.warn(f"{message}, so the file's is used", CatclWarning, stacklevel=2)
+            warn(f"{message}, so the file's is used")
             return None
         samples = predict(parameters.values(vector))
         return {

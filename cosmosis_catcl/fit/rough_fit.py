@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear
 
 from ..arrays import FloatArray
 from ..theory.universe import SampleError
-from .best_fit import STEP, spread_starts
+from .best_fit import STEP, UnitCube, spread_starts
 from .parameters import Parameters
 
 #: The search ends with a step that gains less than this in chi^2.
@@ -29,17 +29,11 @@ def rough_best_fit(
     `residuals_at` gives the whitened residuals of the varied parameters, or raises SampleError.
     So does this, if no start can be computed.
     """
-    (low, high), priors = parameters.support(), [item.prior for item in parameters.varied.values()]
-    mean = np.array([getattr(prior, "mu", 0.0) for prior in priors])
-    sigma = np.array([getattr(prior, "sigma", np.inf) for prior in priors])
-    size, failures = len(priors), []
-
-    def vector(x: FloatArray) -> FloatArray:
-        return np.clip(low + x * (high - low), low, high)
+    cube, size, failures = UnitCube(parameters), len(parameters.names), []
 
     def terms(x: FloatArray) -> FloatArray | None:
         try:
-            return np.r_[(vector(x) - mean) / sigma, residuals_at(vector(x))]
+            return np.r_[cube.pulls(x), residuals_at(cube.vector(x))]
         except SampleError as error:
             failures.append(error)
             return None
@@ -49,8 +43,7 @@ def rough_best_fit(
         moved = [terms(x + step) for step in np.diag(steps)]
         return np.array([0 * centre if one is None else one - centre for one in moved]).T / steps
 
-    for start in spread_starts(parameters, STARTS):
-        x = np.clip((start - low) / (high - low), STEP, 1 - STEP)
+    for x in map(cube.inside, spread_starts(parameters, STARTS)):
         if (found := terms(x)) is not None:
             break
     else:
@@ -72,4 +65,4 @@ def rough_best_fit(
                 break
         if before - found @ found < 1:
             break
-    return vector(x), float(found[size:] @ found[size:])
+    return cube.vector(x), float(found[size:] @ found[size:])

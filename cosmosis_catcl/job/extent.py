@@ -11,7 +11,6 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..catalogs.frames import frame_rotation
-from ..catalogs.maps import read_map
 from ..catalogs.stream import read_sources
 from ..errors import error_context
 from ..runtime.resources import Communicator
@@ -31,14 +30,7 @@ def _in_frame(loc: FloatArray, own: str, frame: str) -> FloatArray:
 def _pixel_centres(request: MapRequest, *, is_weight: bool) -> Iterator[FloatArray]:
     """The pixels of a map that hold data or, if it is a weight, that are not zero."""
     with error_context(request.where):
-        sky = read_map(
-            request.path,
-            components=request.components,
-            columns=request.columns,
-            ordering=request.ordering,
-            nside=request.nside,
-            power=request.power,
-        ).sky
+        sky = replace(request, holes=False).read_pixels().sky
     pixels = sky.pixels[sky.values[0] != 0] if is_weight else sky.pixels
     base = ducc0.healpix.Healpix_Base(sky.nside, "NEST")
     for start in range(0, len(pixels), PAGE_SIZE):

@@ -61,6 +61,18 @@ class MapRequest:
         """The most that its holes take."""
         return self.stored.pixels // 8 if self.holes else 0
 
+    def read_pixels(self) -> MapFile:
+        """Read a file that holds no a_lm."""
+        return read_map(
+            self.path,
+            components=self.components,
+            columns=self.columns,
+            ordering=self.ordering,
+            nside=self.nside,
+            power=self.power,
+            keep_subpixels=self.holes,
+        )
+
 
 def map_request(request: FieldRequest, option: str, path: Path, frame: str) -> MapRequest:
     """The map that `option` names. It is in `frame` unless its header or an option says not."""
@@ -174,15 +186,7 @@ def load_map(request: MapRequest, threads: int) -> MapFile:
     """Read a map, or make one from a_lm."""
     with error_context(request.where):
         if request.stored.form != "alm":
-            return read_map(
-                request.path,
-                components=request.components,
-                columns=request.columns,
-                ordering=request.ordering,
-                nside=request.nside,
-                power=request.power,
-                keep_subpixels=request.holes,
-            )
+            return request.read_pixels()
         alm, notes = _read_alm(request.path, request)
         last = int(multipoles(request.lmax)[alm.any(axis=0)].max(initial=0))
         if last < request.binned[-1]:

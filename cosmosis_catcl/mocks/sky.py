@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
-from ..errors import CatclError, CatclWarning, error_context
+from ..errors import CatclError, CatclWarning, error_context, warn
 from ..estimator.results import Pair
 from ..sphere.alm import alm_size, filtered
 from ..sphere.transforms import synthesize
@@ -97,8 +97,7 @@ def consistent_spectra(names: Sequence[str], spectra: FloatArray) -> FloatArray:
     sigma = np.sqrt(np.abs(np.diagonal(spectra, axis1=1, axis2=2)))
     factor *= np.divide(sigma, norm, out=np.zeros_like(norm), where=norm > 0)[:, :, None]
     if mismatch := _first_mismatch(names, factor @ factor.mT, spectra):
-        message = f"the model's spectra are not consistent: {mismatch}, which the mock takes"
-        warnings.warn(message, CatclWarning, stacklevel=2)
+        warn(f"the model's spectra are not consistent: {mismatch}, which the mock takes")
     return factor @ factor.mT
 
 

@@ -5,14 +5,13 @@ any other nuisance parameters that are given. Only E modes are kept. The monopol
 and cross-spectra that would imply a correlation beyond 1 are reduced.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arrays import FloatArray
-from ..errors import CatclError, CatclWarning
+from ..errors import CatclError, warn
 from ..estimator.results import Pair
 from ..theory.exact.cosmology import make_cosmology
 from ..theory.models import ModelCatalog
@@ -70,8 +69,7 @@ def true_spectra(
     if not tracers:
         return spectra, {}
     if ModelCatalog(tracers, Physics()).choose(values).has_b_modes:
-        message = "mocks have only E modes, so any B modes of these alignments are left out"
-        warnings.warn(message, CatclWarning, stacklevel=2)
+        warn("mocks have only E modes, so any B modes of these alignments are left out")
     methods = {key: changes[key] for key in METHODS if key in changes}
     cosmology = make_cosmology(parameters, **methods)
     physics = physics or Physics(rsd=True, l_limber=_l_limber(tracers, lmax), cold_matter=True)

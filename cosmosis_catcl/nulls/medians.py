@@ -46,9 +46,7 @@ def lacking(plan: SourcePlan, text: str) -> str | None:
 
 
 def _term(text: str) -> OptionExpression:
-    expression, *_ = parse(text)
-    required = [each for each in expression.references if each not in expression.tested]
-    return OptionExpression("split", expression, expression.references, required)
+    return OptionExpression("split", parse(text)[0])
 
 
 def _values(plan: SourcePlan, text: str, scratch: Path) -> FloatArray:

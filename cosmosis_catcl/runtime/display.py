@@ -10,7 +10,7 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ..errors import CatclWarning
+from ..errors import CatclWarning, warn
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ class Display:
 
     def warn(self, *messages: str) -> None:
         for message in () if self.quiet else messages:
-            warnings.warn(message, CatclWarning, stacklevel=2)
+            warn(message)
 
     @contextmanager
     def progress_bar(self, label: str, total: int) -> Iterator[Callable[[int], object]]:

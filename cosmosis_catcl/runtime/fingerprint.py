@@ -1,5 +1,6 @@
 """Hashes input files and options, so that a run can tell whether a stored result is current."""
 
+import hashlib
 import json
 import os
 import time
@@ -27,11 +28,8 @@ def fingerprint(content: Any) -> str:
 
 def hash_file(path: Path) -> str:
     """A hash of a file's bytes."""
-    total, buffer = xxhash.xxh3_128(), memoryview(bytearray(2**20))
-    with open(path, "rb", buffering=0) as file:
-        while count := file.readinto(buffer):
-            total.update(buffer[:count])
-    return total.hexdigest()
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -50,20 +50,27 @@ def require_writable(output: Path) -> None:
 
 
 @contextmanager
+def _acquiring(output: Path) -> Iterator[SoftFileLease]:
+    """The lock on `output`, in a folder that exists. A failure to write it is a CatclError."""
+    require_writable(output)
+    lock = _lock(output)
+    try:
+        Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
+        yield lock
+    except OSError as error:
+        raise CatclError(f"cannot write {output}: {error.strerror}: {error.filename}") from None
+
+
+@contextmanager
 def locked(output: Path, scratch: Path, on_wait: Callable[[str], None]) -> Iterator[None]:
     """Hold the lock on `output`, and delete `scratch`, from `scratch_folder`, on exit.
 
     If another process has the lock, `on_wait` is first told who that is and how to free it.
     """
-    require_writable(output)
-    lock = _lock(output)
-    try:
-        Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
+    with _acquiring(output) as lock:
         if not _acquire_if_free(lock):
             on_wait(_advice(lock))
             lock.acquire(poll_interval=0.2)
-    except OSError as error:
-        raise CatclError(f"cannot write {output}: {error.strerror}: {error.filename}") from None
     try:
         _remove_scratch(scratch)
         yield
@@ -78,10 +85,7 @@ def sole_writer(output: Path, on_wait: Callable[[str], None]) -> Iterator[None]:
 
     A holder on another node may have been killed, which shows only when its lease runs out.
     """
-    require_writable(output)
-    lock = _lock(output)
-    try:
-        Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
+    with _acquiring(output) as lock:
         start = time.monotonic()
         if not _acquire_if_free(lock):
             holder = _holder(lock)
@@ -97,8 +101,6 @@ def sole_writer(output: Path, on_wait: Callable[[str], None]) -> Iterator[None]:
                     "lock. Wait for that run or stop it, or give this one another name. Under "
                     "mpiexec, a run needs --mpi"
                 )
-    except OSError as error:
-        raise CatclError(f"cannot write {output}: {error.strerror}: {error.filename}") from None
     try:
         yield
     finally:

@@ -1,7 +1,6 @@
 """Finds the MPI ranks that share a measurement, and stops all of them if one fails."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import CatclError, CatclWarning
+from ..errors import CatclError, warn
 from .resources import Communicator, SingleProcess
 
 T = TypeVar("T")
@@ -111,11 +110,9 @@ def communicator_of_command(task: str) -> Communicator:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
-        warnings.warn(
+        warn(
             "mpi4py or its MPI library is missing, so one rank does all the work; "
-            "pip install 'cosmosis-catcl[mpi]'",
-            CatclWarning,
-            stacklevel=1,
+            "pip install 'cosmosis-catcl[mpi]'"
         )
         return SingleProcess()
     return communicator(MPI.COMM_WORLD.Split(MPI.COMM_WORLD.allgather(task).index(task)))

@@ -32,11 +32,15 @@ def matching_rows(data: DataSet, other: DataSet) -> IntArray:
     return found
 
 
+def spectra_by_pair(data: DataSet) -> dict[tuple[tuple[str, ...], str], SpectrumBlock]:
+    """A file's spectra by their pair of fields, in either order, and their component."""
+    return {(b.pair[::step], b.component[::step]): b for step in (-1, 1) for b in data.blocks}
+
+
 def _matching_blocks(
     data: DataSet, other: DataSet
 ) -> Iterator[tuple[SpectrumBlock, SpectrumBlock]]:
-    theirs = {(block.pair[::-1], block.component[::-1]): block for block in other.blocks}
-    theirs |= {(block.pair, block.component): block for block in other.blocks}
+    theirs = spectra_by_pair(other)
     for block in data.blocks:
         if match := theirs.get((block.pair, block.component)):
             yield block, match

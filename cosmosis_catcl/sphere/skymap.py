@@ -57,8 +57,8 @@ class SkyMap:
     subpixels: SubpixelMask | None = None
 
     @classmethod
-    def from_array(cls, values: ArrayLike, *, nest: bool = False) -> "SkyMap":
-        """From full-sky arrays, leaving out pixels that are UNSEEN or not finite."""
+    def from_array(cls, values: ArrayLike) -> "SkyMap":
+        """From full-sky RING arrays, leaving out pixels that are UNSEEN or not finite."""
         full = np.atleast_2d(np.asarray(values, dtype=float))
         nside = round((full.shape[-1] / 12) ** 0.5)
         if full.ndim != 2 or 12 * nside**2 != full.shape[-1] or nside & (nside - 1) or not nside:
@@ -66,9 +66,8 @@ class SkyMap:
                 f"{full.shape[-1]} values are no HEALPix map, which has 12 Nside^2 pixels "
                 "with Nside a power of 2"
             )
-        if not nest:
-            base = ducc0.healpix.Healpix_Base(nside, "NEST")
-            full = full[:, base.nest2ring(np.arange(full.shape[-1]))]
+        base = ducc0.healpix.Healpix_Base(nside, "NEST")
+        full = full[:, base.nest2ring(np.arange(full.shape[-1]))]
         seen = np.flatnonzero((np.isfinite(full) & (full > UNSEEN / 2)).all(axis=0))
         return cls(nside, seen, full[:, seen])
 

@@ -154,10 +154,8 @@ def format_of(path: Path) -> str:
             return name
         if mark.startswith(start):
             raise damaged(path, f"it has only {len(start)} bytes")
-    if any(
-        start.startswith(HDF5_START, offset) for offset in (512, 1024, 2048)
-    ):  # after a user block
-        return "hdf5"
+    if any(start.startswith(HDF5_START, offset) for offset in (512, 1024, 2048)):
+        return "hdf5"  # after a user block
     for mark, advice in _FOREIGN.items():
         if start.lower().startswith(mark.lower()):
             raise CatclError(f"{path} is {advice}")

@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
-from .points import KeptPoints
+from .points import KeptPoints, rows_of
 from .spectra import Projector, Spectra
 from .tracers import Physics, Tracer
 from .universe import SampleError
@@ -122,7 +122,7 @@ class Predictor:
         block_pairs: Collection[frozenset[str]] = (),
     ) -> None:
         parts = [part for part in kept_points if part.points.size]
-        self.rows: IntArray = np.sort(np.concatenate([part.rows for part in parts]))
+        self.rows: IntArray = rows_of(parts)
         self.lmax = max(
             max((w.shape[1] - 1 for w in p.stored.windows.values()), default=int(p.ell.max()) + 1)
             for p in parts

@@ -1,8 +1,10 @@
 """The points of a stored spectrum that are to be predicted."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
+
+import numpy as np
 
 from ..arrays import FloatArray, IntArray
 from ..estimator.results import Pair
@@ -46,3 +48,8 @@ class KeptPoints:
     @property
     def ell(self) -> FloatArray:
         return self.stored.ell[self.points]
+
+
+def rows_of(kept: Iterable[KeptPoints]) -> IntArray:
+    """The file's rows of all these points, in ascending order: that of a fit's data vector."""
+    return np.sort(np.concatenate([part.rows for part in kept]))

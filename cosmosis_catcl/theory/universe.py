@@ -162,8 +162,3 @@ class Universe:
         """The transverse comoving distance at radial distance `chi`, and its derivative."""
         angle = np.emath.sqrt(self.curvature) * chi
         return chi * np.sinc(angle / np.pi).real, np.cos(angle).real
-
-    @cached_property
-    def transverse_distances(self) -> FloatArray:
-        """The transverse comoving distance at each redshift of the `expansion` table."""
-        return self.transverse(self.expansion(self.expansion.z)[0])[0]

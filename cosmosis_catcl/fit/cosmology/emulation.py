@@ -137,9 +137,8 @@ def _train(
             write_emulator(path, stored)
             due = now + max(CHECKPOINT_INTERVAL, CHECKPOINT_SPACING * (time.monotonic() - now))
 
-    with thread_limit(
-        1
-    ):  # The fits are too small to gain from threads, and the workers need the cores.
+    # The fits are too small to gain from threads, and the workers need the cores.
+    with thread_limit(1):
         emulator = Trainer(method, ranges.space, state, checkpoint, display).train(run_all)
     write_emulator(path, StoredEmulator(stored.settings, state, emulator))
     display.message(

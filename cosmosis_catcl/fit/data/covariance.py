@@ -5,7 +5,6 @@ For N mocks it is the sample covariance: the sum of (d - mean)(d - mean)^T over 
 """
 
 import glob
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import numpy as np
 from ...arrays import FloatArray, IntArray
 from ...config.like_options import LikeOptions
 from ...covariance.definite import require_positive_definite
-from ...errors import CatclError, CatclWarning, error_context
+from ...errors import CatclError, error_context, warn
 from ...sacc_io.dataset import DataSet, read_data_set
 from ...sacc_io.matching import compare_windows, matching_rows
 from .likelihood import DataLikelihood, require_enough_mocks
@@ -93,7 +92,7 @@ def covariance_from_file(data: DataSet, rows: IntArray, path: Path) -> FloatArra
     other = read_data_set(path, data.kinds.items())
     found, warning = _rows_in(other, data, rows)
     if warning:
-        warnings.warn(f"covariance_file: {warning}", CatclWarning, stacklevel=2)
+        warn(f"covariance_file: {warning}")
     return other.covariance_of(found)
 
 
@@ -125,8 +124,7 @@ def covariance_from_mocks(data: DataSet, rows: IntArray, paths: Sequence[Path]) 
                 f"{path} holds the same values as {duplicate}; give each mock its own seed"
             )
     if doubts:
-        message = f"covariance_mocks: {doubts[0]} This holds for {len(doubts)} of the mocks."
-        warnings.warn(message, CatclWarning, stacklevel=2)
+        warn(f"covariance_mocks: {doubts[0]} This holds for {len(doubts)} of the mocks.")
     covariance = np.atleast_2d(np.cov(vectors, rowvar=False))
     positions = [(b.label, np.flatnonzero(np.isin(rows, b.rows))) for b in data.blocks]
     blocks = [

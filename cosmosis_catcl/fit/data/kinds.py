@@ -1,12 +1,11 @@
 """Tells the kind and the bin number of each field of a file, and whether it has a model."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from ...config.options import choice
 from ...config.theory_options import TheoryOptions
-from ...errors import CatclError, CatclWarning, error_context
+from ...errors import CatclError, error_context, warn
 from ...estimator.results import Pair
 from ...sacc_io.dataset import DataSet
 from ...tables.names import suggest
@@ -133,11 +132,10 @@ def _warn_of_removed_bins(data: DataSet, kinds: dict[str, str]) -> None:
         moved := [name for name in kinds if before.get(name, now[name]) != now[name]]
     ):
         changes = ", ".join(f"{name} is bin {now[name]} and not {before[name]}" for name in moved)
-        message = (
+        warn(
             f"{data.path}: since tracers were removed from it, {changes}, and takes that bin's "
             "parameters. To keep the numbers, use the original file with `exclude`"
         )
-        warnings.warn(message, CatclWarning, stacklevel=2)
 
 
 def require_models(

@@ -1,6 +1,5 @@
 """Reads the files and fields that the options of catcl_theory name for its models."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ...arrays import FloatArray
 from ...config.theory_options import TheoryOptions
-from ...errors import CatclError, CatclWarning, error_context
+from ...errors import CatclError, error_context, warn
 from ...sacc_io.dataset import DataSet
 from ...tables.cells import read_numeric_columns
 from ...tables.files import single
@@ -85,11 +84,9 @@ def _check_modes(option: str, basis: NzBasis, tracers: Sequence[Tracer]) -> None
         basis.on_grid(tracer.index - 1, tracer.distribution.z)
         integrals[tracer.name] = float(np.trapezoid(tracer.distribution.n, tracer.distribution.z))
     if odd := [f"{name} {total:.3g}" for name, total in integrals.items() if abs(total - 1) > 0.02]:
-        warnings.warn(
+        warn(
             f"{option}: the modes are added to each n(z) as the SACC file has it, and these "
-            f"integrals are not 1: {', '.join(odd)}. Check that the modes are in the same units",
-            CatclWarning,
-            stacklevel=2,
+            f"integrals are not 1: {', '.join(odd)}. Check that the modes are in the same units"
         )
 
 

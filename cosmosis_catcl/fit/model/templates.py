@@ -12,9 +12,9 @@ import numpy as np
 from ...arrays import FloatArray
 from ...errors import CatclError, error_context
 from ...sacc_io.dataset import DataSet, SpectrumBlock, read_data_set
-from ...sacc_io.matching import ELL_TOLERANCE
+from ...sacc_io.matching import ELL_TOLERANCE, spectra_by_pair
 from ...theory.bandpowers import BlockSpectrum, convolve_part
-from ...theory.points import KeptPoints
+from ...theory.points import KeptPoints, rows_of
 
 
 def template_name(path: Path) -> str:
@@ -36,12 +36,11 @@ def read_additive(paths: Sequence[Path], kept: Sequence[KeptPoints]) -> dict[str
 
 def _bandpowers(template: DataSet, kept: Sequence[KeptPoints]) -> FloatArray:
     """What `template` adds to the points kept. It adds nothing to a spectrum that it lacks."""
-    blocks = {(b.pair[::-1], b.component[::-1]): b for b in template.blocks}
-    blocks |= {(b.pair, b.component): b for b in template.blocks}
+    blocks = spectra_by_pair(template)
     if not any((part.stored.pair, part.stored.component) in blocks for part in kept):
         labels = ", ".join(block.label for block in template.blocks) or "no angular spectrum"
         raise CatclError(f"it has none of the fit's spectra, but {labels}; use the data's names")
-    rows = np.sort(np.concatenate([part.rows for part in kept]))
+    rows = rows_of(kept)
     found = np.zeros(len(rows))
     for part in kept:
         if part.points.size and (block := blocks.get((part.stored.pair, part.stored.component))):

@@ -4,7 +4,6 @@ The tables hold H(z), the linear growth, and the linear and non-linear P(k, z). 
 docs/theory.md.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +14,7 @@ import pyccl
 from camb.baseconfig import CAMBFortranError
 
 from ...arrays import FloatArray
-from ...errors import CatclError, CatclWarning
+from ...errors import CatclError, warn
 from ..parameters import CosmologicalParameters, Method, canonical, ignored_by_method
 from ..parameters.neutrinos import ccl_arguments
 from ..universe import HUBBLE_DISTANCE, Expansion, Growth, Power, SampleError, Universe
@@ -50,7 +49,7 @@ def make_cosmology(
     cosmology = ccl_cosmology(canonical(parameters, method), method)
     fixed = {name: (value, value) for name, value in parameters.items()}
     for message in ignored_by_method(fixed, method, by_pyccl=True):
-        warnings.warn(message, CatclWarning, stacklevel=2)
+        warn(message)
     return cosmology
 
 

@@ -1,6 +1,5 @@
 """Chooses the models by the parameters that are present, and applies them to one sample."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import FloatArray
-from ...errors import CatclError, CatclWarning
+from ...errors import CatclError, warn
 from ..limber import LimberGrid, OperatorPower
 from ..radial import Distribution, Redshifts
 from ..tracers import LineOfSight, Nuisance, Physics, TracedField, Tracer
@@ -110,7 +109,7 @@ class ModelCatalog:
         kinds = {tracer.kind for tracer in used}
         models = [m for m in self.models if kinds.intersection(m.kinds) or not m.kinds]
         for message in self._unknown(models, present, kinds):
-            warnings.warn(message, CatclWarning, stacklevel=2)
+            warn(message)
         present = _without_superseded(models, present)
         keys, notes = {}, []
         for model in models:
@@ -134,8 +133,7 @@ class ModelCatalog:
         for model in self._own:
             if model in models and model not in keys:
                 names = _written((p.section, p.name.format(*"ij")) for p in model.parameters)
-                message = f"models: {model.name} has no effect without one of {names}"
-                warnings.warn(message, CatclWarning, stacklevel=2)
+                warn(f"models: {model.name} has no effect without one of {names}")
         return Selection(self._physics, keys, notes)
 
     def _unknown(
@@ -167,11 +165,10 @@ def _without_superseded(models: Sequence[Model], present: Collection[Key]) -> Co
     for model in models:
         keys = [key for key in present if model.declares(key)]
         if keys and any(section == model.yields_to for section, _ in present):
-            message = (
+            warn(
                 f"{_written(keys)}: without effect, as [{model.yields_to}] is given too and is "
                 "used instead; keep one of the two sections"
             )
-            warnings.warn(message, CatclWarning, stacklevel=2)
             present = [key for key in present if key not in keys]
     return present
 
@@ -195,8 +192,7 @@ def _warn_of_ignored(model: Model, present: Collection[Key]) -> None:
     for p in model.parameters:
         unmet = p.needs and not any((p.section, name) in present for name in p.needs)
         if unmet and (given := [key for key in present if p.matches(key)]):
-            message = f"{_written(given)} has no effect without {' or '.join(p.needs)}"
-            warnings.warn(message, CatclWarning, stacklevel=2)
+            warn(f"{_written(given)} has no effect without {' or '.join(p.needs)}")
 
 
 def _keys_by_field(model: Model, tracers: Sequence[Tracer]) -> dict[str, dict[str, Key]]:

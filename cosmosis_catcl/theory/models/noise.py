@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ...arrays import FloatArray
-from ..points import KeptPoints
+from ..points import KeptPoints, rows_of
 from ..tracers import Physics, Tracer
 from .base import Model, Parameter, Values
 
@@ -33,7 +33,7 @@ class WhiteNoise(Model):
 
 def noise_bandpowers(fields: Iterable[str], kept: Sequence[KeptPoints]) -> dict[str, FloatArray]:
     """What a noise of 1 adds to the points kept, for each field's name in lower case."""
-    rows = np.sort(np.concatenate([part.rows for part in kept]))
+    rows = rows_of(kept)
     found: dict[str, FloatArray] = {name.lower(): np.zeros(len(rows)) for name in fields}
     for part in kept:
         (a, b), windows = part.stored.pair, part.stored.windows

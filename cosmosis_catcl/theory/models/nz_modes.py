@@ -4,12 +4,11 @@ They act before any shift or stretch. Bins and modes count from 0, as in the sta
 photoz_uz module.
 """
 
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
-from ...errors import CatclError, CatclWarning
+from ...errors import CatclError, warn
 from ..radial import Distribution, Redshifts
 from ..tracers import Physics, Tracer
 from ..universe import SampleError
@@ -46,8 +45,7 @@ class _NzModes(Model):
                 f"modes with {self.option}, or set block_nz = T if an earlier module applies them"
             )
         if self._modes is not None and not named:
-            message = f"{self.option} has no effect: the values file has no [{section}] amplitudes"
-            warnings.warn(message, CatclWarning, stacklevel=2)
+            warn(f"{self.option} has no effect: the values file has no [{section}] amplitudes")
 
     def redshifts(self, tracer: Tracer, redshifts: Redshifts, values: Values) -> Redshifts:
         assert self._modes is not None

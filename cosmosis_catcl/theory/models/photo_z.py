@@ -4,11 +4,10 @@ With a covariance C of the sources' shifts, the parameters are unit normals u, a
 L is the lower Cholesky factor of C.
 """
 
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from ...errors import CatclError, CatclWarning
+from ...errors import CatclError, warn
 from ..radial import Redshifts
 from ..tracers import PHOTOZ_SECTION, Physics, Tracer
 from .base import Key, Model, Parameter, Values
@@ -60,11 +59,9 @@ class SourcePhotoZ(_PhotoZ):
         expected = self._shifts if correlated else self.parameters
         found = any(parameter.matches(key) for parameter in expected for key in present)
         if not found and (correlated or self._section != PHOTOZ_SECTION):
-            warnings.warn(
+            warn(
                 f"{'photoz_covariance' if correlated else 'photoz_section'} has no effect: "
-                f"[{self._section}] has no {expected[0].name.format(1)}, so no n(z) is shifted",
-                CatclWarning,
-                stacklevel=2,
+                f"[{self._section}] has no {expected[0].name.format(1)}, so no n(z) is shifted"
             )
 
     def _shift(self, tracer: Tracer, values: Values) -> float:

@@ -14,7 +14,8 @@ import numpy as np
 from ...arrays import FloatArray
 from ...errors import CatclError
 from ...sacc_io.dataset import DataSet
-from ..points import KeptPoints
+from ...sacc_io.matching import spectra_by_pair
+from ..points import KeptPoints, rows_of
 from ..tracers import Physics, Tracer
 from .base import Key, Model, Parameter, Values
 
@@ -71,9 +72,8 @@ def psf_bandpowers(
             "galaxies each hold their own mask, and cannot be added"
         )
     parts = _shear_parts(kept, kinds)
-    blocks = {(b.pair[::-1], b.component[::-1]): b for b in data.blocks}
-    blocks |= {(b.pair, b.component): b for b in data.blocks}
-    rows = np.sort(np.concatenate([part.rows for part in kept]))
+    blocks = spectra_by_pair(data)
+    rows = rows_of(kept)
     found = np.zeros((len(rows), len(fields), len(fields)))
     for part, ((i, a), (j, b)) in product(parts, product(enumerate(fields), repeat=2)):
         if (block := blocks.get(((a, b), part.stored.component))) is None:
@@ -123,7 +123,7 @@ def read_templates(
     spectra, count = _two_arrays(path)[1], len(HSC_NAMES)
     if spectra.shape[:-1] != (count, count):
         raise CatclError(f"arr_1 of {path} has the shape {spectra.shape}, and not (4, 4, bands)")
-    rows = np.sort(np.concatenate([part.rows for part in kept]))
+    rows = rows_of(kept)
     found = np.zeros((len(rows), count, count))
     for part in _shear_parts(kept, kinds):
         for row in part.rows if part.stored.component == "EE" else ():
