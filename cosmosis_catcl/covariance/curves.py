@@ -6,8 +6,9 @@ with the expectation t = floor + rows . C, the fit minimises
     sum of n (d / t + ln t) / 2 + penalties
 
 The penalties are on the curvature of ln C, and on a signal whose variance exceeds that of the
-sources. The few modes at low l cannot bend a curve, so two trends are fitted, and averaged by their
-evidence: a power law, and one that turns over as projected matter spectra do. See "The signal" in
+sources. The few modes at low l cannot bend a curve, so three trends are fitted, and averaged by
+their evidence: a power law that levels off at the footprint's scale, one that turns over as
+projected matter spectra do, and a steep one that does neither. See "The signal" in
 docs/covariance.md.
 """
 
@@ -18,9 +19,11 @@ from ..arrays import FloatArray
 #: Spacing of the knots in ln l, and the scatter of a curve's slope over one e-fold.
 KNOT_SPACING, SLOPE_SCATTER = 0.2, 0.2
 #: That scatter is so much greater at low l, by half as much at this multipole.
-LOW_SCATTER, LOW_ELL = 0.5, 40
+LOW_SCATTER, LOW_ELL = 0.65, 40
 #: The second trend's slope is greater by 2 below about this multipole.
 TURNOVER = 20
+#: The third trend keeps a power law of this slope from levelling off.
+STEEPEST = 5
 #: How far the signal's variance may exceed the sources', as one sigma in the log of their ratio.
 VARIANCE_TOLERANCE = 0.05
 
@@ -51,15 +54,17 @@ def fit_curves(
 ) -> FloatArray:
     """Curves C (curve, l) for which `floor` + `rows` . C is the likeliest mean of `data`.
 
-    Each datum is a mean square of so many `modes`, and `rows` is (datum, curve, l). `x` is about
-    ln l. Where the data say nothing, ln C runs straight, near `levels` - x. The sum of
-    `variance_share` (l) times the curves may not go far above 1. A `stiff` curve keeps close
+    Each datum is a mean square of so many `modes`, and `rows` is (datum, curve, l). `x` is
+    ln(l + a constant). Where the data say nothing, ln C runs straight, near `levels` - x. The sum
+    of `variance_share` (l) times the curves may not go far above 1. A `stiff` curve keeps close
     to a power law at low l too.
     """
     if stiff:
         return np.exp(_fit(data, modes, floor, rows, x, levels, variance_share, 0)[0])
+    offset = np.exp(x[0])
+    steep = (1 + offset / np.arange(len(x)).clip(max(2, offset))) ** STEEPEST
     logs, evidences = [], []
-    for trend in (np.ones_like(x), (1 + TURNOVER * np.exp(-x)) ** -2):
+    for trend in (np.ones_like(x), (1 + TURNOVER * np.exp(-x)) ** -2, steep):
         share = variance_share * trend
         found, evidence = _fit(data, modes, floor, rows * trend, x, levels, share, LOW_SCATTER)
         logs.append(found + np.log(trend))

@@ -112,6 +112,17 @@ def _variance_share(bands: Bands, name: str, lmax: int) -> FloatArray:
     return counted * (2 * ell + 1) / (4 * np.pi) * self_pairs.mask / np.trace(self_pairs.field)
 
 
+def _left_by_the_mean(bands: Bands, name: str, lmax: int) -> FloatArray:
+    """The share of the variance from each l that is left once the mean is subtracted.
+
+    Without it, power that is gone would be taken for the source of what leaks to higher l.
+    """
+    field, mask = bands.field_set.fields[name], bands.coupled[name, name].mask[: lmax + 1]
+    if field.spin or not field.field.subtract_mean:
+        return np.ones(lmax + 1)
+    return 1 - np.pad(mask / mask[0], (0, lmax + 1 - len(mask))).clip(0, 1)
+
+
 def smooth_auto(bands: Bands, name: str, known: FloatArray, stiff: bool = False) -> FloatArray:
     """The spectra (parity, l) that a field has on top of `known`, by penalised likelihood.
 
@@ -119,7 +130,7 @@ def smooth_auto(bands: Bands, name: str, known: FloatArray, stiff: bool = False)
     """
     lmax, footprint = known.shape[1] - 1, bands.footprints[name]
     seen = bands.field_set.fields[name].beam(lmax) != 0
-    rows = parity_rows(bands, (name, name), lmax) * seen
+    rows = parity_rows(bands, (name, name), lmax) * _left_by_the_mean(bands, name, lmax) * seen
     n, modes = len(rows), _usable_modes(bands, name)
     used = modes > 0
     shot = _shot_noise(bands, name)
@@ -135,8 +146,12 @@ def smooth_auto(bands: Bands, name: str, known: FloatArray, stiff: bool = False)
     levels = np.average(logs, axis=1, weights=modes[: used.sum()])
     first = bands.bins.edges[used.argmax()]
     share = _variance_share(bands, name, lmax)
-    found = fit_curves(data, modes, floor, rows, x, levels, share, stiff) * seen
+    # Below the first band the curves are flat, so that they are not extrapolated upwards.
+    rows[..., first] += rows[..., :first].sum(axis=-1)
+    rows[..., :first] = 0
+    found = fit_curves(data, modes, floor, rows, x, levels, share, stiff)
     found[:, :first] = np.minimum(found[:, :first], found[:, first, None])
+    found *= seen
     return np.pad(found, ((0, 2 - n), (0, 0)))
 
 
