@@ -19,6 +19,7 @@ from .covariance.diagnostics import faint_bins, short_windows
 from .covariance.exact import check_exact
 from .covariance.gaussian import gaussian_covariance
 from .covariance.jackknife.estimate import jackknife_covariance
+from .covariance.leakage import leakage_warnings
 from .covariance.parity import parts_of
 from .covariance.rescaling import assumed_power
 from .covariance.signal import Signal, check_fiducial, fiducial_signal, measured_signal
@@ -29,10 +30,10 @@ from .estimator.checks.near_positions import near_positions
 from .estimator.close_up import close_up
 from .estimator.coupling import Coupling
 from .estimator.diagnostics import (
-    displaced_sources,
     narrow_bins,
     poor_conditioning,
     repeated_positions,
+    require_same_positions,
     unmatched_positions,
 )
 from .estimator.field_set import FieldSet, prepare
@@ -76,7 +77,10 @@ def _with_covariance(
     signal: Signal,
     bands: Bands,
 ) -> Measurement:
-    matrix, method, warnings = gaussian_covariance(request, couplings, signal, bands)
+    matrix, method, unreliable = gaussian_covariance(request, couplings, signal, bands)
+    if request.jackknife_regions:  # It finds the modes that the leakage adds.
+        unreliable = {}
+    warnings = list(leakage_warnings(unreliable))
     warnings += ensure_positive_definite(
         matrix,
         [(f"{':'.join(pair)} {name}", place) for pair, name, place in result.layout()],
@@ -84,8 +88,9 @@ def _with_covariance(
         "try wider ell_edges, fewer pairs, covariance = exact or covariance = none",
         parts_of(result),
     )
-    result = replace(result, covariance=matrix, covariance_method=method)
-    warnings += faint_bins(result, signal, bands)
+    warnings += faint_bins(result, signal, bands, unreliable)
+    fields = {n: replace(f, unreliable_ell=unreliable.get(n, {})) for n, f in result.fields.items()}
+    result = replace(result, fields=fields, covariance=matrix, covariance_method=method)
     if not request.tail:
         warnings += short_windows(result, couplings, signal, bands)
     return replace(result, warnings=(*result.warnings, *warnings))
@@ -183,8 +188,8 @@ def measure_fields(
         covariance_method="none",
         warnings=(),
     )
-    warnings += [*repeated_positions(field_set), *displaced_sources(coupled)]
-    warnings += unmatched_positions(field_set)
+    require_same_positions(result, coupled)
+    warnings += [*repeated_positions(field_set), *unmatched_positions(field_set)]
     warnings += cache.get("bins", lambda: [*narrow_bins(result), *poor_conditioning(result)])
     result = replace(result, warnings=tuple(warnings))
     if covariance == "none":

@@ -115,8 +115,6 @@ def cases(data: Path | None, rng: np.random.Generator) -> Iterator[Case]:
         yield auto("2dFLenS positions", lenses)
         distinct = np.unique(randoms[:2], axis=1, return_index=True)[1]
         yield clustering("2dFLenS clustering", lenses, randoms[:, distinct])
-        # Coincident points respond to power at any l, also beyond the tail: there is no target.
-        yield replace(clustering("2dFLenS, repeated randoms kept", lenses, randoms), target=np.inf)
 
 
 def lower_part(spectrum: FloatArray) -> FloatArray:

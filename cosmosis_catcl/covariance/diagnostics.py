@@ -12,8 +12,9 @@ import numpy as np
 from ..arrays import FloatArray
 from ..estimator.bins import Bins
 from ..estimator.coupling import Coupling
-from ..estimator.results import Measurement, Pair
+from ..estimator.results import Measurement, Pair, modes
 from .bands import Bands
+from .leakage import Unreliable
 from .signal import Signal
 
 #: Error from the end of the windows, in sigma, that is worth a warning.
@@ -22,17 +23,23 @@ NOTABLE_TRUNCATION = 0.3
 LEAST_POWER = 1e-8
 
 
-def faint_bins(measurement: Measurement, signal: Signal, bands: Bands) -> Iterator[str]:
-    """Warn where the power, noise included, is so low that rounding decides the variance."""
+def faint_bins(
+    measurement: Measurement, signal: Signal, bands: Bands, unreliable: Unreliable
+) -> Iterator[str]:
+    """Add to `unreliable`, and warn of, the bins whose variance rounding decides."""
     for name in dict.fromkeys(name for pair in measurement.spectra for name in pair):
         pair, edges = (name, name), bands.bins.edges[:-1]
         power = np.abs(np.trace(bands.couple(pair, signal.of(pair))))
         power += np.trace(bands.coupled[pair].self_pairs.field)
         counted = edges >= max(measurement.bins.edges[0], edges[power.argmax()])
         for ell in edges[counted & (power < LEAST_POWER * power.max())][:1]:
+            own, later = unreliable.setdefault(name, {}), measurement.bins.edges[1:] > ell
+            for mode in modes(signal.spins[name]):
+                own[mode] = np.union1d(own.get(mode, []), measurement.ell[later]).tolist()
             yield (
                 f"[{name}] At l = {ell} the power, with any beam, has fallen below {LEAST_POWER:g} "
-                "of its peak, and the error bars there are not reliable. End ell_edges before that."
+                "of its peak, so rounding decides the error bars, and a fit leaves out its "
+                "auto-spectrum from there. End ell_edges before that."
             )
 
 

@@ -23,7 +23,7 @@ from ..sphere.cap import Cap
 from .analytic import Analytic
 from .bands import Bands
 from .exact import AUTO_OPERATIONS, exact_covariance, operations
-from .leakage import leakage_warnings, monte_carlo_bins
+from .leakage import Unreliable, monte_carlo_bins, unreliable_bins
 from .local import LocalMaps, local_maps
 from .low_basis import low_basis
 from .low_ell import LowEll
@@ -118,8 +118,8 @@ def _monte_carlo_corrections(
 
 def _approximate(
     request: Request, signal: Signal, bands: Bands
-) -> tuple[FloatArray, Bins, list[str], list[str]]:
-    """The coupled covariance, its bins, the methods used beside the analytic one, and warnings.
+) -> tuple[FloatArray, Bins, list[str], Unreliable]:
+    """The coupled covariance, its bins, the methods beside the analytic one, and unreliable bins.
 
     The bins are the requested ones, cut where a method ends. The larger arrays of the dense and
     Monte Carlo methods come first, so that they are freed before the matrix is made.
@@ -169,14 +169,14 @@ def _approximate(
         matrix,
         pieces,
         methods,
-        leakage_warnings(start, signal, noise, bands, failed) if auto else [],
+        unreliable_bins(bins, start, signal, noise, bands, failed) if auto else {},
     )
 
 
 def gaussian_covariance(
     request: Request, couplings: dict[Pair, Coupling], signal: Signal, bands: Bands
-) -> tuple[FloatArray, str, list[str]]:
-    """The data vector's covariance, the method's name and any warnings. Every rank calls this."""
+) -> tuple[FloatArray, str, Unreliable]:
+    """The covariance, the method's name and any unreliable bins. Every rank calls this."""
     field_set, auto = bands.field_set, request.covariance == "auto"
     if request.covariance == "exact" or (
         auto and operations(request, field_set) <= AUTO_OPERATIONS
@@ -184,10 +184,12 @@ def gaussian_covariance(
         matrix = exact_covariance(
             request, couplings, signal, estimate_noise(signal, bands), field_set
         )
-        return matrix if request.decouple else _add_floor(matrix, couplings, field_set), "exact", []
+        return matrix if request.decouple else _add_floor(matrix, couplings, field_set), "exact", {}
     used = {name for pair in request.pairs for name in pair}
-    matrix, pieces, methods, warnings = _approximate(request, signal.among(used), bands.among(used))
+    matrix, pieces, methods, unreliable = _approximate(
+        request, signal.among(used), bands.among(used)
+    )
     whole = averaging(request.bins, pieces)
     operators = [decoupler(p, couplings[p].inverse @ whole, field_set) for p in request.pairs]
     matrix = propagate(_add_floor(matrix, couplings, field_set) if methods else matrix, operators)
-    return matrix, ", ".join(["analytic", *methods]), warnings
+    return matrix, ", ".join(["analytic", *methods]), unreliable

@@ -2,49 +2,74 @@
 
 Three fractions of each band's coupled power, noise included, are compared with limits: the power
 from below half the band's l, the B-mode power that comes from E, and the shot noise of the signal
-on larger scales. Bins above a limit get the Monte Carlo method if it is affordable, and otherwise
-may get a warning. See "Monte Carlo" in docs/covariance.md.
+on larger scales. Bins above a limit get the Monte Carlo method if it is affordable. Beyond
+its reach, the bins whose covariance would mislead a fit are named. See "Monte Carlo" in
+docs/covariance.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import FloatArray
 from ..estimator.bins import Bins
+from ..estimator.results import modes
 from .bands import Bands
 from .monte_carlo import MAX_BYTES, MAX_POINTS, monte_carlo_bytes, monte_carlo_points
 from .noise import Noise, sampled
-from .signal import Signal
+from .signal import Signal, parity_rows
 
 #: Shares of a band's power at which the analytic correlations are about 0.04 off: for power from
 #: below half its l, and for B that was E. The error grows in proportion.
 FAR_LEAK_LIMIT, E_TO_B_LIMIT = 0.045, 0.18
 #: The same for the shot noise with which sparse sources sample the signal of larger scales.
 SHOT_NOISE_LIMIT = 0.15
-#: Leakage of this many times its limit, beyond the Monte Carlo bins, is worth a warning.
-WARNING_FACTOR = 2
+#: Beyond the Monte Carlo bins, these limits keep the error bar of an amplitude within 10%: on the
+#: variance of the power from below half the l, over that of an e-fold in l, and on B that was E.
+MOST_LEAKED_VARIANCE, MOST_E_IN_B = 0.1, 0.36
 #: The Monte Carlo method ends inside a bin only this far, as a ratio, from both its edges.
 CUT_RATIO = 1.25
 
 
-def _leakage_over_limit(
-    name: str, signal: Signal, noise: Noise, bands: Bands
-) -> tuple[FloatArray, FloatArray]:
-    """A field's leaked power in each band, and its signal's shot noise, each over its limit."""
-    pair, edges = (name, name), bands.bins.edges[1:]
-    spectra, rows = np.einsum("ppl->pl", signal.until(bands.lmax_window).of(pair)), bands.rows[pair]
-    same, ell = (rows[0] + rows[-1]) / 2, np.arange(rows.shape[-1])
-    mixed = spectra[::-1] @ (rows[0] - same).T
+#: For each field, and each of its modes, the effective multipoles of some bins.
+Unreliable = dict[str, dict[str, list[float]]]
+
+
+class _Leakage(NamedTuple):
+    """Measures of a field's leakage in each band, each over its limit.
+
+    Attributes:
+        power: The leaked power, or `missed` if that is more.
+        shot: The shot noise of its signal.
+        missed: What the analytic covariance misses, for each parity.
+    """
+
+    power: FloatArray
+    shot: FloatArray
+    missed: FloatArray
+
+
+def _leakage(name: str, signal: Signal, noise: Noise, bands: Bands) -> _Leakage:
+    """A few modes at low l move all the bands that they leak into together.
+
+    A band that takes the share s_L of its power from L has the relative variance 2 s_L^2 / (2L + 1)
+    from those modes. That is compared with the 2 / l^2 that the modes of one e-fold leave.
+    """
+    pair, ell = (name, name), np.arange(bands.lmax_window + 1)
+    spectra = np.einsum("ppl->pl", signal.until(bands.lmax_window).of(pair))
+    parts = parity_rows(bands, pair, bands.lmax_window) * spectra
     level = noise.levels[pair][0, 0] if pair in noise.levels else 0
-    total = (spectra @ same.T + mixed).clip(0) + level + 1e-300
-    far = spectra @ (same * (2 * ell < bands.bins.ell[:, None])).T
-    leaked_power = np.maximum(
-        (far / total).max(axis=0) / FAR_LEAK_LIMIT, mixed[-1] / total[-1] / E_TO_B_LIMIT
-    )
+    total = parts.sum(axis=(2, 3)).clip(0) + level + 1e-300
+    far = parts * (2 * ell < bands.bins.ell[:, None, None]) / total[..., None, None]
+    e_in_b = parts[1:, :, 0].sum(axis=2) / total[1:]
+    power = np.vstack([np.einsum("pbpl->pb", far) / FAR_LEAK_LIMIT, e_in_b / E_TO_B_LIMIT])
+    missed = (far**2 @ (1 / (2 * ell + 1))).sum(axis=2) * bands.bins.ell**2 / MOST_LEAKED_VARIANCE
+    missed[1:] = np.maximum(missed[1:], e_in_b / MOST_E_IN_B)
     variance = np.cumsum(spectra.mean(axis=0) * (2 * ell + 1) / (4 * np.pi))
-    shot = bands.coupled[pair].self_pairs.mask * variance[edges - 1] / total.min(axis=0)
-    return leaked_power, shot * sampled(bands.field_set.fields[name]) / SHOT_NOISE_LIMIT
+    shot = bands.coupled[pair].self_pairs.mask * variance[bands.bins.edges[1:] - 1]
+    shot *= sampled(bands.field_set.fields[name]) / SHOT_NOISE_LIMIT / total.min(axis=0)
+    return _Leakage(np.vstack([power, missed]).max(axis=0), shot, missed)
 
 
 def _affordable_bins(bins: Bins, least: int, bands: Bands) -> Iterator[Bins]:
@@ -70,7 +95,7 @@ def monte_carlo_bins(
     The dense method covers l < `start`. The result is None if there is no such bin.
     """
     leaked_power, shot = np.max(
-        [_leakage_over_limit(name, signal, noise, bands) for name in signal.spins], axis=0
+        [_leakage(name, signal, noise, bands)[:2] for name in signal.spins], axis=0
     )
     lower = bands.bins.edges[:-1]
     affected = lower[
@@ -83,23 +108,35 @@ def monte_carlo_bins(
     )
 
 
-def leakage_warnings(
-    start: int, signal: Signal, noise: Noise, bands: Bands, failed: bool
-) -> list[str]:
-    """Warn if leakage matters at l >= `start`, or if the analytic result has `failed`."""
-    excess = np.array(
-        [np.maximum(*_leakage_over_limit(name, signal, noise, bands)) for name in signal.spins]
-    )
-    excess *= bands.bins.edges[:-1] >= start
-    notable = excess >= (min(excess.max(), WARNING_FACTOR) if failed else WARNING_FACTOR)
-    if not notable.any():
-        return []
-    names = (f"[{name}]" for name, row in zip(signal.spins, notable, strict=True) if row.any())
-    end = bands.bins.edges[1:][notable.any(axis=0) | failed][-1]
-    return [
-        f"{', '.join(names)} From l = {start} to {end - 1}, the mask brings in much power from "
-        "larger scales or from E to B, and there is little noise to hide it. The covariance is "
-        "approximate there: correlation coefficients can be 0.1 to 0.5 off, and for a steep "
-        "spectrum error bars by tens of per cent, mostly in B modes. To fit these points, measure "
-        "fewer fields or bins, or use covariance_mocks."
-    ]
+def unreliable_bins(
+    bins: Bins, start: int, signal: Signal, noise: Noise, bands: Bands, failed: bool
+) -> Unreliable:
+    """The bins from l = `start` on in which leakage spoils the analytic covariance.
+
+    If that has `failed` to join the Monte Carlo bins, the worst of the bands counts in any case.
+    """
+    lower = bands.bins.edges[:-1]
+    beyond = lower >= max(start, bins.edges[0])
+    missed = {n: _leakage(n, signal, noise, bands).missed * beyond for n in signal.spins}
+    worst = max(each.max() for each in missed.values())
+    limit, found = min(worst, 1) if failed and worst else 1, Unreliable()
+    for name, rows in missed.items():
+        for mode, row in zip(modes(signal.spins[name]), rows, strict=True):
+            places = np.unique(np.searchsorted(bins.edges, lower[row >= limit], side="right") - 1)
+            if places.size:
+                found.setdefault(name, {})[mode] = bins.ell[places].tolist()
+    return found
+
+
+def leakage_warnings(unreliable: Mapping[str, Mapping[str, Sequence[float]]]) -> Iterator[str]:
+    for name, found in unreliable.items():
+        places = (
+            f"{len(ell)} bin(s) of {mode}{mode} from l = {ell[0]:.0f} to {ell[-1]:.0f}"
+            for mode, ell in found.items()
+        )
+        yield (
+            f"[{name}] The covariance is unreliable in {' and '.join(places)}, where the mask "
+            "brings in much power from larger scales or from E to B, and little noise hides it. "
+            "A fit leaves those points out. To keep them, measure fewer fields or bins, apodise a "
+            "map's mask, or use covariance_mocks."
+        )

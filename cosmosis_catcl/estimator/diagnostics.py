@@ -1,4 +1,4 @@
-"""Warnings about a measurement, each with the setting that cures it.
+"""Warnings and errors about a measurement, each with the setting that cures it.
 
 The thresholds are listed under "Checks on the input" in docs/method.md.
 """
@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from ..arrays import FloatArray
+from ..errors import CatclError
 from .bandpowers import Coupled
 from .field_set import FieldSet
 from .results import Measurement, Pair
@@ -16,6 +17,8 @@ from .results import Measurement, Pair
 #: A bin is too narrow if less than this share of its power comes from its own multipoles.
 MIN_PURITY = 0.5
 POOR_CONDITION = 100
+#: The bias from shared sources at different positions that is allowed, in sigma.
+MOST_DISPLACEMENT = 0.3
 
 
 def _many(count: int, size: int) -> bool:
@@ -51,14 +54,24 @@ def unmatched_positions(field_set: FieldSet) -> Iterator[str]:
             )
 
 
-def displaced_sources(coupled: dict[Pair, Coupled]) -> Iterator[str]:
-    """Warn of shared sources whose positions differ: self-pairs are removed at zero separation."""
-    for (a, b), found in coupled.items():
-        if found.self_pairs.displaced > 1e-3:
-            yield (
-                f"The sources that [{a}] and [{b}] share are not at quite the same positions, so "
-                f"about {found.self_pairs.displaced:.1%} too much of their noise is removed in the "
-                "last bin. Give both the same ra and dec."
+def require_same_positions(measurement: Measurement, coupled: dict[Pair, Coupled]) -> None:
+    """Refuse shared sources so far apart that removing their noise at zero separation shows.
+
+    The error grows as l^2, and is summed over all modes in units of the noise's scatter.
+    """
+    for a, b in measurement.spectra:
+        terms = coupled[a, b].self_pairs
+        if not (terms.displaced and terms.field.any()):
+            continue
+        noise = np.prod([np.trace(coupled[name, name].self_pairs.field) for name in (a, b)])
+        share = min(measurement.fields[name].area for name in (a, b)) / (4 * np.pi)
+        error = terms.displaced * np.linalg.norm(terms.field) / np.sqrt(noise * len(terms.field))
+        sigmas = error * measurement.bins.lmax * np.sqrt(share / 3) * len(terms.field)
+        if sigmas > MOST_DISPLACEMENT:
+            raise CatclError(
+                f"[{b}] ra: the sources that it shares with [{a}] are not at quite the same "
+                f"positions, which would bias {a}:{b} by up to {sigmas:.2g} sigma. Give both "
+                "fields the same ra and dec"
             )
 
 

@@ -59,6 +59,9 @@ class FieldSummary:
         published_m: The survey's multiplicative shear bias, where a preset has one that the
             values still hold. A fit applies it, unless it is given an m of its own.
         close_up: A finer picture of the mask, if it lies within 20 degrees of its centre.
+        unreliable_ell: For the modes ``0``, ``E`` or ``B``, the effective multipoles of any bins
+            whose covariance leakage has spoilt. A fit leaves out a point if that holds for both
+            of its modes.
 
     Example:
         >>> import numpy as np, cosmosis_catcl as catcl
@@ -80,6 +83,7 @@ class FieldSummary:
     noise_removed: bool = False
     published_m: float | None = None
     close_up: CloseUp | None = None
+    unreliable_ell: Mapping[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,13 @@ from .data.external import spectrum_locations, tracers_without_nz
 from .data.kinds import require_models, tracers_of
 from .data.likelihood import DataLikelihood
 from .data.precision import Errors, choose_l_limber
-from .data.selection import Setting, within_model, without_noisy_maps, without_unmodelled
+from .data.selection import (
+    Setting,
+    with_reliable_errors,
+    within_model,
+    without_noisy_maps,
+    without_unmodelled,
+)
 from .model.own_models import Source, load_physics
 from .model.physics import read_physics
 from .model.ties import Ties
@@ -87,6 +93,9 @@ class Survey:
             tracers = self._apply_typed_cuts(setting, advice)
         errors = self._errors(setting.like if setting else None)
         with in_section():
+            if setting and errors and not self._other_errors:
+                self.kept, lines = with_reliable_errors(self.kept, data)
+                self._notes += lines
             if setting and errors and options.scale_cuts == "auto":
                 self._apply_scale_cuts(setting, errors)
             l_limber = options.l_limber

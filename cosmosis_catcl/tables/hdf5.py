@@ -175,10 +175,11 @@ class Hdf5Table(Table):
             return
         with open_hdf5(self.path) as file:
             if is_partly_unwritten(dataset := find_member(file, name, self.path)):
-                self.warnings.append(
-                    f"part of {dataset.name} in {self.path} was never written, and is read as "
-                    f"{dataset.fillvalue}; check that the program which wrote it finished"
-                )
+                text = f"part of {dataset.name} in {self.path} was never written"
+                advice = "check that the program which wrote it finished"
+                if dataset.dtype.kind == "f":  # Flags are often written only where they are set.
+                    raise CatclError(f"{text}; {advice}")
+                self.warnings.append(f"{text}, and is read as {dataset.fillvalue}; {advice}")
         self._checked.add(name)
 
     def stored_blocks(

@@ -120,6 +120,7 @@ def test_power_too_faint_for_single_precision_is_warned_of():
     )
     assert not any("of its peak" in text for text in short.warnings)
     assert any("of its peak" in text for text in long.warnings)
+    assert long.ell[-1] in long.fields["a"].unreliable_ell["0"]
 
 
 def test_a_subtracted_mean_takes_the_fiducial_monopole_with_it(never_exact):

@@ -67,26 +67,44 @@ def dense_catalog(noise):
     return catcl.measure(fields, fiducial_spectra={("a", "a"): STEEP}, **SETTINGS)
 
 
-def test_bins_beyond_the_monte_carlo_are_warned_of_unless_noise_hides_the_leak(
+def test_bins_beyond_the_monte_carlo_are_unreliable_unless_noise_hides_the_leak(
     short_dense, monkeypatch
 ):
-    def warned(result):
-        return [text[:22] for text in result.warnings if "covariance is approximate" in text]
-
     reached = dense_catalog(noise=1e-3)
     assert np.linalg.eigvalsh(correlation(reached.covariance))[0] > 0
-    assert not warned(reached)
+    assert not reached.fields["a"].unreliable_ell
     noisy = dense_catalog(noise=5)
-    assert (noisy.covariance_method, warned(noisy)) == ("analytic, dense to l = 18", [])
+    assert noisy.covariance_method == "analytic, dense to l = 18"
+    assert not noisy.fields["a"].unreliable_ell
     monkeypatch.setattr("cosmosis_catcl.covariance.leakage.MAX_POINTS", 6)
-    assert warned(dense_catalog(noise=0.1)) == ["[a] From l = 19 to 34,"]
+    short = dense_catalog(noise=0.1)
+    assert short.fields["a"].unreliable_ell["B"] == [short.ell[-1]]
+    assert short.warnings[0].startswith("[a] The covariance is unreliable in 1 bin(s)")
 
 
-def test_sparse_fields_beyond_the_monte_carlo_are_warned_of(short_dense, monkeypatch):
-    monkeypatch.setattr("cosmosis_catcl.covariance.leakage.MAX_POINTS", 2)
-    fields, fiducial = sky_fields([0], 300, 0.02)
-    result = catcl.measure(fields, fiducial_spectra=fiducial, **SETTINGS)
-    assert result.warnings[0].startswith("[a] From l = 19 to 34,")
+@pytest.mark.parametrize(("slope", "reliable"), [(1, True), (4, False)])
+def test_the_bins_that_count_as_reliable_give_the_exact_error_of_an_amplitude(
+    short_dense, monkeypatch, slope, reliable
+):
+    monkeypatch.setattr("cosmosis_catcl.covariance.leakage.MAX_POINTS", 1)
+    mask = 1.0 * (healpy.pix2ang(32, np.arange(12288), lonlat=True)[1] > 50)
+    field = catcl.map_field(1e-6 * np.random.default_rng(2).normal(size=12288), mask=mask)
+    spectrum = (np.arange(81) + 3.0) ** -slope
+    options = {"fiducial_spectra": {("a", "a"): spectrum}, "lmax_window": 80, "lmax_mask": 140}
+    exact, auto = (
+        catcl.measure({"a": field}, np.arange(2, 63, 10), covariance=method, **options)
+        for method in ("exact", "auto")
+    )
+    model = auto["a", "a"].convolve({"00": spectrum})["00"]
+
+    def true_over_quoted(kept):
+        weights = np.linalg.solve(auto.covariance[np.ix_(kept, kept)], model[kept])
+        scatter = weights @ exact.covariance[np.ix_(kept, kept)] @ weights
+        return np.sqrt(scatter / (weights @ model[kept]))
+
+    kept = ~np.isin(auto.ell, auto.fields["a"].unreliable_ell.get("0", []))
+    assert kept.all() == reliable == (true_over_quoted(auto.ell > 0) < 1.2)
+    assert true_over_quoted(kept) == pytest.approx(1, abs=0.1)
 
 
 def test_fields_in_no_pair_change_nothing(short_dense):

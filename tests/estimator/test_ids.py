@@ -45,6 +45,24 @@ def test_equal_positions_with_other_ids_are_reported(n_other):
         assert measured(NUMBERS, ids)["a", "b"].n_shared == N - n_other
 
 
+def test_shared_sources_whose_displacement_would_bias_the_spectrum_are_refused():
+    rng = np.random.default_rng(1)
+    ra, dec = rng.uniform(0, 360, N), np.degrees(np.arcsin(rng.uniform(-0.9, 0.9, N)))
+    values = rng.normal(size=N)
+
+    def moved(degrees):
+        fields = {
+            name: catcl.sampled_field(ra, dec + by, values, ids=NUMBERS)
+            for name, by in {"a": 0, "b": degrees}.items()
+        }
+        return catcl.measure(fields, [2, 12, 24], lmax_window=48, covariance="none")
+
+    # At 1.5 degrees, 1 - J_0(l theta) is 6% of the noise in a bin whose error is 7%.
+    with pytest.raises(catcl.CatclError, match="not at quite the same positions"):
+        moved(1.5)
+    assert moved(0.3)["a", "b"].n_shared == N
+
+
 def test_masked_ids_are_refused():
     with pytest.raises(catcl.CatclError, match="ids: holds masked"):
         measured(NUMBERS, np.ma.masked_less(NUMBERS, 0))

@@ -1,6 +1,7 @@
 """What a fit leaves out of its own accord: small scales, and the noise of maps."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pyccl
@@ -8,6 +9,7 @@ import pytest
 import sacc
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sacc_support import random_measurement
 from theory_support import COSMOLOGY, NZ, ccl_cosmology, ccl_spectra, pipeline, prediction
 
 import cosmosis_catcl as catcl
@@ -165,3 +167,19 @@ def test_a_map_is_fitted_with_itself_only_if_its_noise_has_a_model(tmp_path):
     assert len(fit({"noise_b": {"kappa": 0.0}}, suffix="b").data) == 4
     with pytest.raises(catcl.CatclError, match=r"no point is left.*\[noise\] kappa"):
         fit({}, pairs="Kappa:Kappa")
+
+
+def test_points_with_an_unreliable_covariance_are_left_out_unless_another_is_given(tmp_path):
+    stored = random_measurement({"source_0": "shear", "source_1": "shear"})
+    last = {"source_0": {"E": [stored.ell[-1]]}, "source_1": {"B": list(stored.ell)}}
+    fields = {name: replace(one, unreliable_ell=last[name]) for name, one in stored.fields.items()}
+    nz = {name: NZ[name] for name in fields}
+    catcl.write_sacc(path := tmp_path / "x.sacc", replace(stored, fields=fields), nz=nz)
+    values, typed = {"cosmological_parameters": COSMOLOGY}, {"scale_cuts": "typed"}
+    own, other = (
+        catcl.Fit(path, values, cosmology=EISENSTEIN_HU, theory=typed, like=like)
+        for like in ({}, {"covariance_file": path})
+    )
+    missing = stored["source_0", "source_0"].bandpowers["EE"][-1]
+    assert set(other.data) - set(own.data) == {missing}
+    assert "covariance unreliable: 1 of" in " ".join(own.evaluator.surveys[0].describe())

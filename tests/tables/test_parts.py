@@ -33,6 +33,7 @@ def virtual(tmp_path):
         file.create_virtual_dataset("e1", layout)
         file["linked"] = h5py.ExternalLink("gone.h5", "x")
         file.create_dataset("begun", (40,), float, chunks=(10,))[:20] = 1
+        file.create_dataset("flag", (40,), int, chunks=(10,))[:5] = 1
     return tmp_path / "all.h5"
 
 
@@ -54,7 +55,9 @@ def test_a_virtual_dataset_needs_all_its_parts(virtual, fault):
 def test_broken_links_and_unwritten_chunks_are_named(virtual):
     with pytest.raises(CatclError, match="link to x in gone.h5"):
         load(virtual, values="linked")
-    assert "/begun in" in load(virtual, values="begun")[1].warnings[0]
+    with pytest.raises(CatclError, match="/begun in .* was never written"):
+        load(virtual, values="begun")
+    assert "/flag in" in load(virtual, select="flag == 0")[1].warnings[0]
 
 
 def test_hdf5_attributes_give_units_and_nulls(tmp_path):

@@ -1,7 +1,8 @@
 """The points that a fit leaves out of its own accord, after the typed cuts.
 
-Those are the pairs of kinds that have no model, the auto-spectra of maps whose noise has none, and
-the small scales on which the model does not hold. See "Cuts" in docs/theory.md.
+Those are the pairs of kinds that have no model, the auto-spectra of maps whose noise has none, the
+points whose covariance is unreliable, and the small scales on which the model does not hold.
+See "Cuts" in docs/theory.md.
 """
 
 import warnings
@@ -125,6 +126,29 @@ def without_noisy_maps(
     if not any(part.points.size for part in left):
         raise CatclError(f"no point is left. {' '.join(lines)}")
     return left, lines
+
+
+def with_reliable_errors(
+    kept: Sequence[KeptPoints], data: DataSet
+) -> tuple[list[KeptPoints], list[str]]:
+    """`kept`, less the points whose covariance the measurement found unreliable, and any line."""
+    fields, left, dropped = data.record.get("fields", {}), [], []
+    for part in kept:
+        block, bad = part.stored, np.ones(part.points.size, bool)
+        for name, mode in zip(block.pair, block.component, strict=True):
+            bad &= np.isin(part.ell, fields.get(name, {}).get("unreliable_ell", {}).get(mode, []))
+        left.append(KeptPoints(block, part.points[~bad]))
+        if bad.any():
+            dropped.append(f"{bad.sum()} of {block.label} from l = {part.ell[bad][0]:.0f}")
+    if not dropped:
+        return left, []
+    line = (
+        f"Points left out, as power that leaks through the mask makes their covariance unreliable: "
+        f"{'; '.join(dropped)}. With covariance_mocks or covariance_file they are kept."
+    )
+    if not any(part.points.size for part in left):
+        raise CatclError(f"no point is left. {line}")
+    return left, [line]
 
 
 def _below(kept: Sequence[KeptPoints], limits: Mapping[frozenset[str], float]) -> list[KeptPoints]:
