@@ -1,10 +1,13 @@
 import compileall
+import gc
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from covariance_support import never_exact as never_exact
 from hypothesis import settings
 from job_support import data as data
+from matplotlib.figure import Figure
 
 import cosmosis_catcl
 
@@ -12,9 +15,30 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_configure():
+def pytest_configure(config):
     """Many tests start Python. Where that may write no bytecode, each would compile the package."""
     compileall.compile_dir(Path(cosmosis_catcl.__file__).parent, quiet=2)
+    config.addinivalue_line("markers", "real_pdfs: figures are drawn as PDF too")
+
+
+def pytest_collection_finish():
+    """The libraries are imported by now. Spare the collector its passes over their objects."""
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def empty_pdfs(request):
+    """Every figure is saved as PNG and as PDF. Draw only the PNG, unless a test reads the PDF."""
+    savefig = Figure.savefig
+
+    def save(figure, path, **options):
+        if options.get("format") == "pdf" and not request.node.get_closest_marker("real_pdfs"):
+            Path(path).touch()
+        else:
+            savefig(figure, path, **options)
+
+    with mock.patch.object(Figure, "savefig", save):
+        yield
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -137,15 +137,7 @@ def test_smp_finishes_counts_its_samples_and_does_not_hang_on_an_exit(toy):
     assert (done.returncode, done.stderr.strip()) == (1, "error: misconfigured")
 
 
-def test_under_mpi_one_rank_gives_the_summary(toy):
-    command = [CATCL.with_name("mpiexec"), "-n", "2", CATCL, "run", "toy.ini", "--mpi"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("Mean and standard deviation, from 441 samples") == 1
-    assert constraint("omega_m", done.stdout)[:2] == [0.3, 0.01]
-
-
-def test_under_mpi_a_run_leaves_no_message_unread(toy):
+def test_under_mpi_one_rank_gives_the_summary_and_no_message_is_left_unread(toy):
     """One would keep MPICH from finalizing, and make its mpiexec fail now and then."""
     script = (
         "from cosmosis_catcl.cli import main; from mpi4py.MPI import COMM_WORLD as world; "
@@ -153,7 +145,10 @@ def test_under_mpi_a_run_leaves_no_message_unread(toy):
         "raise SystemExit(status or world.iprobe())"
     )
     command = [CATCL.with_name("mpiexec"), "-n", "2", sys.executable, "-c", script]
-    assert subprocess.run(command, capture_output=True, timeout=120).returncode == 0
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Mean and standard deviation, from 441 samples") == 1
+    assert constraint("omega_m", done.stdout)[:2] == [0.3, 0.01]
 
 
 @pytest.mark.parametrize("name", ["demo.ini", "demo_values.ini", "mock/source_1.fits"])

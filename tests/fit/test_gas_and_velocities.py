@@ -37,7 +37,7 @@ def fit_of(values, path="x.sacc", **theory):
 
 def assert_recovered(fit, truth, precision):
     """The one varied parameter is within 3 sigma of `truth`, and sigma is under `precision`."""
-    best, (name,) = fit.best_fit(), fit.names
+    best, (name,) = fit.best_fit(starts=1), fit.names
     sigma = (
         0.01
         * truth

@@ -141,6 +141,7 @@ def test_two_chains_of_one_posterior_give_no_significance_from_their_sampling_no
     assert tension.Significance(stats.chi2.isf(0.0455, 2), 2).sigmas == pytest.approx(2, abs=1e-3)
 
 
+@pytest.mark.real_pdfs
 def test_the_command_keeps_names_as_text_and_gives_nothing_of_a_stale_chain(data, catcl):
     Path("low.ini").rename(name := "_$\\bad{ 5% & #1$.ini")
     write_data("second", 5)

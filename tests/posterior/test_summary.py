@@ -68,6 +68,7 @@ def test_a_covariance_from_few_mocks_leaves_the_p_value_uniform():
     assert stats.kstest(found, "uniform").pvalue > 0.01
 
 
+@pytest.mark.real_pdfs
 def test_summary_gives_the_p_value_of_replicated_data_and_saves_both_formats(catcl):
     write_model()
     write_ini("fit")
