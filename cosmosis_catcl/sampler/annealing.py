@@ -126,16 +126,31 @@ class _Population:
             if rate > 0.4:
                 return
 
-    def jump(self, proposal: Mixture) -> None:
+    def _proposals(self) -> list[tuple[Any, Mixture]]:
+        """Two halves of the particles, each with a mixture that is fitted to the other half.
+
+        One fitted to a particle itself, or to its copies, is too high there, and drives it out.
+        """
+        order = np.argsort(self.family, kind="stable")
+        halves = [np.isin(np.arange(PARTICLES), rows) for rows in np.split(order, 2)]
+        fitted = (Mixture.of(fitted_gaussians(self.u[~half])) for half in halves)
+        return [(h, one.blended(self.start, 0.2)) for h, one in zip(halves, fitted, strict=True)]
+
+    def jump(self, proposals: Sequence[tuple[Any, Mixture]]) -> None:
         """Metropolis moves to independent draws, which can reach another mode."""
 
         def log_weight(u: FloatArray) -> FloatArray:
-            proposed = logsumexp(np.asarray(_all_parts(proposal, u), float), axis=1)
-            return np.asarray(self.terms(u) @ self.powers - proposed)
+            found = self.terms(u) @ self.powers
+            for half, proposal in proposals:
+                found[half] -= logsumexp(np.asarray(_all_parts(proposal, u[half]), float), axis=1)
+            return np.asarray(found)
 
         present = log_weight(self.u)
         for _ in range(4):
-            other = log_weight(drawn := proposal.draw(PARTICLES, self.rng))
+            drawn = np.empty_like(self.u)
+            for half, proposal in proposals:
+                drawn[half] = proposal.draw(PARTICLES // 2, self.rng)
+            other = log_weight(drawn)
             accepted = np.log(self.rng.random(PARTICLES)) < other - present
             self.u[accepted], present[accepted] = drawn[accepted], other[accepted]
 
@@ -145,9 +160,9 @@ class _Population:
         for count in range(MOST_MOVES):
             self.move()
             if count == 1:
-                proposal = Mixture.of(fitted_gaussians(self.u))
+                proposals = self._proposals()
             if count:
-                self.jump(proposal)
+                self.jump(proposals)
                 memory = np.mean(before * self.u, 0) / (before.std(0) * self.u.std(0) + 1e-30)
                 if memory.max() < MEMORY:
                     return

@@ -14,7 +14,7 @@ from sklearn.mixture import GaussianMixture
 from ..arrays import FloatArray
 
 FREEDOM = 12.0
-#: Every mixture is padded to this many components, so that JAX compiles its density once.
+#: Every mixture is padded to a multiple of this many components, so that JAX seldom compiles.
 COMPONENTS = 12
 MOST_FITTED = 6
 
@@ -54,7 +54,7 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, parts: Sequence[Gaussian]) -> "Mixture":
-        padded = [*parts, *[(0.0, *parts[0][1:])] * (COMPONENTS - len(parts))]
+        padded = [*parts, *[(0.0, *parts[0][1:])] * (-len(parts) % COMPONENTS)]
         weights, means, covariances = map(np.array, zip(*padded, strict=True))
         whiteners, size = np.linalg.inv(np.linalg.cholesky(covariances)), means.shape[1]
         norm = gammaln((FREEDOM + size) / 2) - gammaln(FREEDOM / 2)
@@ -62,8 +62,16 @@ class Mixture(NamedTuple):
         weights /= weights.sum()
         return cls(weights, means, whiteners, norm + np.log(np.maximum(weights, 1e-300)))
 
+    def blended(self, other: "Mixture", share: float) -> "Mixture":
+        """This mixture with the `other`, which gets that `share` of the weight."""
+        scaled = [
+            one._replace(weights=part * one.weights, log_norms=one.log_norms + np.log(part))
+            for one, part in ((self, 1 - share), (other, share))
+        ]
+        return Mixture(*map(np.concatenate, zip(*scaled, strict=True)))
+
     def draw(self, count: int, rng: np.random.Generator) -> FloatArray:
-        which = rng.choice(COMPONENTS, count, p=self.weights)
+        which = rng.choice(len(self.weights), count, p=self.weights)
         white = rng.normal(size=(count, self.means.shape[1]))
         white /= np.sqrt(rng.chisquare(FREEDOM, (count, 1)) / FREEDOM)
         for k in np.unique(which):

@@ -69,12 +69,14 @@ class Round:
     Attributes:
         missed: The part of the posterior that lies where the network is far too low.
         inherited: Whether its samples are a baseline's, weighted anew.
+        lost: The part of the posterior that its samples lack at the known modes.
     """
 
     flat: Weighted
     posterior: Weighted | None = None
     missed: float = 1.0
     inherited: bool = False
+    lost: float = 0.0
 
     @property
     def fault(self) -> str | None:
@@ -83,6 +85,8 @@ class Round:
             return "the network has not learnt the tails"
         if self.posterior.efficiency < EFFICIENCY:
             return "the network has not learnt the posterior"
+        if self.lost > MISSED:
+            return "its samples lack some of the peaks that the search has found"
         return "the tails hold more than the network has" if self.missed > MISSED else None
 
 
@@ -118,7 +122,7 @@ def pooled(parts: Sequence[Weighted]) -> Weighted:
     )
 
 
-def _moments(samples: Weighted, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+def moments(samples: Weighted, values: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The mean of each column of `values`, and its variance from the scatter of the families.
 
     That is the estimate of Chan & Lai (2013), which allows for particles with one ancestor.
@@ -137,7 +141,7 @@ def effective_number(samples: Weighted, x: FloatArray) -> float:
     of their standard errors are allowed for.
     """
     values, weights = x[samples.rows], samples.weights
-    mean, error = _moments(samples, values)
+    mean, error = moments(samples, values)
     ratios = error / np.maximum(weights @ (values - mean) ** 2, 1e-300)
     shares = np.bincount(np.unique(samples.family, return_inverse=True)[1], weights)
     worst = ratios.max() / (1 + 2 * np.sqrt(2 * shares @ shares))
@@ -155,7 +159,7 @@ def disagreement(old: Round, new: Round, x: FloatArray, names: Sequence[str]) ->
         width = np.sqrt(weights @ (values - centre) ** 2) + 1e-300
         for power, what in ((1, "mean"), (2, "width")):
             (first, v), (second, w) = (
-                _moments(one, ((x[one.rows] - centre) / width) ** power / power) for one in (a, b)
+                moments(one, ((x[one.rows] - centre) / width) ** power / power) for one in (a, b)
             )
             excess = np.abs(first - second) - SAME_MOMENTS - 3.5 * np.sqrt(v + w)
             if excess.max() > 0:

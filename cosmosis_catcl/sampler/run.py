@@ -13,12 +13,14 @@ from ..errors import CatclError
 from ..runtime.display import Display, counted
 from .annealing import PARTICLES, Particles, anneal
 from .calls import Caller
+from .census import shortfalls
 from .mixture import Mixture, fitted_gaussians
 from .network import Network, network_arrays, network_of, train
 from .posterior import Posterior
 from .problem import Points, PriorTable, Problem
 from .rounds import (
     FLAT,
+    MISSED,
     Round,
     Weighted,
     effective_number,
@@ -26,7 +28,7 @@ from .rounds import (
     pooled,
     settled,
 )
-from .start import Inheritance, first_state
+from .start import Inheritance, first_state, near_modes
 from .state import SamplerState, write_state
 
 #: The run gives up after this many rounds that did not add to the effective samples.
@@ -59,9 +61,21 @@ class _Run:
 
     def _start_of(self, state: SamplerState) -> Mixture:
         """The flattened posterior so far, with each mode so that none is lost, and the prior."""
-        parts = [(0.88 * w, m, 1.1 * c) for w, m, c in fitted_gaussians(state.around)]
-        parts += [(0.1 / len(state.modes), m.u, m.covariance(FLAT)) for m in state.modes]
+        modes = [mode for mode in state.modes if not mode.held_back]
+        share = min(0.1 * len(modes), 0.5)
+        parts = [((0.98 - share) * w, m, 1.1 * c) for w, m, c in fitted_gaussians(state.around)]
+        parts += [(share / len(modes), m.u, m.covariance(FLAT)) for m in modes]
         return Mixture.of([*parts, (0.02, np.zeros(self.size), np.eye(self.size))])
+
+    def _revisit_lost_modes(self, state: SamplerState, rng: np.random.Generator) -> None:
+        """Compute more points round the modes that the last round lacks, for the next to learn."""
+        if not state.rounds or not (samples := state.rounds[-1].posterior):
+            return
+        pairs = zip(state.modes, shortfalls(state.modes, samples, state.points), strict=True)
+        if lost := [mode for mode, part in pairs if part > MISSED / 4 and not mode.held_back]:
+            new = self.caller.points(near_modes(lost, self.batch, rng))
+            state.points = Points.joined([state.points, new])
+            state.around = np.r_[state.around, new.u]
 
     def sizes(self, state: SamplerState, n_eff: float, sound: int) -> tuple[int, int]:
         """How many flattened samples the next round takes, and how many of the posterior."""
@@ -88,6 +102,7 @@ class _Run:
 
     def next_round(self, state: SamplerState, flat: int, full: int) -> None:
         rng = np.random.default_rng([self.settings.seed, len(state.rounds) + 1])
+        self._revisit_lost_modes(state, rng)
         network, start = self._network(state, rng), self._start_of(state)
         count = max(4 if full else 2, -(-max(flat, full) // PARTICLES))
 
@@ -109,12 +124,13 @@ class _Run:
             )
             for (one, error), place, power in zip(drawn, rows, (FLAT, 1), strict=False)
         ]
-        missed = 1.0
+        missed, lost = 1.0, 0.0
         if full:
             (low, _), (high, _) = drawn
             learnt = np.r_[(low.log_density + low.log_z) / FLAT, high.log_density + high.log_z]
             missed = missed_part(new.log_likelihood, learnt, flat, (low.log_z, high.log_z))
-        state.rounds.append(Round(weighted[0], weighted[1] if full else None, missed))
+            lost = float(shortfalls(state.modes, weighted[1], state.points).sum())
+        state.rounds.append(Round(weighted[0], weighted[1] if full else None, missed, lost=lost))
         state.around = np.concatenate([particles.u for particles in stages[0]])
         state.network = network_arrays(network)
 
@@ -204,7 +220,8 @@ def sample(
             raise NotConvergedError(
                 f"the sampler catcl has not converged in {len(state.rounds)} rounds: "
                 f"{fault or 'the particles do not mix'}. It gives no samples. It needs a "
-                "likelihood that is smooth in the parameters; for any other, use sampler = nautilus"
+                "likelihood that is smooth in the parameters, with few peaks; for any other, use "
+                "sampler = nautilus"
             )
         run.next_round(state, *run.sizes(state, n_eff, len(parts)))
     for reason, count in caller.failures.most_common():

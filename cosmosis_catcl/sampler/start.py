@@ -7,7 +7,8 @@ import numpy as np
 from ..arrays import FloatArray
 from ..errors import CatclError
 from .calls import Caller
-from .modes import Mode, distinct, spread_starts
+from .census import find_modes, with_overlap
+from .modes import Mode
 from .problem import Points, PriorTable, Problem
 from .rounds import FLAT, Round, Weighted, pooled, settled
 from .state import SamplerState
@@ -53,20 +54,12 @@ def _handed_down(baseline: SamplerState, points: Points, priors: PriorTable) -> 
     return [] if found.fault else [found]
 
 
-def _find_modes(caller: Caller, starts: FloatArray, rng: np.random.Generator) -> list[Mode]:
-    modes = caller.modes(starts)
-    if len(modes) < len(starts) / 2:  # Much of the prior cannot be computed.
-        trials = caller.points(rng.normal(size=(20 * len(starts), starts.shape[1])))
-        modes += caller.modes(trials.u[trials.computed][: len(starts) - len(modes)])
-    if not modes:
-        reason = next(iter(caller.failures), "the process crashed")
-        raise CatclError(f"none of {caller.count} points of the prior can be computed: {reason}")
-    return distinct(modes)
-
-
-def _laplace(modes: list[Mode], count: int, power: float, rng: np.random.Generator) -> FloatArray:
+def near_modes(modes: list[Mode], count: int, rng: np.random.Generator) -> FloatArray:
+    """Points to train on. Most lie well within Laplace's Gaussian, which a curved posterior leaves."""
     each = count // len(modes)
-    return np.concatenate([rng.multivariate_normal(m.u, m.covariance(power), each) for m in modes])
+    shifts = (rng.multivariate_normal(0 * m.u, m.covariance(2 * FLAT), each) for m in modes)
+    pairs = zip(modes, shifts, strict=True)
+    return np.concatenate([m.u + rng.uniform(0.4, 1, (each, 1)) * shift for m, shift in pairs])
 
 
 def first_state(
@@ -80,10 +73,14 @@ def first_state(
     """Search for the modes, and compute a `batch` of points from Laplace's approximation."""
     given = problem.start[None] if inherited is None else inherited.starts
     starts = np.clip(priors.coordinates(given), -2.5, 2.5)
-    if inherited is None or not inherited.is_close:
-        starts = np.r_[starts, spread_starts(len(problem.names), rng)]
-    modes, parts, network = _find_modes(caller, starts, rng), [], []
-    around = _laplace(modes, 2 * batch, 1, rng)
+    modes = find_modes(caller, starts, rng, everywhere=not (inherited and inherited.is_close))
+    parts, network = [], []
+    for index, mode in enumerate(modes if len(modes) > 1 else ()):
+        modes[index], points = with_overlap(mode, caller, rng)
+        parts += [] if mode.held_back else [points]
+    used = [mode for mode in modes if not mode.held_back]
+    each = 2 * batch // len(used)
+    around = np.concatenate([rng.multivariate_normal(m.u, m.covariance(1), each) for m in used])
     rounds: list[Round] = []
     if inherited and (baseline := inherited.baseline) and inherited.points is not None:
         u = priors.coordinates(inherited.points.x)
@@ -94,11 +91,7 @@ def first_state(
             around, network = u[flat[inside[flat]]], list(baseline.network)
             rounds = _handed_down(baseline, inherited.points, priors)
     if not network:
-        # Most lie well within the approximation, since a curved posterior soon leaves it.
-        centres = np.repeat([mode.u for mode in modes], batch // len(modes), axis=0)
-        widths = rng.uniform(0.4, 1, (len(centres), 1))
-        drawn = _laplace(modes, batch, 2 * FLAT, rng)
-        parts.append(caller.points(centres + widths * (drawn - centres)))
+        parts.append(caller.points(near_modes(used, batch, rng)))
     names, points = list(problem.names), Points.joined(parts)
     if points.computed.sum() < len(names) + 2:
         reason = next(iter(caller.failures))

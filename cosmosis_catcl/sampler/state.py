@@ -18,7 +18,7 @@ from .modes import Mode
 from .problem import Points, PriorTable
 from .rounds import Round, Weighted
 
-VERSION = 1
+VERSION = 2
 _FAULTS = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError)
 
 
@@ -54,7 +54,7 @@ def write_state(path: Path, state: SamplerState) -> None:
     arrays = {"version": VERSION, "names": state.names, "around": state.around}
     arrays |= {"calls": state.calls, "missed": [one.missed for one in state.rounds]}
     arrays |= {"inherited": [one.inherited for one in state.rounds], "priors": state.priors.x}
-    arrays |= {"derived": state.derived}
+    arrays |= {"derived": state.derived, "lost": [one.lost for one in state.rounds]}
     arrays |= {f"labels/{name}": value for name, value in state.labels.items()}
     arrays |= {f"network/{i}": array for i, array in enumerate(state.network)}
     arrays |= _flatten("points", state.points)
@@ -92,6 +92,7 @@ def _from_arrays(arrays: Mapping[str, Any]) -> SamplerState:
             built(Weighted, f"posterior/{i}") if str(i) in below("posterior") else None,
             float(missed),
             bool(arrays["inherited"][i]),
+            float(arrays["lost"][i]),
         )
         for i, missed in enumerate(arrays["missed"])
     ]
