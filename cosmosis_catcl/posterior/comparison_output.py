@@ -54,7 +54,9 @@ def _table(comparison: Comparison, header: list[str]) -> list[list[str]]:
 def _tests(difference: Difference, symbol: Callable[[str], str], sigma: str) -> Iterator[str]:
     for names, test in difference.tests.items():
         where = " and ".join(map(symbol, names)) + " together" * (len(names) > 1)
-        if test.dof:
+        if test.is_bound:
+            yield f"at least {test.sigmas:.1f}{sigma} in {where} (p < {test.p_value:.2g})"
+        elif test.dof:
             yield f"{test.sigmas:.1f}{sigma} in {where} (p = {test.p_value:.2g})"
         else:
             yield f"not testable in {where}, where it is expected to be too small"

@@ -17,14 +17,20 @@ from .chains import Chain
 #: A direction is tested if the difference has this much of the posterior's variance there, and if
 #: that is `NOISE_FACTOR` times what the chains' sampling noise could give.
 LEAST_VARIANCE, NOISE_FACTOR = 0.03, 3.0
+#: Any other direction is tested if its chi^2 is certain to exceed this.
+LEAST_CHI2 = 4.0
 
 
 @dataclass(frozen=True)
 class Significance:
-    """The chi^2 of a difference. With no degree of freedom, the chains cannot test it."""
+    """The chi^2 of a difference. With no degree of freedom, the chains cannot test it.
+
+    It `is_bound` if the variance of the difference is only known to be small.
+    """
 
     chi2: float
     dof: int
+    is_bound: bool = False
 
     @property
     def p_value(self) -> float:
@@ -60,10 +66,14 @@ def _significance(
     basis = axes[:, widths > 1e-9] / np.sqrt(widths[widths > 1e-9]) / scale[:, None]
     variances, axes = linalg.eigh(basis.T @ covariance @ basis)
     least = max(LEAST_VARIANCE, NOISE_FACTOR * np.sqrt(2 * (noise_a + noise_b)))
-    tested = basis @ axes[:, variances > least]
-    total = tested.T @ (covariance + noise_a * a + noise_b * b) @ tested
-    shift = (mean_b - mean_a) @ tested
-    return Significance(float(shift @ np.linalg.solve(total, shift)), len(shift))
+    # A variance that the chains cannot measure is at most `least` more, which a shift may exceed.
+    small, directions = variances <= least, basis @ axes
+    margins = np.where(small, least - np.minimum(variances, 0), 0)
+    total = directions.T @ (covariance + noise_a * a + noise_b * b) @ directions + np.diag(margins)
+    shift = (mean_b - mean_a) @ directions
+    tested = ~small | (shift**2 > LEAST_CHI2 * np.diag(total))
+    chi2 = shift[tested] @ np.linalg.solve(total[np.ix_(tested, tested)], shift[tested])
+    return Significance(float(chi2), int(tested.sum()), bool(np.any(tested & small)))
 
 
 def of_subset(whole: Chain, subset: Chain, names: Sequence[str]) -> Significance:

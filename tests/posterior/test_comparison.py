@@ -139,6 +139,10 @@ def test_two_chains_of_one_posterior_give_no_significance_from_their_sampling_no
     assert sum(tension.of_subset(chain(1), chain(1), ["x"]).dof for _ in range(100)) <= 1
     assert tension.of_subset(chain(1), chain(1.5), ["x"]).dof == 1
     assert tension.Significance(stats.chi2.isf(0.0455, 2), 2).sigmas == pytest.approx(2, abs=1e-3)
+    whole, shifted = chain(1), chain(1)
+    shifted.samples["x"] += 2
+    far = tension.of_subset(whole, shifted, ["x"])
+    assert far.is_bound and 2.5 < far.sigmas < 2 / 0.26**0.5 + 0.3
 
 
 @pytest.mark.real_pdfs
