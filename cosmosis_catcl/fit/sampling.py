@@ -25,7 +25,7 @@ from .parameters import Parameters
 from .survey import Survey
 
 #: A variant that keeps this fraction of the baseline's points needs no new search for modes.
-CLOSE = 0.6
+CLOSE = 0.4
 Evaluate = Callable[[FloatArray], Evaluation]
 
 

@@ -67,7 +67,8 @@ class Round:
     """The flattened samples of one network, and those of its posterior if it was good enough.
 
     Attributes:
-        missed: The part of the posterior that lies where the network is far too low.
+        missed: The part of the posterior that lies where the network is far too low, or that a
+            few of a baseline's samples hold.
         inherited: Whether its samples are a baseline's, weighted anew.
         lost: The part of the posterior that its samples lack at the known modes.
     """
@@ -81,6 +82,8 @@ class Round:
     @property
     def fault(self) -> str | None:
         """Why its samples cannot be used."""
+        if self.inherited:  # Its weights are uneven by design, and test no network.
+            return "the variant lies beyond its baseline" if self.missed > MISSED else None
         if self.flat.efficiency < FLAT_EFFICIENCY or self.posterior is None:
             return "the network has not learnt the tails"
         if self.posterior.efficiency < EFFICIENCY:

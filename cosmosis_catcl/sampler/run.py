@@ -80,7 +80,7 @@ class _Run:
     def sizes(self, state: SamplerState, n_eff: float, sound: int) -> tuple[int, int]:
         """How many flattened samples the next round takes, and how many of the posterior."""
         last = state.rounds[-1] if state.rounds else None
-        if not (last.flat.efficiency > PROMISING if last else state.network):
+        if not (last.inherited or last.flat.efficiency > PROMISING if last else state.network):
             return self.batch, 0
         worth = 0.85
         if last and last.posterior and not last.inherited:
@@ -178,6 +178,8 @@ def _progress(state: SamplerState, n_eff: float, goal: float, seconds: float) ->
     name = "The baseline's samples" if last.inherited else f"Round {len(state.rounds)}"
     text = f"{name}: {n_eff:,.0f} of {goal:,.0f} effective samples"
     text += f", after {counted(state.calls, 'call')} and {seconds:.0f} s."
+    if last.inherited:
+        return text
     text += f" Efficiency {last.flat.efficiency:.2f} in the tails"
     if last.posterior:
         text += f", and {last.posterior.efficiency:.2f} in the posterior"

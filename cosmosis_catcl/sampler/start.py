@@ -13,6 +13,9 @@ from .problem import Points, PriorTable, Problem
 from .rounds import FLAT, Round, Weighted, pooled, settled
 from .state import SamplerState
 
+#: A baseline's sample is too heavy if it has this part of the variant's weight.
+HEAVY = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Inheritance:
@@ -32,30 +35,41 @@ class Inheritance:
 
 
 def _handed_down(baseline: SamplerState, points: Points, priors: PriorTable) -> list[Round]:
-    """The baseline's final samples as a round of the variant, if their new weights are even."""
+    """The baseline's final samples as a round of the variant, unless a few hold much of its weight.
+
+    The flattened samples count too, each by the density of both sets together (Veach & Guibas
+    1995). They cover what a variant with fewer points adds to the posterior.
+    """
     sound = settled(baseline.rounds, baseline.points.x, baseline.names)[0]
-    inside = np.isfinite(priors.coordinates(points.x)).all(axis=1)
-    good, change = inside & points.computed, np.full((2, len(points)), -np.inf)
-    change[0, good] = priors.log_density(points.x[good]) - baseline.priors.log_density(
-        points.x[good]
-    )
-    change[1, good] = points.log_likelihood[good] - baseline.points.log_likelihood[good]
-    places = np.maximum(np.cumsum(inside) - 1, 0)  # The points outside the prior are dropped.
-
-    def weighted(parts: list[Weighted], power: float) -> Weighted:
-        old = pooled(parts)
-        log_weight = old.log_weight + change[0, old.rows] + power * change[1, old.rows]
-        return replace(old, rows=places[old.rows], log_weight=log_weight)
-
     if not sound or (points.derived.size and np.isnan(points.derived).all()):
         return []
-    flat = weighted([one.flat for one in sound], FLAT)
-    found = Round(flat, weighted([one.posterior for one in sound if one.posterior], 1), 0, True)
+    sets = {FLAT: pooled([one.flat for one in sound])}
+    sets[1] = pooled([one.posterior for one in sound if one.posterior])
+    rows = np.concatenate([one.rows for one in sets.values()])
+    inside = np.isfinite(priors.coordinates(points.x)).all(axis=1)
+    good = (inside & points.computed)[rows]
+    x, before = points.x[rows[good]], baseline.points.log_likelihood[rows[good]]
+    # Each set counts by its effective number of samples.
+    own = [np.log(one.efficiency) + one.log_weight - one.log_z for one in sets.values()]
+    densities = (np.log(s.efficiency * len(s.rows)) + p * before - s.log_z for p, s in sets.items())
+    common = np.concatenate(own)[good] + np.log(len(rows)) - np.logaddexp(*densities)
+    common += priors.log_density(x) - baseline.priors.log_density(x)
+    places = np.maximum(np.cumsum(inside) - 1, 0)  # The points outside the prior are dropped.
+    family = np.concatenate([one.family for one in sets.values()])
+
+    def weighted(power: float) -> Weighted:
+        log_weight = np.full(len(rows), -np.inf)
+        log_weight[good] = common + power * points.log_likelihood[rows[good]]
+        return Weighted(places[rows], log_weight, family, sets[power].log_z_error)
+
+    weights = (posterior := weighted(1)).weights
+    missed = float(weights[weights > HEAVY].sum()) if good.any() else 1.0
+    found = Round(weighted(FLAT), posterior, missed, inherited=True)
     return [] if found.fault else [found]
 
 
 def near_modes(modes: list[Mode], count: int, rng: np.random.Generator) -> FloatArray:
-    """Points to train on. Most lie well within Laplace's Gaussian, which a curved posterior leaves."""
+    """Points to train on, mostly deep within each Gaussian, as a curved posterior leaves it."""
     each = count // len(modes)
     shifts = (rng.multivariate_normal(0 * m.u, m.covariance(2 * FLAT), each) for m in modes)
     pairs = zip(modes, shifts, strict=True)

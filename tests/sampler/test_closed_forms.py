@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import ndtr
+from scipy import stats
+from scipy.special import ndtr, ndtri
 
 from cosmosis_catcl import CatclError
 from cosmosis_catcl.runtime.display import Display
 from cosmosis_catcl.runtime.resources import SingleProcess
-from cosmosis_catcl.sampler import rounds, run
+from cosmosis_catcl.sampler import census, rounds, run
+from cosmosis_catcl.sampler.calls import Caller, run_task
 from cosmosis_catcl.sampler.launch import sample_problem
 from cosmosis_catcl.sampler.problem import Outcome, Problem
 from cosmosis_catcl.sampler.state import read_state
@@ -85,6 +87,46 @@ def test_failed_points_and_a_likelihood_without_residuals_are_allowed_for():
     assert posterior["a"].max() <= 1 and posterior.failures
     assert posterior.mean("right") == pytest.approx(weights[GRID > 0].sum(), abs=0.05)
     assert posterior.log_evidence == pytest.approx(log_z, abs=0.2)
+
+
+def test_a_narrow_peak_of_another_likelihood_keeps_its_mass():
+    def density(a):
+        return 0.6 * stats.norm.pdf(a, -1, 0.3) + 0.4 * stats.norm.pdf(a, 1.5, 0.03) + 1e-300
+
+    def evaluate(x):
+        r = np.r_[x[1:] / 0.2, 0, 0]
+        return Outcome(np.log(density(x[0])) - r @ r / 2, r, x[:1] > 0.5, r)
+
+    posterior = sample(evaluate, n_eff=600)
+    assert posterior.mean("right") == pytest.approx(0.4, abs=0.07)
+    assert posterior.log_evidence == pytest.approx(np.log(2 * np.pi * 0.2**2 / 6**3), abs=0.2)
+
+
+def census_of(residuals):
+    def evaluate(x):
+        return Outcome(-np.sum(residuals(x) ** 2) / 2, residuals(x), x[:1], x)
+
+    problem = Problem(list("abc"), ["a"], lambda q: 6 * q - 3, np.zeros(3), evaluate, {})
+    caller = Caller(problem, lambda tasks: enumerate(run_task(problem, task) for task in tasks))
+    rng = np.random.default_rng(0)
+    return census.find_modes(caller, np.full((1, 3), 0.1), rng, everywhere=True), caller, rng
+
+
+def test_the_search_goes_on_until_it_has_all_peaks_or_holds_some_back():
+    modes, *_ = census_of(lambda x: (x**2 - 1) / 0.05)
+    assert len({tuple(mode.u > 0) for mode in modes if not mode.held_back}) == len(modes) == 8
+    assert any(mode.held_back for mode in census_of(lambda x: np.sin(5 * x) / 0.05)[0])
+
+
+def test_samples_that_lack_a_peak_fall_short_by_its_mass():
+    modes, caller, rng = census_of(lambda x: np.r_[(x[0] ** 2 - 1) / 0.05, x[1:] / 0.1])
+    modes = sorted((census.with_overlap(m, caller, rng)[0] for m in modes), key=lambda m: m.u[0])
+    x = rng.normal([1, 0, 0], [0.025, 0.1, 0.1], (1000, 3))
+    x[:500, 0] *= -1
+    points, each = caller.points(ndtri((x + 3) / 6)), (2 * np.pi) ** 1.5 * 0.025 * 0.1**2 / 6**3
+    for rows, peaks, expected in ((np.r_[:1000], 2, [0, 0]), (np.r_[500:1000], 1, [1, 0])):
+        samples = rounds.Weighted(rows, np.full(len(rows), np.log(peaks * each)), rows, 0)
+        assert census.shortfalls(modes, samples, points) == pytest.approx(expected, abs=0.07)
 
 
 def test_a_noisy_likelihood_gives_no_samples(monkeypatch):

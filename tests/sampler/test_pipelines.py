@@ -87,7 +87,7 @@ def test_a_chain_and_its_variant_have_their_closed_forms(catcl):
     assert "fit--level" in catcl("summary x.ini").out
     variant = "catcl.start_from=chain.txt output.filename=cut.txt 'theory.ell_range=15 45'"
     assert "points in chain.sampler_status" in catcl(f"run x.ini -p {variant}").out
-    assert check_chain("cut.txt", DATA[1:]) < calls / 3
+    assert check_chain("cut.txt", DATA[1:]) < calls / 4
     Path("priors.ini").write_text(Path("priors.ini").read_text() + "level = gaussian 1 0.2\n")
     narrower = Fit.from_ini("x.ini").sample(800, start_from="chain.sampler_status.npz")
     assert narrower.inherited
