@@ -151,6 +151,7 @@ class Blinder:
         # On the file's own grid, so that unblinding from the file gives the same shift.
         stored = on_common_grid(nz)
         with error_context(f"[{job.blind.section}]"):
+            scheme = scheme.suited_to(stored)
             self._shift = HiddenShift(scheme, secret, stored)
         self.record: dict[str, Any] = {"scheme": asdict(scheme), "secret_check": secret.check}
 

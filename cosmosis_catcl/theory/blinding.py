@@ -25,7 +25,7 @@ from .models.linear_bias import BIAS_SECTIONS
 from .models.registry import typical_values
 from .parameters import SYNONYMS, Method, canonical
 from .parameters.hidden import ALTERNATIVES, Secret
-from .spectra import Projector
+from .spectra import THIN_L_LIMBER, Projector, is_thin
 from .tracers import Physics, number_tracers
 from .universe import SampleError, Universe
 
@@ -39,6 +39,7 @@ class BlindingScheme:
         half_widths: The range of the shift of each parameter.
         kinds: The kind of each field that is shifted.
         biases: The linear bias of each clustering field among them.
+        l_limber: Below it, the spectra take the Bessel integral and redshift-space distortions.
     """
 
     reference: Mapping[str, float]
@@ -46,6 +47,12 @@ class BlindingScheme:
     half_widths: Mapping[str, float]
     kinds: Mapping[str, str]
     biases: Mapping[str, float]
+    l_limber: int | None = None
+
+    def suited_to(self, nz: Mapping[str, Distribution]) -> "BlindingScheme":
+        """The scheme without Limber's approximation, if a field is too thin a slice for it."""
+        tracers = number_tracers((name, kind, nz.get(name)) for name, kind in self.kinds.items())
+        return replace(self, l_limber=THIN_L_LIMBER) if any(map(is_thin, tracers)) else self
 
     def centre(self) -> dict[str, float]:
         """The reference cosmology, restated in the parameters that are shifted."""
@@ -105,7 +112,8 @@ class HiddenShift:
             if section := BIAS_SECTIONS.get(tracer.kind):
                 own = biases.setdefault(section, {})
                 own[f"b{tracer.index}"] = scheme.biases.get(tracer.name, 1.0)
-        self._models = ModelCatalog(self._tracers, Physics()).choose(biases)
+        self._physics = Physics(rsd=bool(scheme.l_limber), l_limber=scheme.l_limber)
+        self._models = ModelCatalog(self._tracers, self._physics).choose(biases)
         centre = scheme.centre()
         moved = {name: centre[name] + by for name, by in secret.shifts(scheme.half_widths).items()}
         self._universes = [
@@ -118,7 +126,7 @@ class HiddenShift:
 
         They are given at every multipole up to `lmax`, and then at the `far` ones.
         """
-        projector = Projector(self._tracers, lmax, Physics(), ceil(max(far, default=0)))
+        projector = Projector(self._tracers, lmax, self._physics, ceil(max(far, default=0)))
         interpolation = projector.multipoles.interpolation(np.r_[np.arange(lmax + 1.0), far])
         reference, hidden = (
             projector(universe, self._models).e.T @ interpolation.T for universe in self._universes

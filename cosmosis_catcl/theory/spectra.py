@@ -80,7 +80,7 @@ class _LinearTables:
     limber: FloatArray
 
 
-def _is_thin(tracer: Tracer) -> bool:
+def is_thin(tracer: Tracer) -> bool:
     distribution = tracer.distribution
     return tracer.kind == "clustering" and bool(distribution and distribution.width < THIN_SLICE)
 
@@ -102,7 +102,7 @@ def _with_nonlinear_shape(field: TracedField, universe: Universe) -> TracedField
 
 def usual_l_limber(tracers: Sequence[Tracer]) -> int | None:
     """The least `l_limber` that is chosen for these fields. Only clustering always needs one."""
-    if any(map(_is_thin, tracers)):
+    if any(map(is_thin, tracers)):
         return THIN_L_LIMBER
     return CLUSTERING_L_LIMBER if any(tracer.kind == "clustering" for tracer in tracers) else None
 
@@ -126,7 +126,7 @@ class Projector:
         exact = below[:, None, None] | velocity | velocity[:, None]
         self._exact = exact[exact.any(axis=(1, 2))]
         self._distorted = physics.rsd and l_limber < UNDISTORTED_FROM
-        self._thin = [_is_thin(tracer) for tracer in tracers]
+        self._thin = [is_thin(tracer) for tracer in tracers]
         self._exact_ell = ell[: len(self._exact)]
         self._to_nodes: FloatArray = np.eye(len(self._exact))
         if len(self._exact) and not (self._distorted or velocity.any() or any(self._thin)):

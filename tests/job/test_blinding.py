@@ -71,6 +71,17 @@ def test_the_shift_is_the_hidden_change_of_cosmology_through_the_windows(catcl, 
     assert "[size] is not blinded" in said
 
 
+def test_the_shift_of_a_thin_slice_is_that_of_the_default_theory(catcl):
+    z = np.linspace(0.39, 0.41, 201)
+    np.savetxt("lens_0.txt", np.c_[z, np.exp(-(((z - 0.4) / 0.002) ** 2))])
+    lens = {"lens_0": FIELDS["lens_0"]}
+    blind, true = measured(catcl, **lens)[0], unblinded(catcl, **lens)
+    cosmologies = ccl_cosmology(), ccl_cosmology(sigma8=0.8 + SHIFTS["s_8"], w0=SHIFTS["w"] - 1)
+    nuisance = {"bin_bias": {"b1": 1.4}}
+    before, after = (predict("true.sacc", cosmology, nuisance) for cosmology in cosmologies)
+    np.testing.assert_allclose(blind.data_vector - true.data_vector, after - before, rtol=0.02)
+
+
 @pytest.mark.parametrize("name", ["x.sacc", "x.h5"])
 def test_unblinding_needs_no_catalog_and_leaves_the_blinded_file(catcl, name):
     true, _ = unblinded(catcl), measured(catcl, {"sacc_file": name, "covariance": "analytic"})
