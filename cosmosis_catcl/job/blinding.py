@@ -160,7 +160,7 @@ class Blinder:
         lmax, count = bands.lmax_window, len(self._names)
         if self._fiducial is not None:
             lmax = max(lmax, self._fiducial.shape[-1] - 1)
-        reference, change = self._shift.spectra(lmax)
+        reference, change = self._shift.reference(lmax), self._shift.spectra(lmax)[1]
         places = np.array([self._names.index(name) for name in self._shift.names])
         public, hidden_autos = np.zeros((count, count, lmax + 1)), np.zeros((count, lmax + 1))
         hidden_autos[places] = np.einsum("iil->il", change)

@@ -25,7 +25,7 @@ from .models.linear_bias import BIAS_SECTIONS
 from .models.registry import typical_values
 from .parameters import SYNONYMS, Method, canonical
 from .parameters.hidden import ALTERNATIVES, Secret
-from .spectra import THIN_L_LIMBER, Projector, is_thin
+from .spectra import THIN_L_LIMBER, Projector, is_thin, usual_l_limber
 from .tracers import Physics, number_tracers
 from .universe import SampleError, Universe
 
@@ -107,7 +107,7 @@ class HiddenShift:
     ) -> None:
         self._tracers = number_tracers((n, kind, nz.get(n)) for n, kind in scheme.kinds.items())
         self.names = [tracer.name for tracer in self._tracers]
-        biases = typical_values(self._tracers)
+        self._biases = biases = typical_values(self._tracers)
         for tracer in self._tracers:
             if section := BIAS_SECTIONS.get(tracer.kind):
                 own = biases.setdefault(section, {})
@@ -132,6 +132,14 @@ class HiddenShift:
             projector(universe, self._models).e.T @ interpolation.T for universe in self._universes
         )
         return reference, hidden - reference
+
+    def reference(self, lmax: int) -> FloatArray:
+        """The reference C_l as a fit predicts them: Limber's lack power at low l for clustering."""
+        l_limber = usual_l_limber(self._tracers)
+        physics = Physics(rsd=bool(l_limber), l_limber=l_limber)
+        projector = Projector(self._tracers, lmax, physics)
+        models = ModelCatalog(self._tracers, physics).choose(self._biases)
+        return projector.at_every_ell(projector(self._universes[0], models).e, lmax)
 
     def applied(self, measurement: Measurement, *, blind: bool) -> tuple[Measurement, list[float]]:
         """The measurement with the shift added, or taken out again.

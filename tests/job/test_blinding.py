@@ -13,7 +13,10 @@ from theory_support import NZ, ccl_cosmology, ccl_spectra
 
 from cosmosis_catcl import CatclError, coupling_matrix, predict, read_sacc
 from cosmosis_catcl.cli.measure import measure
+from cosmosis_catcl.estimator.results import interval_means
 from cosmosis_catcl.theory.parameters.hidden import Secret
+from cosmosis_catcl.theory.spectra import angular_spectra
+from cosmosis_catcl.theory.tracers import Physics, number_tracers
 
 SECRET, PATH = "correct horse battery staple", Path("out/x.sacc")
 #: The shifts of that secret, from PBKDF2 and HMAC as the openssl command computes them. Stored
@@ -143,6 +146,18 @@ def test_the_covariance_follows_neither_the_true_signal_nor_the_shift(catcl):
     Path("key.txt").write_text("another secret")
     other = np.sqrt(np.diag(measured(catcl, options, **fields)[0].covariance))
     np.testing.assert_allclose(other, errors[1][0], rtol=1e-6)
+
+
+def test_the_covariance_of_clustering_assumes_the_spectrum_that_a_fit_predicts(catcl):
+    options = {"covariance": "analytic", "non_gaussian": "none"}
+    blind = measured(catcl, options, lens_0=FIELDS["lens_0"])[0]
+    assumed = blind.assumed_power
+    ell = np.arange(int(assumed.edges[-1]))
+    tracers = number_tracers([("lens_0", "clustering", NZ["lens_0"])])
+    arguments = ccl_cosmology(), tracers, ell[-1], {"bin_bias": {"b1": 1.4}}
+    exact = angular_spectra(*arguments, Physics(rsd=True, l_limber=200))[0, 0] * (ell > 0)
+    expected = assumed.response[0, 0] @ interval_means(exact, assumed.edges.astype(int))
+    np.testing.assert_allclose(assumed.signal[0, 0, 0, 2:], expected[2:], rtol=0.05)
 
 
 def test_fields_without_a_model_keep_the_covariance_of_their_measured_signal(catcl, data):  # noqa: F811

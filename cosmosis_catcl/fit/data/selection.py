@@ -16,6 +16,7 @@ from ...config.options import Section
 from ...config.theory_options import TheoryOptions
 from ...errors import CatclError, CatclWarning
 from ...sacc_io.dataset import DataSet
+from ...sacc_io.layout import block_label
 from ...theory.contamination import NONLINEAR_GROWTH
 from ...theory.models import Key, Model, noise
 from ...theory.models.base import FEEDBACK, GAS_PROFILE, ONE_LOOP_BIAS, SOURCE_CLUSTERING
@@ -139,7 +140,8 @@ def with_reliable_errors(
             bad &= np.isin(part.ell, fields.get(name, {}).get("unreliable_ell", {}).get(mode, []))
         left.append(KeptPoints(block, part.points[~bad]))
         if bad.any():
-            dropped.append(f"{bad.sum()} of {block.label} from l = {part.ell[bad][0]:.0f}")
+            label = block_label(block.data_type, block.pair)
+            dropped.append(f"{bad.sum()} of {label} from l = {part.ell[bad][0]:.0f}")
     if not dropped:
         return left, []
     line = (
