@@ -16,7 +16,7 @@ cd, and their bins. Many blocks whose fields have the same spins are computed to
 first axis.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -114,13 +114,15 @@ class Analytic:
                 mix = [np.einsum(formula, keep, EB_ROTATION)] if spin else []
                 yield _Term(rows[a, c], spin, (keep, *mix))
 
-    def _between(self, first: _Term, second: _Term) -> tuple[IntArray | slice, FloatArray]:
+    def _between(
+        self, first: _Term, second: _Term, known: dict[Hashable, FloatArray]
+    ) -> tuple[IntArray | slice, FloatArray]:
         """The blocks that have both terms, and their kernels (part, block, band, band)."""
-        both = (first.maps >= 0) & (second.maps >= 0)
-        kernels = self._kernels.between(
-            first.maps[both], second.maps[both], (first.spin, second.spin)
-        )
-        return slice(None) if both.all() else np.flatnonzero(both), kernels
+        both, spins = (first.maps >= 0) & (second.maps >= 0), (first.spin, second.spin)
+        key = first.maps.tobytes(), second.maps.tobytes(), *sorted(spins)
+        if key not in known:
+            known[key] = self._kernels.between(first.maps[both], second.maps[both], spins)
+        return slice(None) if both.all() else np.flatnonzero(both), known[key]
 
     def _binned(self, factors: FloatArray) -> FloatArray:
         """Factors (block, component, band) times the means: (block, component and bin, band)."""
@@ -128,16 +130,16 @@ class Analytic:
         return weighted.reshape(len(factors), np.prod(weighted.shape[1:3]), factors.shape[2])
 
     def _add_half_pairing(
-        self, total: FloatArray, a: IntArray, b: IntArray, c: IntArray, d: IntArray
+        self, total: FloatArray, fields: Sequence[IntArray], known: dict[Hashable, FloatArray]
     ) -> None:
         """Add half the terms of the pairing (ac)(bd). The others are those of (ca)(db), transposed.
 
         The parts that keep E and B take one spectrum at l and the other at l'. Those that mix
-        them take the mean of the two, which is exact for a straight edge.
+        them take the mean of the two, which is exact for a straight edge. Both halves use the
+        same `known` kernels.
         """
-        (n, n_bands), count = self._averaging.shape, len(total)
+        (a, b, c, d), (n, n_bands), count = fields, self._averaging.shape, len(total)
         firsts, seconds = list(self._terms(a, c, True)), list(self._terms(b, d, False))
-        between = cache(self._between)
         for part, share in enumerate((1 / 2, 1 / 4)):
             lefts, rights = (
                 [term for term in terms if part < len(term.factors)] for terms in (firsts, seconds)
@@ -150,7 +152,7 @@ class Analytic:
             for second in rights:
                 right = self._binned(share * second.factors[part][:, j, m]).mT
                 for first, target in zip(lefts, sums.swapaxes(0, 1), strict=True):
-                    which, kernels = between(first, second)
+                    which, kernels = self._between(first, second, known)
                     target[which] += kernels[part] @ right[which]
             left = np.concatenate([self._binned(one.factors[part][:, i, k]) for one in lefts], 2)
             crossed = left @ sums.reshape(count, left.shape[2], len(j) * n)
@@ -159,7 +161,7 @@ class Analytic:
                 total[:, i[x], j[y], :, k[x], m[y]] += crossed[:, x, :, y]
         for first, second in product(firsts, self._terms(b, d, True)):
             if first.spin and second.spin:
-                which, kernels = self._between(first, second)
+                which, kernels = self._between(first, second, known)
                 both = np.einsum("qacl,qbdl->qabcdl", first.factors[1], second.factors[1])[which]
                 right = kernels[1] @ self._averaging.T / 4
                 for p, q, r, s in zip(*_occupied([both]), strict=True):
@@ -249,8 +251,9 @@ class Analytic:
         a, b, c, d = np.array([list(map(self._names.index, four)) for four in fours]).T
         # The two Wick pairings differ by the order of the second pair.
         for pairing, x, y in ((total, c, d), (total.swapaxes(4, 5), d, c)):
-            self._add_half_pairing(pairing, a, b, x, y)
-            self._add_half_pairing(pairing.transpose(0, 4, 5, 6, 1, 2, 3), x, y, a, b)
+            known: dict[Hashable, FloatArray] = {}
+            self._add_half_pairing(pairing, (a, b, x, y), known)
+            self._add_half_pairing(pairing.transpose(0, 4, 5, 6, 1, 2, 3), (x, y, a, b), known)
             for block, *four in zip(pairing, a, b, x, y, strict=True):
                 self._add_shared_sources(block, *(self._names[i] for i in four))
         return total

@@ -154,17 +154,25 @@ def _approximate(
     del maps
     matrix = assemble(analytic.blocks, len(pieces), pairs, field_set)
     improved = _first_bin_rows(pieces, int(np.searchsorted(pieces.edges, start)), len(matrix))
-    if simulated is not None:
-        replace_block(matrix, improved, matrix[np.ix_(improved, improved)] + change)
     if basis is not None:
         dense += assemble(each_block(analytic.self_pair_block), n, pairs, field_set)
-        each = [_dense_is_valid(p, low, bands) for p in pairs for _ in stored_rows(p, field_set)]
-        trusted, rows = np.ravel(each), np.pad(each, ((0, 0), (0, len(pieces) - n))).ravel()
-        replace_block(matrix, rows, dense[np.ix_(trusted, trusted)])
-    if simulated is not None:
-        names = [name for p in pairs for name in stored_components(*field_set.of(p))]
-        for part in independent_parts(names, len(matrix)):
-            failed |= limit_cross_correlations(matrix, part & improved, part & ~improved)
+    del analytic
+    names = [name for p in pairs for name in stored_components(*field_set.of(p))]
+    valid = np.array(
+        [_dense_is_valid(p, low, bands) for p in pairs for _ in stored_rows(p, field_set)]
+    )
+    for part in independent_parts(names, len(bins)):
+        own = part[:: len(bins), None]  # (spectrum, 1)
+        inside = own.repeat(len(pieces))
+        if simulated is not None:
+            rows, kept = inside & improved, inside[improved]
+            replace_block(matrix, rows, matrix[np.ix_(rows, rows)] + change[np.ix_(kept, kept)])
+        if basis is not None:
+            trusted = np.ravel(valid & own)
+            rows = np.pad(valid & own, ((0, 0), (0, len(pieces) - n))).ravel()
+            replace_block(matrix, rows, dense[np.ix_(trusted, trusted)])
+        if simulated is not None:
+            failed |= limit_cross_correlations(matrix, inside & improved, inside & ~improved)
     return (
         matrix,
         pieces,

@@ -48,6 +48,8 @@ class Kernels:
         self._spectra, count = maps.spectra(*needed), len(needed[0])
         self._row = np.full((len(maps.alm),) * 2, count)  # no such row
         self._row[needed] = self._row.T[needed] = np.arange(count)
+        # The maps of edges end early, and their spectra with them.
+        self._ends = maps.lmax + 1 - (self._spectra[:, ::-1] != 0).argmax(axis=1)
         self._by_multipole = count > maps.lmax
         basis = np.eye(maps.lmax + 1) if self._by_multipole else self._spectra.astype(float)
         self._xi = (correlations(basis, nodes.theta) * nodes.weights / 2).astype(np.float32)
@@ -66,7 +68,7 @@ class Kernels:
         return correlations(spectrum[None], self.nodes.theta)[0] * self.nodes.weights / 2
 
     def _table(self, low: int, high: int) -> FloatArray:
-        """The upper triangles (sign, function, entry) of the kernels of each function in `_xi`."""
+        """The upper triangles (part, function, entry) of the kernels of each function in `_xi`."""
         with self._lock:
             if (low, high) not in self._tables:
                 rows = self.wigner(low, high)
@@ -74,6 +76,8 @@ class Kernels:
                 for d, direction, part in zip(rows, (1, -1), table, strict=False):
                     for xi, entries in zip(self._xi, part, strict=True):
                         entries[:] = ((d * xi[::direction].copy()) @ d.T)[self._upper]
+                if len(table) == 2:
+                    table[:] = (table[0] + table[1]) / 2, (table[0] - table[1]) / 2
                 self._tables[low, high] = table
         return self._tables[low, high]
 
@@ -83,8 +87,9 @@ class Kernels:
         If both fields have spin, the part that keeps E and B is followed by the one that mixes.
         """
         rows, table = self._row[first, second], self._table(*sorted(spins))
-        signed = self._spectra[rows] @ table if self._by_multipole else table[:, rows]
-        signed = signed.astype(float)
-        if len(signed) == 2:
-            signed = np.array([signed[0] + signed[1], signed[0] - signed[1]]) / 2
-        return signed.take(self._place, axis=-1)
+        if self._by_multipole:
+            end = self._ends[rows].max(initial=0)
+            found = self._spectra[rows, :end] @ table[:, :end]
+        else:
+            found = table[:, rows]
+        return found.astype(float).take(self._place, axis=-1)

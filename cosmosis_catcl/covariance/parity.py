@@ -20,17 +20,16 @@ def is_large(n_points: int) -> bool:
     return n_points > LARGE_POINTS
 
 
-def independent_parts(components: Sequence[str], n_points: int) -> list[BoolArray]:
-    """The sets of rows that are not correlated, for equal runs of points of these `components`.
+def independent_parts(components: Sequence[str], n_bins: int) -> list[BoolArray]:
+    """The sets of rows that are not correlated, for `n_bins` of each of these `components`.
 
     The first holds every E-mode and scalar spectrum. Unless the matrix is large, it holds all.
     """
-    odd = [name.count("B") == 1 and is_large(n_points) for name in components]
-    rows = np.repeat(odd, n_points // len(odd))
+    large = is_large(len(components) * n_bins)
+    rows = np.repeat([large and name.count("B") == 1 for name in components], n_bins)
     return [~rows, rows] if rows.any() else [~rows]
 
 
 def parts_of(measurement: Measurement) -> list[BoolArray]:
     """The `independent_parts` of a measurement's covariance."""
-    components = [name for _, name, _ in measurement.layout()]
-    return independent_parts(components, len(components) * len(measurement.bins))
+    return independent_parts([name for _, name, _ in measurement.layout()], len(measurement.bins))

@@ -300,6 +300,19 @@ class _Deprojection:
                     windows[n, :, :, : reach + 1, :, 1] += np.stack([-term[:, 1], term[:, 0]], 1)
         return comm.sum(windows)
 
+    def shared_linear_windows(self, side: int) -> FloatArray:
+        """`linear_windows`. For a mean they are computed once for fields that share randoms."""
+        own, other = self.fields[side], self.fields[1 - side]
+        labels = [field.carrier.catalog.label for field in (own, other)]
+        every = [field.carrier.catalog.label for field in self.field_set.fields.values()]
+        if own.has_templates or max(map(every.count, labels)) == 1:
+            return self.linear_windows(side)
+        key = *labels, own.spin, other.spin, own.n_modes, len(self.bins)
+        known, scale = self.field_set.mean_windows, own.carrier.scale * other.carrier.scale
+        if key not in known:
+            known[key] = self.linear_windows(side) / scale
+        return known[key] * scale
+
     def linear_products(self, side: int) -> FloatArray:
         """The self-pair products within `linear_windows`, for equal spins: (p, q, L, a, b)."""
         field = self.fields[side]
@@ -325,7 +338,7 @@ class _Deprojection:
             lmax = _mask_lmax(self.reach + self.bins.lmax, self.cap)
             field.carrier.ensure_alm(lmax, self.resources)
         windows = np.einsum("klabn,klpqL->npqLab", self.mode_spectra, self.amplitude_windows)
-        windows -= self.both_sides(self.linear_windows)
+        windows -= self.both_sides(self.shared_linear_windows)
         weight = float(total((w.sum() for *_, w in self.shared_fit_points()), (), self.resources))
         if a.spin == b.spin and weight > 0:
             products = np.einsum("klab,klpqL->pqLab", self.mode_products, self.amplitude_windows)

@@ -95,6 +95,11 @@ class FieldSet:
         """The cache of the transforms that pairs of fields have in common."""
         return TransformCache(self.resources.threads, self.resources.cap)
 
+    @cached_property
+    def mean_windows(self) -> dict[Hashable, FloatArray]:
+        """The cache of the terms of removed means that pairs of fields have in common."""
+        return {}
+
     @property
     def all_spins(self) -> dict[str, int]:
         return {name: field.spin for name, field in self.fields.items()}

@@ -6,7 +6,7 @@ that they can be, and planned for what they are `at_worst`.
 """
 
 import math
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 
 from ..covariance import low_basis, monte_carlo
 from ..covariance.bands import split_bins
@@ -14,6 +14,8 @@ from ..covariance.edges import MAX_MAPS
 from ..covariance.exact import AUTO_OPERATIONS, HELD_VALUES, MAX_VALUES
 from ..covariance.gaussian import map_band_limit
 from ..covariance.jackknife import terms
+from ..covariance.matrices import BATCH_VALUES as BLOCK_VALUES
+from ..covariance.parity import independent_parts, is_large
 from ..estimator.bandpowers import BATCH_VALUES
 from ..estimator.fields import DENSITY_KINDS
 from ..estimator.results import components
@@ -43,15 +45,31 @@ def _modes(field: FieldRequest) -> int:
     return len(field.templates) + field.subtract_mean * field.components
 
 
-def _results(job: Job) -> tuple[int, int]:
-    """The points in the data vector, and the bytes of the windows."""
-    request, n_bins = job.request, len(job.request.bins)
+def _spectra(job: Job) -> list[list[str]]:
+    """The stored components of each pair."""
     spins = {field.name: field.spin for field in job.fields}
-    spectra = [
-        len(components(spins[a], spins[b])) - (a == b and spins[a] > 0) for a, b in request.pairs
+    return [
+        [name for name in components(spins[a], spins[b]) if a != b or name != "BE"]
+        for a, b in job.request.pairs
     ]
-    signs = sum(2 if count > 2 else 1 for count in spectra)
-    return n_bins * sum(spectra), 8 * signs * n_bins * (request.lmax_window + 1 + 2 * n_bins)
+
+
+def _results(job: Job) -> tuple[int, int]:
+    """The points in the data vector, and the bytes of the windows before modes are removed."""
+    counts, n_bins = list(map(len, _spectra(job))), len(job.request.bins)
+    signs = sum(2 if count > 2 else 1 for count in counts)
+    return n_bins * sum(counts), 8 * signs * n_bins * (job.request.lmax_window + 1 + 2 * n_bins)
+
+
+def _corrected_windows(job: Job) -> int:
+    """The bytes of the windows between all components, which removed modes make distinct."""
+    fields, request = {field.name: field for field in job.fields}, job.request
+    count = sum(
+        len(names) * fields[a].components * fields[b].components
+        for (a, b), names in zip(request.pairs, _spectra(job), strict=True)
+        if _modes(fields[a]) or _modes(fields[b])
+    )
+    return 8 * count * len(request.bins) * (request.lmax_window + 1)
 
 
 def held(job: Job, checked: CheckedJob) -> dict[str, int]:
@@ -63,7 +81,8 @@ def held(job: Job, checked: CheckedJob) -> dict[str, int]:
         "the maps": sum(
             m.info.pixels * (PIXEL_KEPT + 8 * m.components) + m.hole_bytes for m in checked.maps
         ),
-        f"the windows of {len(bins)} bins to lmax_window = {lmax_window}": _results(job)[1],
+        f"the windows of {len(bins)} bins to lmax_window = {lmax_window}": _results(job)[1]
+        + _corrected_windows(job),
     }
 
 
@@ -97,16 +116,39 @@ def _map_count(job: Job, at_worst: bool) -> int:
     return sum(1 + (a == b) + scales * bool(a or b) for a, b in spins)
 
 
+def _band_rows(job: Job) -> int:
+    """The windows of every two fields in narrow bands, which any covariance holds throughout."""
+    signs = sum(1 + bool(a and b) for a, b in _pair_spins(job))
+    return 8 * signs * len(split_bins(job.request.bins)) * (job.request.lmax_window + 1)
+
+
 def _local_maps(job: Job, cap: Cap, at_worst: bool) -> int:
-    """What that covariance holds throughout: its maps, and the windows in narrow bands."""
-    request, signs = job.request, sum(1 + bool(a and b) for a, b in _pair_spins(job))
-    rows = 8 * signs * len(split_bins(request.bins)) * (request.lmax_window + 1)
-    return (
-        _map_count(job, at_worst)
-        * alm_memory(map_band_limit(request.bins, cap, len(job.fields)), 1, cap)
-        // 2
-        + rows
-    )
+    """What the analytic covariance holds until it makes its matrix: the maps, and those windows."""
+    lmax = map_band_limit(job.request.bins, cap, len(job.fields))
+    return _map_count(job, at_worst) * alm_memory(lmax, 1, cap) // 2 + _band_rows(job)
+
+
+def _kernels(job: Job, cap: Cap, at_worst: bool) -> int:
+    """The cross-spectra of those maps, their tables of kernels, and the blocks in the making."""
+    request, count, pairs = job.request, _map_count(job, at_worst), len(job.request.pairs)
+    lmax, bands = map_band_limit(request.bins, cap, len(job.fields)), len(split_bins(request.bins))
+    # Each block has two pairings, in each of which the maps of two pairs of fields meet.
+    meeting = pairs * (pairs + 1) * (count / len(_pair_spins(job))) ** 2
+    products = min(int(meeting) + len(job.fields) ** 2, count * (count + 1) // 2)
+    tables = min(products, lmax) * (8 * bands**2 + 18 * lmax + 20 * request.bins.lmax)
+    blocks = min(BLOCK_VALUES, 8 * pairs * (pairs + 1) * bands**2)
+    return 8 * products * lmax + 32 * count**2 + tables + 64 * max(blocks, 16 * bands**2)
+
+
+def _matrices(job: Job) -> int:
+    """The covariance, and the copies with which it is checked, completed and written."""
+    (points, windows), request = _results(job), job.request
+    if request.jackknife_regions:
+        return 48 * points**2 + 3 * windows
+    if not (is_large(points) and request.decouple):
+        return 32 * points**2 + 3 * windows
+    even = int(independent_parts(list(chain(*_spectra(job))), len(request.bins))[0].sum())
+    return 8 * points**2 + (16 if even < points else 24) * even**2 + max(windows, _band_rows(job))
 
 
 def _dense_values(job: Job, checked: CheckedJob, budget: float = AUTO_OPERATIONS) -> int:
@@ -247,22 +289,12 @@ def other_steps(job: Job, checked: CheckedJob, *, at_worst: bool) -> dict[str, i
         steps["the windows' tail"] = tail_memory(len(job.fields), rows, request.lmax_mask, at_worst)
     if request.covariance == "none":
         return steps
-    analytic = _is_analytic(job, checked, at_worst)
-    local = _local_maps(job, cap, at_worst) if analytic else 0
-    matrices = 6 if request.jackknife_regions else 4
-    steps[f"the covariance of {points} points"] = matrices * 8 * points**2 + max(3 * windows, local)
-    if analytic:
-        count = _map_count(job, at_worst)
-        # Each block has two pairings, in each of which the maps of two pairs of fields meet.
-        meeting = len(request.pairs) * (len(request.pairs) + 1) * (count / pairs) ** 2
-        products = min(int(meeting) + len(job.fields) ** 2, count * (count + 1) // 2)
-        size = 10 * map_band_limit(bins, cap, len(job.fields)) + 4 * bins.lmax
-        spectra = (products + 4 * min(products, 256)) * size + 32 * count**2
-        kernels = 16 * min(512, count**2) * bands**2
-        low = max(_low_ell(job, cap, at_worst), _monte_carlo(job, cap) * at_worst) * (
-            request.covariance == "auto"
-        )
-        steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = local + max(
-            spectra + kernels, low
+    steps[f"the covariance of {points} points"] = _matrices(job)
+    if _is_analytic(job, checked, at_worst):
+        kernels = _kernels(job, cap, at_worst)
+        low = max(_low_ell(job, cap, at_worst), _monte_carlo(job, cap) * at_worst)
+        steps[f"the covariance of {len(job.fields)} field(s) in {len(bins)} bins"] = max(
+            _local_maps(job, cap, at_worst) + max(kernels, low * (request.covariance == "auto")),
+            _band_rows(job) + kernels + 8 * (points + 2 * points // len(bins)) ** 2,
         )
     return steps

@@ -129,6 +129,9 @@ def continue_masks(
             pairs[pair] = _MaskPair(
                 (a.mask, b.mask), spectrum / scale, self_pairs[pair].mask / scale
             )
+    # Two masks that only the covariance pairs need no more than their transforms.
+    wanted = {one.identity for (a, b), one in pairs.items() if a == b or (a, b) in request.pairs}
+    pairs = {pair: one for pair, one in pairs.items() if one.identity in wanted}
     distinct = {pair.identity: pair for pair in reversed(pairs.values())}
     estimates = _estimates(list(distinct.values()), multipoles, request, field_set)
     tail_rows = TailRows(request.bins, edges, max(field_set.all_spins.values()))
