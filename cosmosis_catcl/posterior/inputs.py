@@ -179,9 +179,14 @@ def _sacc_digest(text: str) -> str | None:
         return None
     arrays = [data.values]
     if data.covariance is not None:  # Errors and correlations both fit in single precision.
-        errors = np.sqrt(np.abs(np.diag(data.covariance)))
-        scale = np.outer(errors, errors)
-        arrays += [errors, np.round(data.covariance / np.where(scale > 0, scale, 1), 4) + 0.0]
+        errors = np.sqrt(np.abs(data.covariance.diagonal()))
+        # Of a compact file, the correlations of the E modes are enough.
+        rows = np.flatnonzero(getattr(data.covariance, "parts", [np.ones(len(errors))])[0])
+        correlation = data.covariance[np.ix_(rows, rows)]
+        for row, error in zip(correlation, errors[rows], strict=True):
+            scale = error * errors[rows]
+            row[:] = np.round(row / np.where(scale > 0, scale, 1), 4) + 0.0
+        arrays += [errors, correlation]
     for block in data.blocks:
         arrays += [block.ell, *(np.abs(window).sum(axis=1) for window in block.windows.values())]
     for tracer in data.tracers.values():

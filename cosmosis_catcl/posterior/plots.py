@@ -89,7 +89,7 @@ def spectrum_panels(
     fitted, errors = np.full((2, len(data.values)), np.nan)
     fitted[survey.rows] = prediction
     if data.covariance is not None:
-        errors = np.sqrt(np.abs(np.diag(data.covariance)))
+        errors = np.sqrt(np.abs(data.covariance.diagonal()))
     if survey.likelihood is not None:
         errors[survey.rows] = survey.likelihood.errors
     chosen = {part.stored.rows[0] for part in survey.kept}

@@ -201,7 +201,7 @@ def _overlap_of_files(a: Survey, b: Survey) -> tuple[Overlap, str]:
     if in_a.keys() & {key for key in in_b.values() if key[1]}:
         rows: IntArray = np.array([in_a.get(in_b[row], -1) for row in b.rows])
         if (covariance := a.data.covariance) is not None and rows.min() >= 0:
-            errors = np.sqrt(np.diag(covariance))
+            errors = np.sqrt(covariance.diagonal())
             cross = covariance[np.ix_(a.rows, rows)] / np.outer(errors[a.rows], errors[rows])
             if np.linalg.norm(cross, 2) < UNCORRELATED:
                 return Overlap.INDEPENDENT, ""

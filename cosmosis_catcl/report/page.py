@@ -11,7 +11,8 @@ from ..estimator.results import Pair
 from ..runtime.atomic import atomic_write
 from ..sacc_io import layout
 from ..sacc_io.assumed_power import is_jackknife, points_of, read_assumed_power
-from ..sacc_io.dataset import DataSet, auxiliary_arrays, read_data_set
+from ..sacc_io.compact import CompactCovariance
+from ..sacc_io.dataset import Covariance, DataSet, auxiliary_arrays, read_data_set
 from ..sacc_io.reading import field_summaries
 from . import spectra, statistics, survey
 from .canvas import plain_style
@@ -42,7 +43,7 @@ def write_report(
     predicted = np.full(len(data.values), np.nan)
     if prediction_path is not None:
         predicted = statistics.match_prediction(data, read_data_set(prediction_path))
-    covariance, warnings = _usable_covariance(data)
+    covariance, warnings = _usable_covariance(data, predicted)
     with plain_style(), error_context(str(sacc_path)):
         nulls, failures = _null_tests(data, covariance, predicted)
         if data.file_record:
@@ -76,13 +77,16 @@ def write_report(
         partial.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _usable_covariance(data: DataSet) -> tuple[FloatArray | None, list[str]]:
+def _usable_covariance(data: DataSet, predicted: FloatArray) -> tuple[Covariance | None, list[str]]:
     """The covariance and no warnings if it is valid; otherwise None and a warning of why not."""
     rows = np.concatenate([block.rows for block in data.blocks])
     try:
         if not np.isfinite(data.values[rows]).all():
             raise CatclError("some points are not finite")
-        data.covariance_of(rows)
+        if isinstance(data.covariance, CompactCovariance):  # Its null tests need no check.
+            rows = rows[np.isfinite(predicted[rows]) | ~(data.covariance.diagonal()[rows] > 0)]
+        if len(rows):
+            data.covariance_of(rows)
     except CatclError as error:
         return None, [f"No error bars or χ² are shown: {error}."]
     return data.covariance, []
@@ -154,7 +158,7 @@ def _fields(data: DataSet) -> list[Html]:
     ]
 
 
-def _spectra(data: DataSet, covariance: FloatArray | None, predicted: FloatArray) -> list[Html]:
+def _spectra(data: DataSet, covariance: Covariance | None, predicted: FloatArray) -> list[Html]:
     parts = []
     rows = np.flatnonzero(np.isfinite(predicted))
     if len(rows):
@@ -165,8 +169,8 @@ def _spectra(data: DataSet, covariance: FloatArray | None, predicted: FloatArray
     return [*parts, _figures(spectra.spectrum_figures(data, _sigma(covariance), predicted))]
 
 
-def _sigma(covariance: FloatArray | None) -> FloatArray | None:
-    return None if covariance is None else np.sqrt(np.abs(np.diag(covariance)))
+def _sigma(covariance: Covariance | None) -> FloatArray | None:
+    return None if covariance is None else np.sqrt(np.abs(covariance.diagonal()))
 
 
 def _test_table(tests: Sequence[ChiSquared]) -> Html:
@@ -175,7 +179,7 @@ def _test_table(tests: Sequence[ChiSquared]) -> Html:
 
 
 def _null_tests(
-    data: DataSet, covariance: FloatArray | None, predicted: FloatArray
+    data: DataSet, covariance: Covariance | None, predicted: FloatArray
 ) -> tuple[list[Html], list[str]]:
     """The section on null tests, and a warning for each test that fails."""
     blocks = statistics.null_blocks(data)
@@ -209,13 +213,15 @@ def _null_tests(
     ], failures
 
 
-def _jackknife(data: DataSet, covariance: FloatArray | None) -> dict[str, list[Html]]:
+def _jackknife(data: DataSet, covariance: Covariance | None) -> dict[str, list[Html]]:
     """The section that compares a jackknife's errors with the Gaussian ones, if there is one."""
     assumed = read_assumed_power(data) if is_jackknife(data) else None
     if assumed is None or covariance is None:
         return {}
     places = points_of(data)[0]
-    ratios = np.sqrt(np.diag(covariance) / np.where(places < 0, np.nan, assumed.variances[places]))
+    ratios = np.sqrt(
+        covariance.diagonal() / np.where(places < 0, np.nan, assumed.variances[places])
+    )
     rows = (
         [layout.block_label(block.data_type, block.pair)]
         + [f"{value:.2f}" for value in np.quantile(ratios[block.rows], [0, 0.5, 1])]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ..arrays import FloatArray
-from ..sacc_io.dataset import DataSet, SpectrumBlock
+from ..sacc_io.dataset import Covariance, DataSet, SpectrumBlock
 from .canvas import DATA, GUIDE, MODEL, PAGE_INCHES, THIRD, Canvas, label_decades
 from .markup import Html
 
@@ -145,13 +145,13 @@ def error_ratio_figures(data: DataSet, ratios: FloatArray) -> list[Html]:
     return figures
 
 
-def correlation_figure(data: DataSet, covariance: FloatArray) -> Html:
+def correlation_figure(data: DataSet, covariance: Covariance) -> Html:
     """The correlation matrix of the spectra, with their data types marked."""
     rows = np.concatenate([block.rows for block in data.blocks])
     types = np.concatenate([[block.data_type] * len(block.rows) for block in data.blocks])
     step = -(-len(rows) // MAX_POINTS)
     rows, types = rows[::step], types[::step]
-    sigma = np.sqrt(np.diag(covariance)[rows])
+    sigma = np.sqrt(covariance.diagonal()[rows])
     size = 4.5 if len(rows) < 100 else 9
     canvas = Canvas(1, 1, size + 2.3, size)
     axes = canvas.panel(0, 0, margins=(1.7, 0.1))

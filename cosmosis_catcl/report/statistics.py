@@ -14,7 +14,7 @@ from scipy import linalg, special
 
 from ..arrays import FloatArray, IntArray
 from ..errors import CatclError
-from ..sacc_io.dataset import DataSet, SpectrumBlock
+from ..sacc_io.dataset import Covariance, DataSet, SpectrumBlock
 from ..sacc_io.matching import matching_rows
 
 #: The name of each joint null test, and the components that it combines.
@@ -31,7 +31,7 @@ class ChiSquared:
 
     @classmethod
     def of(
-        cls, name: str, residuals: FloatArray, covariance: FloatArray, rows: IntArray
+        cls, name: str, residuals: FloatArray, covariance: Covariance, rows: IntArray
     ) -> "ChiSquared":
         """Test the points at `rows`. A Cholesky factor is accurate even if their units differ."""
         factor = linalg.cholesky(covariance[np.ix_(rows, rows)], lower=True, overwrite_a=True)
@@ -80,8 +80,8 @@ def null_blocks(data: DataSet) -> list[SpectrumBlock]:
 
 
 def null_residuals(
-    data: DataSet, covariance: FloatArray, predicted: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+    data: DataSet, covariance: Covariance, predicted: FloatArray
+) -> tuple[FloatArray, Covariance]:
     """The data points minus the leakage from E modes, and the covariance of that difference.
 
     The prediction gives the leakage at the points that it covers. Elsewhere the leakage is taken
@@ -91,7 +91,7 @@ def null_residuals(
     residuals = data.values - np.nan_to_num(predicted)
     if data.record.get("decoupled", True):
         return residuals, covariance
-    covariance = covariance.copy()
+    covariance = np.array(covariance)
     blocks = {(block.pair, block.component): block for block in data.blocks}
     for block in _b_mode_blocks(data):
         true = block.component.replace("B", "E")
@@ -110,7 +110,7 @@ def null_residuals(
 
 
 def null_tests(
-    data: DataSet, residuals: FloatArray, covariance: FloatArray
+    data: DataSet, residuals: FloatArray, covariance: Covariance
 ) -> tuple[list[ChiSquared], list[ChiSquared]]:
     """The joint tests, of `NULL_GROUPS` and of each contaminant, and that of each spectrum."""
     b_modes, crossed = _b_mode_blocks(data), _crossed_blocks(data)

@@ -15,6 +15,7 @@ from ..arrays import FloatArray, IntArray
 from ..errors import CatclError, error_context
 from ..estimator.results import Pair
 from . import foreign, layout
+from .compact import CompactCovariance, CompactWindows, restore_b_modes, unpacked
 from .covariance import check_covariance
 from .files import load, save
 from .record import FileRecord, read_record, reading
@@ -25,6 +26,9 @@ from .windows import dense_windows
 
 if TYPE_CHECKING:
     from sacc import Sacc
+
+#: A file's covariance. Both kinds have `diagonal()`, and give a block by `[np.ix_(...)]`.
+Covariance = FloatArray | CompactCovariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +96,7 @@ class DataSet:
     blocks: tuple[SpectrumBlock, ...]
     other_types: Mapping[str, int]
     values: FloatArray
-    covariance: FloatArray | None
+    covariance: Covariance | None
     file_record: FileRecord | None
     contents: "Sacc"
     former_names: Mapping[str, str]
@@ -124,8 +128,10 @@ class DataSet:
             for start, stop in zip(edges, edges[1:], strict=False)
         ]
         covariance = self.covariance[np.ix_(rows, rows)]
+        parts = [part[rows] for part in getattr(self.covariance, "parts", ()) if part[rows].any()]
         with error_context(str(self.path)):
-            check_covariance(covariance, runs, "leave out that block, or use another covariance")
+            advice = "leave out that block, or use another covariance"
+            check_covariance(covariance, runs, advice, parts)
         return covariance
 
 
@@ -145,6 +151,10 @@ def read_data_set(path: str | Path, kinds: Iterable[Pair] = ()) -> DataSet:
         record, former_names = follow_new_names(
             contents, file_record.measurement if file_record else {}
         )
+        compact = any("compact" in spectrum for spectrum in record.get("spectra", ()))
+        # A saved prediction has its B modes as points.
+        whole = not compact or file_record is None or file_record.is_prediction
+        places = None if whole else restore_b_modes(contents, record)
     if not record:
         foreign.state_quantities(contents.tracers, kinds)
     if file_record:
@@ -167,23 +177,24 @@ def read_data_set(path: str | Path, kinds: Iterable[Pair] = ()) -> DataSet:
             _block(contents, tracers, windows, *key, np.array(rows))
             for key, rows in spectra.items()
         )
-        covariance = None
+        covariance: Covariance | None = None
         if contents.has_covariance():
-            covariance, contents.covariance = np.asarray(contents.covariance.dense, float), None
+            stored = contents.covariance  # `dense` would copy a full one.
+            covariance = np.asarray(
+                stored.covmat if hasattr(stored, "covmat") else stored.dense, float
+            )
+            contents.covariance = None
+            if places is not None:
+                covariance = CompactCovariance(covariance, windows.arrays, places)
         values = np.array([point.value for point in contents.data], dtype=float)
-    stored = values, covariance, file_record, contents, former_names, uncertainties
-    return DataSet(Path(path), tracers, blocks, other_types, *stored)
+    rest = values, covariance, file_record, contents, former_names, uncertainties
+    return DataSet(Path(path), tracers, blocks, other_types, *rest)
 
 
 def auxiliary_arrays(contents: "Sacc", tracer_name: str) -> FloatArray:
     """The arrays stored in one of `layout.AUXILIARY_TRACERS`, shape (n_arrays, length)."""
-    if tracer_name not in contents.tracers:
-        raise CatclError(
-            f"its tracer {tracer_name} has been removed, and with it part of the measurement; "
-            "use the original file, and cut points with the theory module's options"
-        )
-    extra = contents.tracers[tracer_name].beam_extra
-    extra[layout.ARRAY_COLUMN] = column = np.asarray(extra[layout.ARRAY_COLUMN], dtype=float)
+    column = np.asarray(layout.auxiliary_column(contents, tracer_name), dtype=float)
+    contents.tracers[tracer_name].beam_extra[layout.ARRAY_COLUMN] = column
     return column.reshape(len(column), -1).T
 
 
@@ -222,6 +233,7 @@ class _Windows:
         self._entries: dict[tuple[str, Pair, str], list[tuple[str, int, int]]] = defaultdict(list)
         self.tail_edges = np.array(record.get("tail_edges", ()), np.int64)
         losses = {layout.TAILS: "end at lmax_window", layout.LEAKAGE: "do not mix E and B"}
+        losses[layout.COMPACT] = losses[layout.LEAKAGE]
         for (ours, loss), name in product(losses.items(), () if record else contents.tracers):
             if ours in name:  # Joining files adds a label to each name.
                 raise CatclError(
@@ -229,17 +241,21 @@ class _Windows:
                     "those parts of the windows belong, as after concatenate_data_sets; use the "
                     f"original file, or remove that tracer to accept windows that {loss}"
                 )
+        self._compact: dict[Pair, tuple[Mapping[str, Any], int]] = {}
         for spectrum in record.get("spectra", ()):
             a, b = spectrum["pair"]
+            if entry := spectrum.get("compact"):
+                self._compact |= {(b, a): (entry, -1), (a, b): (entry, 1)}
             for name, key in ((layout.LEAKAGE, "leakage"), (layout.TAILS, "tails")):
                 for measured, true, *place in spectrum.get(key, ()):
                     self._entries[name, (a, b), measured].append((true, *place))
                     if a != b:
                         self._entries[name, (b, a), measured[::-1]].append((true[::-1], *place))
+        self.arrays = unpacked(contents) if self._compact else {}
 
     def of(
         self, pair: Pair, component: str, tags: Sequence[Mapping[str, Any]]
-    ) -> tuple[dict[str, FloatArray], dict[str, FloatArray]]:
+    ) -> tuple[Mapping[str, FloatArray], dict[str, FloatArray]]:
         """The windows of these points and their tails, by true component."""
         bins = tuple(point.get("window_ind") for point in tags)
         key = bins, tuple(id(point.get("window")) for point in tags)
@@ -249,6 +265,10 @@ class _Windows:
             self._seen[key] = window
         leakage = self._auxiliary(layout.LEAKAGE, pair, component, bins)
         tails = self._auxiliary(layout.TAILS, pair, component, bins)
+        if pair in self._compact:
+            entry, step = self._compact[pair]
+            own = component, step, self._seen[key], np.array(bins)
+            return CompactWindows(self.arrays, entry, *own), tails
         return {component: self._seen[key], **leakage}, tails
 
     def _auxiliary(

@@ -1,9 +1,13 @@
 """Defines the names and order of the tracers and data types in our files (docs/sacc.md)."""
 
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from ..errors import CatclError
-from ..estimator.results import FieldSummary, Pair
+from ..estimator.results import Pair
+
+if TYPE_CHECKING:
+    from sacc import Sacc
 
 FORMAT_VERSION = 3
 #: The two metadata entries: the format version, and the JSON record.
@@ -14,12 +18,13 @@ CHECKSUM_KEY = "CATCLSUM"
 LEFT_OUT = "left out: "
 
 #: Map tracers without data points, whose extra column carries what SACC has no place for.
-LEAKAGE, TAILS, MASKS, FOOTPRINTS, ASSUMED_POWER = AUXILIARY_TRACERS = (
+LEAKAGE, TAILS, MASKS, FOOTPRINTS, ASSUMED_POWER, COMPACT = AUXILIARY_TRACERS = (
     "catcl_leakage",
     "catcl_tails",
     "catcl_masks",
     "catcl_footprints",
     "catcl_assumed_power",
+    "catcl_compact",
 )
 ARRAY_COLUMN = "arrays"
 
@@ -41,14 +46,24 @@ DATA_TYPES = [*GALAXY_TYPES.values(), *GENERIC_TYPES]
 LONGEST_NAME = 56
 
 
+def auxiliary_column(contents: "Sacc", tracer_name: str) -> Any:
+    """The column that one of `AUXILIARY_TRACERS` carries."""
+    if tracer_name not in contents.tracers:
+        raise CatclError(
+            f"its tracer {tracer_name} has been removed, and with it part of the measurement; "
+            "use the original file, and cut points with the theory module's options"
+        )
+    return contents.tracers[tracer_name].beam_extra[ARRAY_COLUMN]
+
+
 def data_type(first_kind: str, second_kind: str, component: str) -> str:
     """The SACC data type of a component, such as ``E0``, of two kinds in the file's order."""
     return GALAXY_TYPES.get((first_kind, second_kind, component), f"cl_{component.lower()}")
 
 
-def direction(fields: Mapping[str, FieldSummary], pair: Pair) -> int:
+def direction(kinds: Mapping[str, str], pair: Pair) -> int:
     """The step, 1 or -1, that turns a pair and its components into the file's order, or back."""
-    return -1 if [fields[name].kind for name in pair] == ["clustering", "shear"] else 1
+    return -1 if [kinds[name] for name in pair] == ["clustering", "shear"] else 1
 
 
 def block_label(kind_of_data: str, pair: Pair) -> str:

@@ -72,10 +72,10 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
         fields = field_summaries(data)
         masks = auxiliary_arrays(data.contents, layout.MASKS)
     blocks = {(block.pair, block.component): block for block in data.blocks}
-    spectra, order = {}, []
+    spectra, order, kinds = {}, [], {name: field.kind for name, field in fields.items()}
     for entry, mask in zip(record["spectra"], masks, strict=True):
         pair = tuple(entry["pair"])
-        step = layout.direction(fields, pair)
+        step = layout.direction(kinds, pair)
         bandpowers = {}
         windows: dict[tuple[str, str], FloatArray] = {}
         tails: dict[tuple[str, str], FloatArray] = {}
@@ -90,7 +90,10 @@ def read_sacc(path: str | Path) -> StoredMeasurement:
             bandpowers[component] = data.values[block.rows]
             windows |= {(component, true[::step]): w for true, w in block.windows.items()}
             tails |= {(component, true[::step]): tail for true, tail in block.tails.items()}
-        rest = {k: entry[k] for k in entry.keys() - {"pair", "components", "leakage", "tails"}}
+        rest = {
+            k: entry[k]
+            for k in entry.keys() - {"pair", "components", "leakage", "tails", "compact"}
+        }
         edges = tail_edges if tails else tail_edges[:0]
         spectra[pair] = Spectrum(
             bandpowers, windows, mask.copy(), **rest, tails=tails, tail_edges=edges

@@ -11,7 +11,7 @@ from ..arrays import FloatArray
 from ..errors import CatclError, error_context
 from ..estimator.fields import KINDS
 from ..estimator.results import FieldSummary, Measurement, Pair
-from . import layout
+from . import compact, layout
 from .assumed_power import packed
 from .covariance import check_covariance
 from .files import save
@@ -21,6 +21,8 @@ from .renaming import mark_fields
 
 if TYPE_CHECKING:
     from sacc import Sacc
+
+ADVICE = "try wider bins, fiducial_spectra, or leaving out a field that repeats another"
 
 
 def write_sacc(
@@ -110,19 +112,25 @@ class _Block(NamedTuple):
 
 
 def _blocks(measurement: Measurement) -> list[_Block]:
-    """The spectra in the order of the file: by data type, then pair."""
-    blocks = []
+    """The spectra in the order of the file: by data type, then pair. If compact, without B."""
+    blocks, small = [], not compact.is_compact(measurement)
+    kinds = {name: field.kind for name, field in measurement.fields.items()}
     for pair, component, rows in measurement.layout():
-        step = layout.direction(measurement.fields, pair)
+        step = layout.direction(kinds, pair)
         first, second = pair[::step]
-        kinds = measurement.fields[first].kind, measurement.fields[second].kind
-        data_type = layout.data_type(*kinds, component[::step])
+        data_type = layout.data_type(kinds[first], kinds[second], component[::step])
         values = measurement[pair].bandpowers[component]
-        window = measurement[pair].windows[component, component]
-        blocks.append(_Block(data_type, (first, second), values, window, rows))
+        spectrum = measurement[pair]
+        window = spectrum.windows[component, component] if small else compact.main_window(spectrum)
+        if not (np.isfinite(values).all() and np.isfinite(window).all()):
+            label = layout.block_label(data_type, (first, second))
+            raise CatclError(f"the bandpowers or windows of {label} are not finite")
+        if small or "B" not in component:
+            blocks.append(_Block(data_type, (first, second), values, window, rows))
     names = list(measurement.fields)
     return sorted(
-        blocks, key=lambda b: (layout.DATA_TYPES.index(b.data_type), *map(names.index, b.tracers))
+        blocks,
+        key=lambda b: (layout.DATA_TYPES.index(b.data_type), *map(names.index, b.tracers)),
     )
 
 
@@ -152,8 +160,6 @@ def _add_points(contents: "Sacc", measurement: Measurement) -> None:
     distinct, windows, named_rows = _DistinctArrays(), {}, []
     for block in blocks:
         label = layout.block_label(block.data_type, block.tracers)
-        if not (np.isfinite(block.values).all() and np.isfinite(block.window).all()):
-            raise CatclError(f"the bandpowers or windows of {label} are not finite")
         index, _ = distinct.add(block.window, signs=[1])
         if index not in windows:
             windows[index] = BandpowerWindow(np.arange(block.window.shape[1]), block.window.T)
@@ -164,14 +170,20 @@ def _add_points(contents: "Sacc", measurement: Measurement) -> None:
     if measurement.covariance is not None:
         order = np.r_[tuple(block.rows for block in blocks)]
         covariance = measurement.covariance[np.ix_(order, order)]
-        advice = "try wider bins, fiducial_spectra, or leaving out a field that repeats another"
-        check_covariance(covariance, named_rows, advice)
+        check_covariance(covariance, named_rows, ADVICE)
         contents.add_covariance(FullCovariance(covariance))
+
+
+def _add_array_tracer(contents: "Sacc", name: str, column: FloatArray) -> None:
+    """Add a tracer with one vector column, since FITS allows only 999 columns."""
+    rows = np.arange(len(column))
+    contents.add_tracer("Map", name, 0, rows, np.ones(len(rows)), {layout.ARRAY_COLUMN: column})
 
 
 def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[str, Any]:
     """Add the arrays that SACC has no place for, and give the record of everything else."""
     leakage, tails, spectra = _DistinctArrays(), _DistinctArrays(), []
+    small = not compact.is_compact(measurement)
     for pair, spectrum in measurement.spectra.items():
         if not all(np.isfinite(tail).all() for tail in spectrum.tails.values()):
             raise CatclError(f"the windows' tails of {':'.join(pair)} are not finite")
@@ -183,11 +195,19 @@ def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[s
                 "leakage": [
                     [measured, true, *leakage.add(window)]
                     for (measured, true), window in spectrum.windows.items()
-                    if measured != true
+                    if measured != true and small
                 ],
                 "tails": [[*key, *tails.add(tail)] for key, tail in spectrum.tails.items()],
             }
         )
+    if not small:
+        try:
+            column, entries = compact.packed(measurement)
+        except ValueError:  # as LinAlgError is
+            fault = "the windows are not finite, or the covariance of the B modes is not positive"
+            raise CatclError(f"{fault} definite; {ADVICE}") from None
+        _add_array_tracer(contents, layout.COMPACT, column)
+        spectra = [one | {"compact": entry} for one, entry in zip(spectra, entries, strict=True)]
     auxiliary = {
         layout.LEAKAGE: [row for window in leakage.arrays for row in window],
         layout.TAILS: [row for tail in tails.arrays for row in tail],
@@ -202,14 +222,10 @@ def _add_auxiliary_tracers(contents: "Sacc", measurement: Measurement) -> dict[s
         auxiliary[layout.ASSUMED_POWER], assumed = packed(measurement.assumed_power)
     for name, arrays in auxiliary.items():
         if arrays:
-            # One vector column, since FITS allows only 999 columns.
             column = np.zeros((max(map(len, arrays)), len(arrays)), order="F")
             for index, array in enumerate(arrays):
                 column[: len(array), index] = array
-            rows = np.arange(len(column))
-            contents.add_tracer(
-                "Map", name, 0, rows, np.ones(len(rows)), {layout.ARRAY_COLUMN: column}
-            )
+            _add_array_tracer(contents, name, column)
     return _without(measurement, "bins", "covariance") | {
         "assumed_power": assumed,
         "ell_edges": measurement.bins.edges,

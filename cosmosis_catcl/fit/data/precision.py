@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from ...arrays import FloatArray, IntArray
+from ...sacc_io.dataset import Covariance
 from ...theory.bandpowers import Predictor
 from ...theory.contamination import contaminated_models, fixed_universe, plain_model
 from ...theory.points import KeptPoints
@@ -30,7 +31,7 @@ class Errors:
     """The covariance `matrix` of the file's ascending `rows`, and any number of mocks behind it."""
 
     rows: IntArray
-    matrix: FloatArray
+    matrix: Covariance
     n_mocks: int = 0
 
     def variances(self, rows: IntArray) -> FloatArray:

@@ -108,7 +108,7 @@ def _after_sample(
         if survey.likelihood is not None:
             errors = survey.likelihood.errors
         elif survey.data.covariance is not None:
-            errors = np.sqrt(np.diag(survey.data.covariance))[survey.rows]
+            errors = np.sqrt(survey.data.covariance.diagonal())[survey.rows]
         else:
             continue
         with suppress(SampleError):  # CAMB may fail at a higher k, and the chain need not.
