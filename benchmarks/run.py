@@ -1,6 +1,6 @@
 """Time and peak memory against NaMaster, Heracles and the bare ducc0 transforms.
 
-    make bench                                   every job: about an hour on 2 cores, and 11 GB
+    make bench                                   every job: about 90 minutes on 2 cores, and 16 GB
     make bench ARGS="kids des --without heracles"
 
 Each contender runs in a process of its own, on the same catalogs and threads, and its answers are
@@ -164,8 +164,20 @@ def tomography(bench):
     (full,) = bench.race(replace(task, covariance=True), "catcl")
     share = plain.steps.get("windows", np.nan) / plain.seconds
     bench.target("5 + 5: windows' share of the run", share, most=0.3)
-    bench.target("5 + 5: covariance over measurement", full.seconds / plain.seconds - 1, most=3)
+    bench.target("5 + 5: covariance over measurement", full.seconds / plain.seconds - 1, most=1)
     bench.target("5 + 5: GB with covariance", full.gigabytes, most=8)
+
+
+def euclid(bench):
+    printed = bench.script("euclid.py", "--shrink", str(bench.shrink))
+    for what, most in {
+        "measurement, seconds": 900,
+        "measurement, gigabytes": 16,
+        "file, gigabytes": 1.5,
+        "setup, seconds": 60,
+        "report, seconds": 60,
+    }.items():
+        bench.target(f"13 + 13: {what}", figure(printed, what), most=most)
 
 
 def des(bench):
@@ -272,6 +284,7 @@ JOBS = {
         covariance,
         windows,
         tomography,
+        euclid,
         des,
         cosmos,
         transforms,
