@@ -71,10 +71,10 @@ def assemble(blocks: Blocks, n: int, pairs: tuple[Pair, ...], field_set: FieldSe
     groups, spins = defaultdict(list), list(map(field_set.spins, pairs))
     for i, j in combinations_with_replacement(range(len(pairs)), 2):
         groups[spins[i] + spins[j]].append((i, j))
-    work = []
+    work: list[list[tuple[int, int]]] = []
     for four, group in groups.items():
         own = group[resources.comm.rank :: resources.comm.size]
-        size = max(BATCH_VALUES // (2 ** np.count_nonzero(four) * max(n, 32) ** 2), 1)
+        size = max(BATCH_VALUES // (2 ** sum(map(bool, four)) * max(n, 32) ** 2), 1)
         size = min(size, MOST_BLOCKS)
         work += [own[start : start + size] for start in range(0, len(own), size)]
     # A block's products are too small for several threads, so many blocks get one each.

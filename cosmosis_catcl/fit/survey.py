@@ -27,7 +27,7 @@ from ..theory.tracers import Physics, Tracer, bin_numbers
 from ..theory.universe import Universe
 from .data.covariance import likelihood_of, other_covariance
 from .data.cuts import TypedCuts, apply_cuts, describe
-from .data.external import spectrum_locations, tracers_without_nz
+from .data.external import SpectrumLocation, spectrum_locations, tracers_without_nz
 from .data.kinds import require_models, tracers_of
 from .data.likelihood import DataLikelihood
 from .data.precision import Errors, choose_l_limber
@@ -70,6 +70,10 @@ class Survey:
         locations: Where the data block holds the spectra that are not.
         likelihood: None until `add_likelihood` is called.
     """
+
+    kept: list[KeptPoints]
+    locations: dict[frozenset[str], SpectrumLocation]
+    _other_errors: Errors | None
 
     def __init__(
         self,
