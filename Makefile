@@ -20,6 +20,7 @@ bench: install
 validate: install
 	"$(BIN)/python" validation/run.py $(ARGS)
 	$(if $(ARGS),,"$(BIN)/python" validation/recover_s8.py)
+	$(if $(ARGS),,"$(BIN)/python" validation/leakage.py)
 	$(if $(ARGS),,"$(BIN)/python" validation/sampler.py)
 
 notebooks: install

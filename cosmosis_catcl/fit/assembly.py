@@ -22,7 +22,7 @@ from .data.selection import Setting
 from .evaluation import DirectEvaluator, Evaluator
 from .model.own_models import Source
 from .model.spelling import vocabulary_of
-from .model.unread import cosmology_warnings, unread_parameters
+from .model.unread import cosmology_warnings, stray_priors, unread_parameters
 from .parameters import Parameters
 from .pipeline import CheckedPipeline, PipelineEvaluator, parameters_of
 from .survey import Survey
@@ -56,6 +56,7 @@ def direct_evaluator(
     words = vocabulary_of([(survey.options, survey.own.models) for survey in surveys])
     for message in (
         *unread_parameters(unread, words, projected=True),
+        *stray_priors(parameters.with_priors, parameters),
         *cosmology_warnings(options, cosmology.name, parameters, alone=True),
     ):
         warnings.warn(message, CatclWarning, stacklevel=3)

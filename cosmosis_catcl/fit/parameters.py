@@ -55,6 +55,7 @@ class Parameters:
         start: The starting value of every parameter, fixed or varied.
         varied: The varied ones, in order. `names`, `low` and `high` are theirs.
         sections: Those of the values file, even empty ones.
+        with_priors: The keys of the priors files, if `read` has read those.
     """
 
     def __init__(self, items: Sequence[SampledParameter], sections: Sequence[str] = ()) -> None:
@@ -64,6 +65,7 @@ class Parameters:
         self.names = ["--".join(key) for key in self.varied]
         self.low, self.high = np.reshape([p.limits for p in self.varied.values()], (-1, 2)).T + 0.0
         self.sections = {*map(str.lower, sections), *(section for section, _ in self.items)}
+        self.with_priors: list[Key] = []
         self._keys = {"--".join(key): key for key in self.items}
 
     @classmethod
@@ -87,7 +89,9 @@ class Parameters:
             items = SampledParameter.load_parameters(contents, [table for table, _ in tables])
         except ValueError as error:
             raise CatclError(f"priors: {error}") from None
-        return cls(items, contents.sections())
+        read = cls(items, contents.sections())
+        read.with_priors = [(s.lower(), n.lower()) for table, _ in tables for (s, n), _ in table]
+        return read
 
     def only(self, names: Sequence[str]) -> "Parameters":
         """These parameters, with all but `names` held at their start."""

@@ -163,6 +163,8 @@ def test_faulty_input_is_named():
         shear_fit(1, {M: {"m1": (1, 2, 3, 4)}})
     with pytest.warns(catcl.CatclWarning, match=f"did you mean \\[{M}"):
         shear_fit(1, {"shear_calibration": {"m1": 0.1}})
+    with pytest.warns(catcl.CatclWarning, match=f"prior .* not applied.* mean \\[{M}\\] m1"):
+        shear_fit(1, {M: {"m1": (-0.1, 0, 0.1)}}, {M: {"m_1": "gaussian 0 0.01"}})
     assert fit.log_posterior([0.2]) == fit.log_posterior({f"{C}--h0": -1}) == -np.inf
 
 

@@ -1,6 +1,7 @@
-"""Names the parameters of the values file that nothing reads, or that the method ignores."""
+"""Names the parameters and priors that nothing reads, or that the method ignores."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 
 from cosmosis.runtime import Parameter as SampledParameter
 
@@ -10,7 +11,7 @@ from ...theory.models import Key
 from ...theory.models.a_mod import A_MOD
 from ...theory.parameters import NEUTRINOS, SYNONYMS, Method, ignored_by_method
 from ..parameters import Parameters
-from .spelling import advice
+from .spelling import advice, nearest
 
 #: Nothing that we compute depends on it, yet nearly every values file has it.
 TAU = COSMOLOGY, "tau"
@@ -58,3 +59,23 @@ def cosmology_warnings(
             f"[{COSMOLOGY}] omega_b is Omega_b, about 0.05, and not Omega_b h^2 as in CLASS; "
             "did you mean ombh2?"
         )
+
+
+def stray_priors(priors: Collection[Key], parameters: Parameters) -> Iterator[str]:
+    """Warnings of priors on no parameter that seem meant for a varied one which has none.
+
+    Other spare priors are usual, since analyses share their priors files.
+    """
+    without = [key for key in parameters.varied if key not in priors]
+    for section, name in (key for key in priors if key not in parameters.items):
+        digits = re.findall("[0-9]+", name)
+        for other, meant in without:
+            same_bin = re.findall("[0-9]+", meant) == digits or other == COSMOLOGY
+            if (other == section and same_bin and nearest(name, [meant])) or (
+                meant == name and nearest(section, [other], 0.6)
+            ):
+                yield (
+                    f"the prior on [{section}] {name} is not applied, as the values file has no "
+                    f"such parameter; did you mean [{other}] {meant}?"
+                )
+                break

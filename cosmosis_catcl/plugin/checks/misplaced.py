@@ -1,14 +1,13 @@
-"""Warns of the sections and keys of an ini, and of priors, that stand where nothing reads them."""
+"""Warns of the sections and keys of an ini that stand where nothing reads them."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 
 from ...config.block_layout import COSMOLOGY
 from ...config.ini import Ini
 from ...config.modules import MODULES
 from ...config.options import MODULE_KEYS, declared
 from ...fit.model.spelling import module_with_option, nearest, vocabulary
-from ...theory.models import Key
 
 #: The sections of an ini that belong to CosmoSIS or to the `catcl` command, and to no module.
 RUN_SECTIONS = ("runtime", "pipeline", "output", "summary")
@@ -53,24 +52,3 @@ def misplaced_in_ini(ini: Ini, samplers: Collection[str], *, alone: bool) -> Ite
     for key in sorted(defaults.keys() - feeding - {*options, *MODULE_KEYS}) if alone else ():
         if not module_with_option(key) and (meant := nearest(key, options, 0.85)):
             yield f"[DEFAULT] {key}: no module reads it; did you mean {meant}?"
-
-
-def stray_priors(priors: Collection[Key], typed: Mapping[Key, bool]) -> Iterator[str]:
-    """Warnings of priors on no parameter that seem meant for a varied one which has none.
-
-    `typed` says of each parameter whether it is varied. Other spare priors are usual, since
-    analyses share their priors files.
-    """
-    without = [key for key, varied in typed.items() if varied and key not in priors]
-    for section, name in (key for key in priors if key not in typed):
-        digits = re.findall("[0-9]+", name)
-        for other, meant in without:
-            same_bin = re.findall("[0-9]+", meant) == digits or other == COSMOLOGY
-            if (other == section and same_bin and nearest(name, [meant])) or (
-                meant == name and nearest(section, [other], 0.6)
-            ):
-                yield (
-                    f"the prior on [{section}] {name} is not applied, as the values file has no "
-                    f"such parameter; did you mean [{other}] {meant}?"
-                )
-                break

@@ -17,7 +17,7 @@ from ...config.theory_options import THEORY_MODULE, TheoryOptions
 from ...errors import CatclError
 from ...fit.model.spelling import vocabulary
 from ...fit.model.ties import read_by_ties
-from ...fit.model.unread import TAU, cosmology_warnings, unread_parameters
+from ...fit.model.unread import TAU, cosmology_warnings, stray_priors, unread_parameters
 from ...fit.pipeline import CheckedPipeline, PipelineEvaluator, parameters_of
 from ...runtime.display import Display, plain_warnings
 from ...theory.models import Key
@@ -26,7 +26,7 @@ from ..block_log import accesses
 from ..compat import after_first_sample, communicator_of_chain
 from ..theory import theory_steps
 from ..values import file_of, other_modules
-from .misplaced import misplaced_in_ini, stray_priors
+from .misplaced import misplaced_in_ini
 
 
 def start_checks(pipeline: LikelihoodPipeline) -> None:
@@ -59,7 +59,7 @@ def _before_setup(pipeline: LikelihoodPipeline, ini: Ini) -> Iterator[str]:
     yield from misplaced_in_ini(ini, Sampler.registry, alone=alone)
     read = partial(Inifile, print_include_messages=False)
     priors = [(s.lower(), n.lower()) for file in pipeline.priors_files for (s, n), _ in read(file)]
-    yield from stray_priors(priors, {key: item.is_varied() for key, item in typed.items()})
+    yield from stray_priors(priors, parameters)
     cosmology = _sections(pipeline, COSMOLOGY_MODULE.file_name)
     if alone:
         theories = [ini.module_section(name).parse(TheoryOptions) for name in _sections(pipeline)]
