@@ -1,6 +1,5 @@
 """One data set of a fit: a SACC file, the points kept of it, and how to predict them."""
 
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -13,14 +12,14 @@ from ..arrays import FloatArray
 from ..config.like_options import LikeOptions
 from ..config.options import Section
 from ..config.theory_options import TheoryOptions
-from ..errors import CatclError, CatclWarning, error_context
+from ..errors import CatclError, error_context, warn
 from ..estimator.results import Pair
 from ..sacc_io.dataset import DataSet, read_data_set
 from ..theory.bandpowers import BlockSpectrum, Predictor
 from ..theory.models import ChosenModels, Key, ModelCatalog, Selection
 from ..theory.models.nz_uncertainty import StatedNzUncertainty
 from ..theory.models.registry import with_own
-from ..theory.points import KeptPoints
+from ..theory.points import KeptPoints, rows_of
 from ..theory.radial import Distribution
 from ..theory.spectra import Spectra
 from ..theory.tracers import Physics, Tracer, bin_numbers
@@ -161,7 +160,7 @@ class Survey:
     def _errors(self, like: Section | None) -> Errors | None:
         """The covariance that the options of catcl_like choose, before any refit."""
         options, data = like.parse(LikeOptions) if like else LikeOptions(), self.data
-        rows = np.sort(np.concatenate([part.rows for part in self.kept]))
+        rows = rows_of(self.kept)
         self._other_errors = other_covariance(options, like.name if like else "", data, rows)
         if self._other_errors or data.covariance is None:
             return self._other_errors
@@ -174,7 +173,7 @@ class Survey:
             self.kept, lines = within_model(self.kept, self._projected(), *fit)
         except np.linalg.LinAlgError:
             # This names the block that is at fault.
-            self.data.covariance_of(np.sort(np.concatenate([part.rows for part in self.kept])))
+            self.data.covariance_of(rows_of(self.kept))
             raise CatclError("scale_cuts: the covariance is not positive definite") from None
         self._notes += lines
 
@@ -221,8 +220,7 @@ class Survey:
     def warn_of_unused(self, keys: Mapping[Key, Key]) -> None:
         """Name those of `nuisance_keys` that belong to no field: typing errors, mostly."""
         if unused := ["--".join(read) for key, read in keys.items() if self.catalog.unused([key])]:
-            message = f"no field of {self.data.path} uses {', '.join(unused)}"
-            warnings.warn(message, CatclWarning, stacklevel=2)
+            warn(f"no field of {self.data.path} uses {', '.join(unused)}")
 
     def predict(
         self,

@@ -5,7 +5,6 @@ points whose covariance is unreliable, and the small scales on which the model d
 See "Cuts" in docs/theory.md.
 """
 
-import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -14,7 +13,7 @@ import numpy as np
 from ...config.block_layout import HALO_MODEL
 from ...config.options import Section
 from ...config.theory_options import TheoryOptions
-from ...errors import CatclError, CatclWarning
+from ...errors import CatclError, warn
 from ...sacc_io.dataset import DataSet
 from ...sacc_io.layout import block_label
 from ...theory.contamination import NONLINEAR_GROWTH
@@ -176,11 +175,10 @@ def within_model(
     known = {tracer.name for tracer in tracers}
     judged = [part for part in projected if known.issuperset(part.stored.pair)]
     if unknown := sorted({name for part in projected for name in part.stored.pair} - known):
-        message = (
+        warn(
             f"scale_cuts: the SACC file has no n(z) of {', '.join(unknown)}, so only the typed "
             "cuts apply to their spectra; add the n(z) to the file, or set scale_cuts = typed"
         )
-        warnings.warn(message, CatclWarning, stacklevel=2)
     lines = []
     if len(projected) < sum(part.points.size > 0 for part in kept):
         lines.append("Only the typed cuts apply to the spectra that other modules compute.")
