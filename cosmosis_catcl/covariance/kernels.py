@@ -89,7 +89,7 @@ class Kernels:
         rows, table = self._row[first, second], self._table(*sorted(spins))
         if self._by_multipole:
             end = self._ends[rows].max(initial=0)
-            found = self._spectra[rows, :end] @ table[:, :end]
+            found: FloatArray = self._spectra[rows, :end] @ table[:, :end]
         else:
             found = table[:, rows]
         return found.astype(float).take(self._place, axis=-1)

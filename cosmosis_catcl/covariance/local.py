@@ -140,6 +140,18 @@ def _product_alm(
     return field_set.transform_cache.project(product[None], 0, loc, lmax)[0]
 
 
+def _merged_columns(page: FloatArray) -> FloatArray:
+    """Amplitudes (field, n) with the same sums of products of four, in one column if possible.
+
+    That is so where all rows are multiples of one, as for the fields that share some randoms.
+    """
+    gram = page @ page.T
+    squares, top = np.diag(gram), int(np.diag(gram).argmax())
+    if not squares[top] or np.any(gram[top] ** 2 < (1 - 1e-12) * squares * squares[top]):
+        return page
+    return gram[top, :, None] / squares[top] * np.sum(np.square(page[top] ** 2)) ** 0.25
+
+
 def _variance_maps(
     noise: Noise, lmax: int, field_set: FieldSet
 ) -> Iterator[tuple[Pair, ComplexArray, dict[Pair, float]]]:
@@ -162,7 +174,7 @@ def _variance_maps(
             for target, (i, j) in zip(alm, rows[own], strict=True):
                 target += _product_alm(loc, found[i], found[j], lmax, field_set)
             for start in range(0, len(loc), PAGE_SIZE):
-                page = found[:, start : start + PAGE_SIZE]
+                page = _merged_columns(found[:, start : start + PAGE_SIZE])
                 products = page[rows[:, 0]] * page[rows[:, 1]]
                 sums += products[own] @ products.T
         for pair, coefficients, row in zip(pairs, comm.sum(alm), comm.sum(sums), strict=True):

@@ -11,7 +11,7 @@ and the Gaussian covariance becomes L Cov L^T. That keeps it positive definite, 
 masks do to it. See "The refit" in docs/covariance.md.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import ducc0
@@ -120,13 +120,15 @@ def assumed_power(
     )
 
 
-def with_non_gaussian(result: Measurement, terms: FloatArray, part: BoolArray) -> Measurement:
-    """Add `terms` to a `part` of the covariance, in place, and their modes to `assumed_power`.
+def with_non_gaussian(
+    result: Measurement, compute: Callable[[], FloatArray], part: BoolArray
+) -> Measurement:
+    """Add the computed terms to a `part` of the covariance, in place, and record their modes.
 
     The terms are smooth, so two steps of subspace iteration find the modes. A trispectrum has
     negative ones too. They are left out if the data have too little power to make up for them.
     """
-    covariance, rows = result.covariance, np.flatnonzero(part)
+    covariance, rows, terms = result.covariance, np.flatnonzero(part), compute()
     assert covariance is not None
     assert result.assumed_power is not None
 
@@ -142,9 +144,10 @@ def with_non_gaussian(result: Measurement, terms: FloatArray, part: BoolArray) -
     factor, kept = np.zeros((len(part), len(values))), np.abs(values) > NEGLIGIBLE
     factor[rows] = own = sigma * basis @ (vectors * np.abs(values) ** 0.5)
     add(terms)
+    del terms  # The check needs their memory.
     if first_failure(covariance, parts=[part]) is not None:
         kept &= values > 0
-        add(own[:, kept] @ own[:, kept].T - terms)
+        add(own[:, kept] @ own[:, kept].T - compute())
     assumed = replace(
         result.assumed_power,
         variances=np.diag(covariance).copy(),

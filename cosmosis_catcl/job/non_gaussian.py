@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -84,19 +85,20 @@ def term_adder(
 
     def add(result: Measurement, cache: MaskCache) -> Measurement:
         """The terms depend on the windows, n(z) and the biases, and not on the values."""
+        if not any(modelled.keys() >= set(pair) for pair in result.spectra):
+            return result
         # Coupled windows grow with the number of sources.
         scales = [f.footprint.sum() for f in result.fields.values() if not result.decoupled]
         # A sampler's worker that is forked after pyccl has started its threads would deadlock.
         with threadpool_limits(1, "openmp"):
             used = {n: biases[n] if n in biases else _shown_bias(model, result, n) for n in lenses}
-            given = distributions, scales, used
             even = parts_of(result)[0]
-            matrix = cache.get("non-Gaussian", lambda: model.covariance(result, used, even), given)
-        if not matrix.any():
-            return result
+            compute = partial(model.covariance, result, used, even)
+            cached = partial(cache.get, "non-Gaussian", compute, (distributions, scales, used))
+            result = with_non_gaussian(result, cached, even)
         bias = "".join(f"; the bias of {name} is {value:.2f}" for name, value in used.items())
         return replace(
-            with_non_gaussian(result, matrix, even),
+            result,
             covariance_method=f"{result.covariance_method}, plus {model.words} terms{bias}",
             warnings=result.warnings + warnings,
         )

@@ -16,6 +16,8 @@ Cells = dict[tuple[int, int], list[SpectrumBlock]]
 NULL_COLOURS = {"EB": MODEL, "BE": THIRD, "EE": "#7b3294", "0E": MODEL, "E0": MODEL}
 #: The correlation matrix is drawn for at most this many points.
 MAX_POINTS = 1200
+#: A grid of more panels than this has its multipoles only at the foot of each column.
+CROWDED = 36
 
 
 def _grids(
@@ -51,6 +53,12 @@ def multipole_axis(axes: Axes, ell: FloatArray) -> None:
         label_decades(axes.xaxis, np.ptp(np.log10(ell)))
     axes.axhline(0, color=GUIDE, linewidth=0.5)
     axes.set_xlabel("ℓ", labelpad=0)
+
+
+def _shares_multipoles(cell: tuple[int, int], cells: Cells) -> bool:
+    """Whether a panel leaves its l axis to the one below. Axes take most of a figure's time."""
+    below = cells.get((cell[0] + 1, cell[1]))
+    return len(cells) > CROWDED and bool(below and np.array_equal(below[0].ell, cells[cell][0].ell))
 
 
 def _points(
@@ -90,6 +98,8 @@ def spectrum_figures(data: DataSet, sigma: FloatArray | None, predicted: FloatAr
                 below.locator_params(axis="y", nbins=2)
                 top.set(xlabel="")
                 top.tick_params(labelbottom=False)
+            for axes in canvas.figure.axes[-1 - with_residuals :]:
+                axes.xaxis.set_visible(not _shares_multipoles(cell, cells))
         figures.append(canvas.html(f"{title}: ℓ Cℓ in units of {unit:g}"))
     return figures
 
@@ -104,6 +114,7 @@ def null_figures(
         for cell, members in cells.items():
             axes = canvas.panel(*cell, " × ".join(members[0].pair))
             multipole_axis(axes, members[0].ell)
+            axes.xaxis.set_visible(not _shares_multipoles(cell, cells))
             if sigma is not None:
                 axes.axhspan(-1, 1, color=GUIDE, alpha=0.2, linewidth=0)
             for block in members:

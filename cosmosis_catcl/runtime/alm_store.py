@@ -60,10 +60,11 @@ class DiskAlmStore:
             if have == lmax:
                 read_into(alm, file, 0)
                 return alm
+            stored = alm_size(have, cap)
             for component, row in enumerate(alm):
                 for m in range(cap.mmax(keep) + 1):
                     run = row[m_start(m, lmax) :][: keep + 1 - m]
-                    start = component * alm_size(have, cap) + m_start(m, have)
+                    start = component * stored + m_start(m, have)
                     read_into(run, file, start * alm.itemsize)
         return alm
 

@@ -7,8 +7,8 @@ B modes' bandpowers stand in the record. See "Large files" in docs/sacc.md.
 
 import io
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +29,8 @@ WINDOW_STEP = 2.0**-23
 FACTOR_STEP = 2.0**-12
 #: The bytes in each row of the tracer's table.
 ROW_BYTES = 2**14
+#: Gives the array of a name.
+Archive = Callable[[str], Any]
 
 
 def is_compact(measurement: Measurement) -> bool:
@@ -101,11 +103,10 @@ def packed(measurement: Measurement) -> tuple[Any, list[dict[str, Any]]]:
     return np.frombuffer(content, np.uint8).reshape(-1, ROW_BYTES), list(entries.values())
 
 
-def unpacked(contents: "Sacc") -> Mapping[str, Any]:
-    """The arrays of the tracer, each of which is decompressed when it is asked for."""
+def unpacked(contents: "Sacc") -> Archive:
+    """The arrays of the tracer, each of which is decompressed when it is first asked for."""
     content = np.asarray(layout.auxiliary_column(contents, layout.COMPACT)).tobytes()
-    arrays: Mapping[str, Any] = np.load(io.BytesIO(content[content.index(b"PK") :]))
-    return arrays
+    return cache(np.load(io.BytesIO(content[content.index(b"PK") :])).__getitem__)
 
 
 def restore_b_modes(contents: "Sacc", record: Mapping[str, Any]) -> IntArray:
@@ -144,7 +145,7 @@ class CompactWindows(Mapping[str, FloatArray]):
 
     def __init__(
         self,
-        arrays: Mapping[str, Any],
+        arrays: Archive,
         entry: Mapping[str, Any],
         component: str,
         step: int,
@@ -161,9 +162,18 @@ class CompactWindows(Mapping[str, FloatArray]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._true)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._true
+
     def _part(self, measured: str, true: str) -> FloatArray:
-        part = self._arrays[f"{self._number} {measured} {true}"][self._bins] * _steps(self._main)
-        return np.pad(part, ((0, 0), (0, self._main.shape[1] - part.shape[1])))
+        counts = self._arrays(f"{self._number} {measured} {true}")[self._bins]
+        part = np.zeros(self._main.shape)
+        part[:, : counts.shape[1]] = counts * self._steps
+        return part
+
+    @cached_property
+    def _steps(self) -> FloatArray:
+        return _steps(self._main)
 
     def __getitem__(self, name: str) -> FloatArray:
         key = self._measured, self._true[name]
@@ -182,22 +192,22 @@ class CompactCovariance:
         parts: The points with no, one and two B modes, which are not correlated with each other.
     """
 
-    def __init__(self, main: FloatArray, arrays: Mapping[str, Any], places: IntArray) -> None:
+    def __init__(self, main: FloatArray, arrays: Archive, places: IntArray) -> None:
         """`places` is what `restore_b_modes` gave."""
         self.main, self._arrays, self._places = main, arrays, places[1]
         self.parts = [places[0] == count for count in range(3)]
         self._variances = np.empty(places.shape[1])
         for count, part in enumerate(self.parts):
             if part.any():
-                known = arrays[f"variances {count}"] if count else main.diagonal()
+                known = arrays(f"variances {count}") if count else main.diagonal()
                 self._variances[part] = known[self._places[part]]
         self._factor = cache(self._unit_factor)
 
     def _unit_factor(self, count: int) -> FloatArray:
         """The Cholesky factor of a part's correlation matrix."""
-        size = len(self._arrays[f"variances {count}"])
+        size = len(self._arrays(f"variances {count}"))
         factor = np.zeros((size, size), np.float32)
-        factor[np.tri(size, dtype=bool)] = self._arrays[f"factor {count}"]
+        factor[np.tri(size, dtype=bool)] = self._arrays(f"factor {count}")
         factor /= np.sqrt(np.einsum("ij,ij->i", factor, factor, dtype=float))[:, None]
         return factor
 

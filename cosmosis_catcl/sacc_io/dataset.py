@@ -251,7 +251,7 @@ class _Windows:
                     self._entries[name, (a, b), measured].append((true, *place))
                     if a != b:
                         self._entries[name, (b, a), measured[::-1]].append((true[::-1], *place))
-        self.arrays = unpacked(contents) if self._compact else {}
+        self.arrays = unpacked(contents) if self._compact else {}.__getitem__
 
     def of(
         self, pair: Pair, component: str, tags: Sequence[Mapping[str, Any]]

@@ -41,7 +41,9 @@ class DataLikelihood:
             self._hartlap = (n_mocks - len(data) - 2) / (n_mocks - 1)
         self.errors = np.sqrt(np.diag(covariance))
         self._scale = 1 / self.errors
-        self._cholesky = cholesky(covariance * self._scale * self._scale[:, None], lower=True)
+        correlation = covariance * self._scale
+        correlation *= self._scale[:, None]
+        self._cholesky = cholesky(correlation.T, lower=True, overwrite_a=True)
 
     def with_covariance(self, covariance: FloatArray) -> "DataLikelihood":
         return DataLikelihood(self.data, covariance, self._correction, self.n_mocks)
