@@ -273,9 +273,6 @@ class Survey:
                 f"The file's n(z) uncertainty '{stated.name}' acts on {', '.join(stated.tracers)}, "
                 "unless the values file has their own shifts or widths."
             )
-        parts = getattr(data.covariance, "parts", ())
-        if self.uses_own_covariance and sum(part[self.rows].any() for part in parts) > 1:
-            yield "This large file leaves out the correlations between E modes, EB and BB."
         if not all(part.stored.windows for part in self.kept):
             yield "Where there are no windows, the theory is taken at each point's effective ell."
         for name in sorted(used):

@@ -181,7 +181,7 @@ def _sacc_digest(text: str) -> str | None:
     if data.covariance is not None:  # Errors and correlations both fit in single precision.
         errors = np.sqrt(np.abs(data.covariance.diagonal()))
         # Of a compact file, the correlations of the E modes are enough.
-        rows = np.flatnonzero(getattr(data.covariance, "parts", [np.ones(len(errors))])[0])
+        rows = np.arange(len(getattr(data.covariance, "main", errors)))
         correlation = data.covariance[np.ix_(rows, rows)]
         for row, error in zip(correlation, errors[rows], strict=True):
             scale = error * errors[rows]

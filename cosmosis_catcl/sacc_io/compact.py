@@ -7,7 +7,7 @@ B modes' bandpowers stand in the record. See "Large files" in docs/sacc.md.
 
 import io
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 WINDOW_STEP = 2.0**-23
 #: Each row of a Cholesky factor is rounded to this share of its diagonal element.
 FACTOR_STEP = 2.0**-12
+#: The correlations of BB with the E modes are rounded to this.
+CROSS_STEP = 2.0**-14
 #: The bytes in each row of the tracer's table.
 ROW_BYTES = 2**14
 #: Gives the array of a name.
@@ -34,7 +36,7 @@ Archive = Callable[[str], Any]
 
 
 def is_compact(measurement: Measurement) -> bool:
-    """Coupled B modes hold much of the E modes, so they are always stored whole."""
+    """Coupled windows have the units of the weights, which single precision may not hold."""
     return measurement.decoupled and is_large(len(measurement.data_vector))
 
 
@@ -71,6 +73,21 @@ def _window_parts(spectrum: Spectrum) -> Iterator[tuple[str, IntArray]]:
         yield f"{measured} {true}", part[:, : np.flatnonzero(part.any(axis=0)).max(initial=-1) + 1]
 
 
+def _covariance_parts(
+    covariance: FloatArray, rows: Sequence[list[int]]
+) -> Iterator[tuple[str, FloatArray | IntArray]]:
+    """The arrays for the B modes, given the `rows` of the spectra with no, one and two of them."""
+    for count in (count for count in (1, 2) if rows[count]):
+        yield f"variances {count}", covariance.diagonal()[rows[count]]
+        factor = cholesky(covariance[np.ix_(rows[count], rows[count])].T, overwrite_a=True).T
+        factor /= FACTOR_STEP * factor.diagonal()[:, None]
+        yield f"factor {count}", _integers(factor[np.tri(len(factor), dtype=bool)])
+    if rows[2]:
+        sigma = np.sqrt(covariance.diagonal())
+        cross = covariance[np.ix_(rows[2], rows[0])] / sigma[rows[0]]
+        yield "cross", _integers(cross / (CROSS_STEP * sigma[rows[2], None]))
+
+
 def packed(measurement: Measurement) -> tuple[Any, list[dict[str, Any]]]:
     """The bytes (row, `ROW_BYTES`) of the tracer, and each pair's entry in the record.
 
@@ -83,20 +100,13 @@ def packed(measurement: Measurement) -> tuple[Any, list[dict[str, Any]]]:
         entries[pair] = {"number": number, "windows": list(spectrum.windows), "starts": {}}
         entries[pair]["bandpowers"] = b_modes(spectrum)
         arrays |= {f"{number} {name}": part for name, part in _window_parts(spectrum)}
-    for count in (1, 2) if measurement.covariance is not None else ():
-        assert measurement.covariance is not None
-        rows: list[int] = []
-        for pair, component, place in measurement.layout():
-            if component.count("B") == count:
-                entries[pair]["starts"][component] = len(rows)
-                rows += range(place.start, place.stop)
-        if not rows:
-            continue
-        arrays[f"variances {count}"] = measurement.covariance.diagonal()[rows]
-        block = measurement.covariance[np.ix_(rows, rows)]
-        factor = cholesky(block.T, overwrite_a=True).T
-        factor /= FACTOR_STEP * factor.diagonal()[:, None]
-        arrays[f"factor {count}"] = _integers(factor[np.tri(len(rows), dtype=bool)])
+    rows: tuple[list[int], ...] = [], [], []
+    for pair, component, place in measurement.layout():
+        own = rows[component.count("B")]
+        entries[pair]["starts"][component] = len(own)
+        own += range(place.start, place.stop)
+    if measurement.covariance is not None:
+        arrays |= _covariance_parts(measurement.covariance, rows)
     np.savez_compressed(buffer := io.BytesIO(), **arrays)
     # A zip archive is read from its end, so the padding goes first.
     content = bytes(-buffer.tell() % ROW_BYTES) + buffer.getvalue()
@@ -112,24 +122,27 @@ def unpacked(contents: "Sacc") -> Archive:
 def restore_b_modes(contents: "Sacc", record: Mapping[str, Any]) -> IntArray:
     """Append a point for each B mode whose pair still has its E mode in that bin.
 
-    Returns (2, point) for all points: the number of B modes, and the row in that part's factor.
+    Returns (2, point) for all points: the number of B modes, and the row among the measured
+    points with that number, or -1 for a point that was not measured.
     """
     from sacc import DataPoint
 
     kinds = {name: field["kind"] for name, field in record["fields"].items()}
     e_modes = defaultdict(list)
-    for point in contents.data:
+    for row, point in enumerate(contents.data):
         if "window_ind" in point.tags:
-            e_modes[tuple(map(str, point.tracers))].append(point.tags)
-    places, added = [(0, row) for row in range(len(contents.data))], []
+            e_modes[tuple(map(str, point.tracers))].append((row, point.tags))
+    places, added = [(0, -1)] * len(contents.data), []
     for spectrum in record["spectra"]:
         step, entry = layout.direction(kinds, spectrum["pair"]), spectrum["compact"]
         a, b = spectrum["pair"][::step]
+        for row, tags in e_modes[a, b]:
+            places[row] = 0, entry["starts"][spectrum["components"][0]] + int(tags["window_ind"])
         for component, values in entry["bandpowers"].items():
             data_type = layout.data_type(kinds[a], kinds[b], component[::step])
-            for tags in e_modes[a, b]:
+            for _, tags in e_modes[a, b]:
                 n = int(tags["window_ind"])
-                place = component.count("B"), entry["starts"].get(component, 0) + n
+                place = component.count("B"), entry["starts"][component] + n
                 added.append((DataPoint(data_type, (a, b), values[n], **tags), place))
     for point, place in sorted(added, key=lambda one: layout.DATA_TYPES.index(one[0].data_type)):
         contents.data.append(point)
@@ -189,18 +202,17 @@ class CompactCovariance:
 
     Attributes:
         main: The covariance of the file's own points, which come first.
-        parts: The points with no, one and two B modes, which are not correlated with each other.
+        parts: The points of even and of odd parity, which are not correlated with each other.
     """
 
     def __init__(self, main: FloatArray, arrays: Archive, places: IntArray) -> None:
         """`places` is what `restore_b_modes` gave."""
-        self.main, self._arrays, self._places = main, arrays, places[1]
-        self.parts = [places[0] == count for count in range(3)]
-        self._variances = np.empty(places.shape[1])
-        for count, part in enumerate(self.parts):
-            if part.any():
-                known = arrays(f"variances {count}") if count else main.diagonal()
-                self._variances[part] = known[self._places[part]]
+        self.main, self._arrays, (self._counts, self._places) = main, arrays, places
+        self.parts = [self._counts != 1, self._counts == 1]
+        self._variances = np.r_[main.diagonal(), np.empty(places.shape[1] - len(main))]
+        for count in (1, 2):
+            if (own := self._counts == count).any():
+                self._variances[own] = arrays(f"variances {count}")[self._places[own]]
         self._factor = cache(self._unit_factor)
 
     def _unit_factor(self, count: int) -> FloatArray:
@@ -217,10 +229,18 @@ class CompactCovariance:
     def diagonal(self) -> FloatArray:
         return self._variances
 
-    def _within(self, count: int, rows: IntArray, columns: IntArray) -> FloatArray:
+    def _block(self, rows: IntArray, columns: IntArray) -> FloatArray:
+        """The block of two sets of points of one parity, each with one number of B modes."""
+        count, other = self._counts[rows[0]], self._counts[columns[0]]
         first, second = self._places[rows], self._places[columns]
+        if count < other:
+            return self._block(columns, rows).T
+        if count > other:
+            scale = CROSS_STEP * np.sqrt(self._variances[columns]) * (second >= 0)
+            cross = self._arrays("cross")[np.ix_(first, second)] * scale
+            return cross * np.sqrt(self._variances[rows])[:, None]
         if not count:
-            return self.main[np.ix_(first, second)]
+            return self.main[np.ix_(rows, columns)]
         factor = self._factor(count)[:, : min(first.max(), second.max()) + 1]
         left = factor[first].astype(float) * np.sqrt(self._variances[rows])[:, None]
         if np.array_equal(rows, columns):
@@ -230,9 +250,10 @@ class CompactCovariance:
     def __getitem__(self, index: tuple[IntArray, ...]) -> FloatArray:
         rows, columns = (each.ravel() for each in index)
         block = np.zeros((len(rows), len(columns)))
-        for count, part in enumerate(self.parts):
-            if (first := part[rows]).any() and (second := part[columns]).any():
-                found = self._within(count, rows[first], columns[second])
+        for count, other in ((0, 0), (1, 1), (2, 2), (0, 2), (2, 0)):
+            first, second = self._counts[rows] == count, self._counts[columns] == other
+            if first.any() and second.any():
+                found = self._block(rows[first], columns[second])
                 if found.shape == block.shape:
                     return found
                 block[np.ix_(first, second)] = found

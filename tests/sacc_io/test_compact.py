@@ -63,9 +63,9 @@ def test_a_large_covariance_lacks_only_the_correlations_between_parities(both):
 @pytest.mark.parametrize("name", ["compact.sacc", "compact.h5"])
 def test_it_reads_back_with_its_windows_and_its_b_modes(both, name):
     folder, small, _ = both
-    found, count = catcl.read_sacc(folder / name).measurement, b_modes(small)
+    found, odd = catcl.read_sacc(folder / name).measurement, b_modes(small) == 1
     np.testing.assert_array_equal(found.data_vector, small.data_vector)
-    assert difference(found.covariance, small.covariance * (count == count[:, None])) < 3e-4
+    assert difference(found.covariance, small.covariance * (odd == odd[:, None])) < 3e-4
     for pair, spectrum in small.spectra.items():
         assert found[pair].windows.keys() == spectrum.windows.keys()
         peak = np.abs(next(iter(spectrum.windows.values()))).max(axis=1, keepdims=True)
