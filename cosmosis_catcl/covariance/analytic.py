@@ -98,6 +98,7 @@ class Analytic:
                     rows[i, j], factors[i, j, : len(power), : power.shape[1]] = row, power
             self._kinds[kind] = rows, factors
         self._sample_density = cache(self._compute_sample_density)
+        self._forms = cache(self._compute_forms)
         self._correlations = cache(self._compute_correlations)
 
     def _map(self, kind: str, a: str, c: str) -> int | None:
@@ -202,6 +203,14 @@ class Analytic:
         assert other is not None
         return density * self._kernels.pair_weights(one, other)
 
+    def _compute_forms(self, *spins: int) -> FloatArray:
+        """Each bandpower's weights (component, bin, p, q, theta) on a pair of sources' values."""
+        na, nb = (2 if spin else 1 for spin in spins)
+        rows = self._averaging @ self._kernels.wigner(*sorted(spins))
+        units = np.eye(na * nb).reshape(na, nb, -1)
+        forms = _along_geodesic(np.einsum("pqm,snt->spqmnt", units, rows))
+        return np.ascontiguousarray(forms.transpose(2, 3, 0, 1, 4))
+
     def _two_shared_sources(self, a: str, b: str, c: str, d: str) -> FloatArray | float:
         """The part of the pairing (ac)(bd) in which both spectra use the same two sources.
 
@@ -213,14 +222,11 @@ class Analytic:
         if weights is None:
             return 0.0
         na, nb = (field.n_components for field in self._field_set.of((a, b)))
-        rows = self._averaging @ self._kernels.wigner(*sorted(self._field_set.spins((a, b))))
-        units = np.eye(na * nb).reshape(na, nb, -1)
-        forms = _along_geodesic(np.einsum("pqm,snt->spqmnt", units, rows))
-        forms = forms.transpose(2, 3, 0, 1, 4)
+        forms = self._forms(*self._field_set.spins((a, b)))
         contracted = np.einsum("mnpqt,prt->mnrqt", forms, self._correlation(a, c) * weights)
         contracted = np.einsum("mnrqt,sqt->mnsrt", contracted, self._correlation(d, b))
         total = np.tensordot(contracted, forms, axes=([2, 3, 4], [2, 3, 4]))
-        return total.reshape(na, nb, -1, na, nb, rows.shape[1]).swapaxes(3, 4)
+        return total.reshape(na, nb, -1, na, nb, len(self._averaging)).swapaxes(3, 4)
 
     def _one_shared_source(self, a: str, b: str, c: str, d: str) -> FloatArray:
         """The pairing (ac)(bd) of two pairs of sources in which a and d are the same source.

@@ -74,8 +74,9 @@ class Kernels:
                 rows = self.wigner(low, high)
                 table = np.empty((len(rows), len(self._xi), len(self._upper[0])), np.float32)
                 for d, direction, part in zip(rows, (1, -1), table, strict=False):
-                    for xi, entries in zip(self._xi, part, strict=True):
-                        entries[:] = ((d * xi[::direction].copy()) @ d.T)[self._upper]
+                    xi = np.ascontiguousarray(self._xi[:, ::direction])
+                    for n, start in enumerate(self._place.diagonal()):
+                        part[:, start : start + len(d) - n] = xi @ (d[n] * d[n:]).T
                 if len(table) == 2:
                     table[:] = (table[0] + table[1]) / 2, (table[0] - table[1]) / 2
                 self._tables[low, high] = table

@@ -66,15 +66,12 @@ class _Projection:
         """K Z, less the field's modes, for a run of E or B modes: (component, vector, mode)."""
         masked = self.masked[name][..., run]
         # A mask commutes with the rotation (E, B) -> (-B, E), which gives the response to B.
-        both = (
-            masked[::-1]
-            if parity
-            else masked * np.array([1, -1], np.float32)[: len(masked), None, None]
-        )
-        if not len(self.modes[name]):
-            return both
-        along = self.along[name] / self.masks.scale[name]
-        return both - np.tensordot(along, self.modes[name][:, parity, run], axes=(0, 0))
+        along = self.along[name] / np.float32(-self.masks.scale[name])
+        found = np.tensordot(along, self.modes[name][:, parity, run], axes=(0, 0))
+        found[0] += masked[parity]
+        if len(masked) == 2:
+            (np.add if parity else np.subtract)(found[1], masked[1 - parity], out=found[1])
+        return found
 
     def coupled_signal(self, pair: Pair, unit: float) -> FloatArray:
         """Z^T K S K' Z."""
@@ -87,7 +84,8 @@ class _Projection:
             for start in range(0, len(power) if power.any() else 0, 4096):
                 run = slice(start, min(start + 4096, len(power)))
                 left, right = (self.response(name, parity, run) for name in pair)
-                block += np.tensordot(left * power[run], right, axes=(2, 2))
+                left *= power[run]
+                block += np.tensordot(left, right, axes=(2, 2))
         return block.swapaxes(1, 2)
 
     def white_levels(self, pair: Pair) -> dict[str, FloatArray]:

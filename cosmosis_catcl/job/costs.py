@@ -148,7 +148,7 @@ def _matrices(job: Job) -> int:
     if not (is_large(points) and request.decouple):
         return 32 * points**2 + 3 * windows
     even = int(independent_parts(list(chain(*_spectra(job))), len(request.bins))[0].sum())
-    return 8 * points**2 + (16 if even < points else 24) * even**2 + windows + _band_rows(job)
+    return 8 * points**2 + (18 if even < points else 24) * even**2 + windows + _band_rows(job)
 
 
 def _dense_values(job: Job, checked: CheckedJob, budget: float = AUTO_OPERATIONS) -> int:

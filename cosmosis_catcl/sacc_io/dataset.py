@@ -15,7 +15,7 @@ from ..arrays import FloatArray, IntArray
 from ..errors import CatclError, error_context
 from ..estimator.results import Pair
 from . import foreign, layout
-from .compact import CompactCovariance, CompactWindows, restore_b_modes, unpacked
+from .compact import Archive, CompactCovariance, CompactWindows, restore_b_modes, unpacked
 from .covariance import check_covariance
 from .files import load, save
 from .record import FileRecord, read_record, reading
@@ -251,7 +251,7 @@ class _Windows:
                     self._entries[name, (a, b), measured].append((true, *place))
                     if a != b:
                         self._entries[name, (b, a), measured[::-1]].append((true[::-1], *place))
-        self.arrays = unpacked(contents) if self._compact else {}.__getitem__
+        self.arrays: Archive = unpacked(contents) if self._compact else {}.__getitem__
 
     def of(
         self, pair: Pair, component: str, tags: Sequence[Mapping[str, Any]]
