@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -251,7 +251,11 @@ class _Windows:
                     self._entries[name, (a, b), measured].append((true, *place))
                     if a != b:
                         self._entries[name, (b, a), measured[::-1]].append((true[::-1], *place))
-        self.arrays: Archive = unpacked(contents) if self._compact else {}.__getitem__
+
+    @cached_property
+    def arrays(self) -> Archive:
+        """Those of a compact file."""
+        return unpacked(self._contents)
 
     def of(
         self, pair: Pair, component: str, tags: Sequence[Mapping[str, Any]]
