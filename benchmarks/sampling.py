@@ -1,7 +1,8 @@
 """The cost of a converged posterior: python benchmarks/sampling.py {des_y3,metropolis,lsst}.
 
 `des_y3` runs that example from cold, again with its emulator, and then a variant with other cuts.
-`metropolis` runs a tuned Metropolis chain on it. `lsst` samples a 3x2pt fit of 10 + 10 bins.
+`metropolis` runs a Metropolis chain on it, whose proposal is the posterior's own covariance.
+`lsst` samples a 3x2pt fit of 10 + 10 bins.
 """
 
 import argparse
@@ -18,18 +19,19 @@ from emcee.autocorr import integrated_time
 
 import cosmosis_catcl as catcl
 from cosmosis_catcl.cli import main as command
+from cosmosis_catcl.cli.examples import set_modules_variable
+from cosmosis_catcl.posterior.chains import read_chain
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "validation"))
 import forecasts  # noqa: E402
 
 CHAIN = Path("output/des_y3_chain.txt")
 METROPOLIS = [
-    "runtime.sampler=fisher metropolis",
-    "fisher.step_size=0.005",
+    "runtime.sampler=metropolis",
     "pipeline.fast_slow=T",
     "pipeline.first_fast_module=theory",
-    *(f"metropolis.{option}" for option in ("samples=160000", "nsteps=5000", "oversampling=2")),
-    *(f"metropolis.tuning_{option}" for option in ("frequency=2000", "grace=4000", "end=40000")),
+    *(f"metropolis.{option}" for option in ("samples=100000", "nsteps=5000", "oversampling=2")),
+    "metropolis.covmat=proposal.txt",
 ]
 
 
@@ -61,9 +63,13 @@ def des_y3():
 
 
 def metropolis():
-    if not Path("des_y3.ini").exists():
+    if not CHAIN.exists():
         command(["init", ".", "--example", "des_y3"])
-    command(["run", "des_y3.ini", "-p", "runtime.sampler=test"])
+        command(["run", "des_y3.ini"])
+    chain = read_chain({"filename": str(CHAIN)}, 0)
+    samples = [chain.samples[name] for name in chain.varied]
+    np.savetxt("proposal.txt", np.cov(samples, aweights=chain.weight))
+    set_modules_variable()
     ini = Path("des_y3.ini").read_text().replace(CHAIN.name, "metropolis.txt")
     Path("metropolis.ini").write_text(ini)
     from cosmosis import run_cosmosis
@@ -71,7 +77,7 @@ def metropolis():
     options = (re.split("[.=]", option, maxsplit=2) for option in METROPOLIS)
     with timed("metropolis"):
         run_cosmosis("metropolis.ini", override={(s, key): text for s, key, text in options})
-    steps = np.loadtxt(CHAIN.with_name("metropolis.txt"))[:, None, :-2]
+    steps = np.loadtxt(CHAIN.with_name("metropolis.txt"))[5000:, None, : len(samples)]
     print(f"metropolis, effective samples: {len(steps) / integrated_time(steps, tol=0).max():.0f}")
 
 
