@@ -1,6 +1,6 @@
 """The cost of a converged posterior: python benchmarks/sampling.py {des_y3,metropolis,lsst}.
 
-`des_y3` runs that example from cold, again with its emulator, and then a variant with other cuts.
+`des_y3` runs that example from cold, again with its emulator, and then two variants of its cuts.
 `metropolis` runs a Metropolis chain on it, whose proposal is the posterior's own covariance.
 `lsst` samples a 3x2pt fit of 10 + 10 bins.
 """
@@ -12,6 +12,7 @@ import re
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "validation"))
 import forecasts  # noqa: E402
 
 CHAIN = Path("output/des_y3_chain.txt")
+VARIANTS = {"variant": {"theory.ell_range": (0, 300)}, "no lens_4": {"theory.exclude": "lens_4"}}
 METROPOLIS = [
     "runtime.sampler=metropolis",
     "pipeline.fast_slow=T",
@@ -58,8 +60,9 @@ def des_y3():
         with timed("cold"):
             command(["run", "des_y3.ini"])
     sampled("warm", lambda: catcl.Fit.from_ini("des_y3.ini"), checkpoint="baseline.npz")
-    cuts = {"theory.ell_range": (0, 300)}
-    sampled("variant", lambda: catcl.Fit.from_ini("des_y3.ini", cuts), start_from="baseline.npz")
+    for label, cuts in VARIANTS.items():
+        fit = partial(catcl.Fit.from_ini, "des_y3.ini", cuts)
+        sampled(label, fit, start_from="baseline.npz")
 
 
 def metropolis():
