@@ -55,7 +55,8 @@ def test_shared_sources_whose_displacement_would_bias_the_spectrum_are_refused()
             name: catcl.sampled_field(ra, dec + by, values, ids=NUMBERS)
             for name, by in {"a": 0, "b": degrees}.items()
         }
-        return catcl.measure(fields, [2, 12, 24], lmax_window=48, covariance="none")
+        options = {"lmax_window": 48, "covariance": "none", "pairs": [("a", "b")]}
+        return catcl.measure(fields, [2, 12, 24], **options)
 
     # At 1.5 degrees, 1 - J_0(l theta) is 6% of the noise in a bin whose error is 7%.
     with pytest.raises(catcl.CatclError, match="not at quite the same positions"):

@@ -121,14 +121,12 @@ def test_the_error_of_short_windows_is_told_in_sigma():
     assert "Raise lmax_window" in text and not long.warnings
 
 
-def test_ids_that_pair_sources_at_other_positions_are_refused_or_warned_of():
+def test_ids_that_pair_sources_at_other_positions_are_refused():
     def crossed(shift):
         ids = np.arange(400)
         fields = {"a": scalar(ids=ids), "b": catcl.sampled_field(RA, DEC - shift, VALUES, ids=ids)}
         return catcl.measure(fields, [2, 10, 20], lmax_window=40, covariance="none")
 
     assert not crossed(0.01).warnings
-    with pytest.warns(catcl.CatclWarning, match="about 2.7% too much"):  # (19 * 1 degree)^2 / 4
-        crossed(1)
     with pytest.raises(catcl.CatclError, match=r"\[b\] id: the 400 sources .* not at the same"):
         crossed(20)

@@ -63,7 +63,7 @@ IN_THE_HEADERS = [
         | {"ell_max": 4000, "delta_ell": 1, "lmax_window": 4000, "max_memory": "3GB"}
         | {"covariance": "analytic"},
         SHEAR,
-        "the covariance of 11997 points",
+        "the covariance of .* 3999 bins",
     ),
     ({"non_gaussian": "ssc"}, SHEAR, "covariance = none there is nothing"),
     ({"non_gaussian": "ssc", "covariance": "auto"}, SHEAR, r"\[a\] needs nz"),
