@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from ..errors import CatclWarning, warn
@@ -23,6 +23,7 @@ class Display:
     """Prints messages and progress. All ranks but the first set `quiet`, and print nothing."""
 
     quiet: bool = False
+    _announced: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     def message(self, *lines: str) -> None:
         if lines and not self.quiet:
@@ -54,7 +55,8 @@ class Display:
                     f"{label}: {min(1, done / max(total, 1)):.0%} after {now - start:.0f} s"
                 )
 
-        if total:
+        if total and label not in self._announced:
+            self._announced.add(label)
             self.message(f"{label} ...")
         yield advance
 

@@ -241,6 +241,13 @@ def test_memory_that_depends_on_the_footprint_is_warned_of(data):
         check(write_ini(options | {"max_memory": "300MB"}, a=LENS))
 
 
+def test_a_log_names_each_step_once(capsys):
+    log = display.Display()
+    for label in ("windows", "fields", "windows"):
+        list(log.progress("ab", label))
+    assert capsys.readouterr().out == "Windows ...\nFields ...\n"
+
+
 def test_progress_is_plain_lines_in_a_log_and_a_bar_on_a_terminal(monkeypatch, capsys):
     monkeypatch.setattr(display, "LOG_INTERVAL", 0)
     assert list(display.Display().progress("ab", "masks")) == ["a", "b"]
