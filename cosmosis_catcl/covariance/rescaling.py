@@ -181,8 +181,9 @@ def fitted_signal(
     fitted: Collection[IndexPair],
     maps: Collection[int],
     bins: IntArray,
+    b_modes: Mapping[IndexPair, FloatArray] | None = None,
 ) -> FloatArray:
-    """`assumed.signal` with a model's `spectra` (interval,) in place of its own.
+    """`assumed.signal` with a model's `spectra` (interval,) and any `b_modes` in place of its own.
 
     The model was fitted to the pairs in `fitted`, within `bins`. It says little of any other
     auto-spectrum: a catalog's keeps the assumed amplitude, and a map's its noise as well.
@@ -195,6 +196,8 @@ def fitted_signal(
     for (i, j), spectrum in spectra.items():
         power = assumed.response[numbers[i, j]] @ spectrum
         power *= 1 if (i, j) in fitted else root[i] * root[j]
+        if b_modes and (i, j) in b_modes:  # A mask mixes B into E as it does E into B.
+            power += assumed.response[numbers[i, j], ::-1] @ b_modes[i, j]
         if i == j and i in maps:
             noisy = slice(1 if (i, j) in fitted else 0, 2)
             power[noisy] = np.maximum(power, assumed.signal[:, i, i])[noisy]

@@ -31,7 +31,7 @@ OPTION = "refit_covariance"
 #: The prediction of each data set of a fit, from the value of every parameter.
 Predict = Callable[[Mapping[Key, float]], Sequence[SurveyPrediction]]
 #: A best fit as JSON can hold it: its ``point``, its ``chi2``, and under ``spectra`` those of each
-#: data set, by the digest of its data and then by pair.
+#: data set, by the digest of its data and then by pair and mode.
 Result = dict[str, Any]
 
 
@@ -97,25 +97,31 @@ class _Target:
         return f"{xxhash.xxh3_64_hexdigest(both.tobytes())}{self.survey.options.suffix}"
 
     def spectra(self, sample: SurveyPrediction) -> dict[str, list[float]]:
-        """The mean spectra of `sample` in each interval, by the positions of their two fields."""
+        """The mean spectra of `sample` in each interval, by their fields' positions and mode."""
         assert self.assumed is not None
-        spectra, found = self.survey.all_spectra(sample), {}
-        for pair, (ell, extra) in self._added_power(sample).items():
-            if key := next((p for p in (pair, pair[::-1]) if p in spectra), None):
-                spectra[key] = spectra[key] + np.interp(np.arange(len(spectra[key])), ell, extra)
-        for pair, spectrum in spectra.items():
-            if {*pair} <= {*self.names}:
-                means = interval_means(spectrum, self.assumed.edges.astype(np.int64))
-                found["{} {}".format(*sorted(map(self.names.index, pair)))] = means.tolist()
+        found, every_ell = {}, np.arange(self.survey.predictor.lmax + 1)
+        for mode in "EB":
+            spectra = self.survey.all_spectra(sample, mode)
+            for pair, (ell, extra) in self._added_power(sample, mode).items():
+                key = pair[::-1] if pair[::-1] in spectra else pair
+                if key in spectra or mode == "B":
+                    spectra[key] = spectra.get(key, 0) + np.interp(every_ell, ell, extra)
+            for pair, spectrum in spectra.items():
+                if {*pair} <= {*self.names}:
+                    means = interval_means(spectrum, self.assumed.edges.astype(np.int64))
+                    i, j = sorted(map(self.names.index, pair))
+                    found[f"{i} {j} {mode}"] = means.tolist()
         return found
 
-    def _added_power(self, sample: SurveyPrediction) -> dict[Pair, tuple[FloatArray, FloatArray]]:
+    def _added_power(
+        self, sample: SurveyPrediction, mode: str
+    ) -> dict[Pair, tuple[FloatArray, FloatArray]]:
         """What models add to the bandpowers after the projection, such as a map's noise."""
         survey, found = self.survey, {}
         extra = sample.values - survey.predictor.convolve(sample.spectra, sample.block_spectra)
         for part in survey.kept:
             block, added = part.stored, extra[np.searchsorted(survey.rows, part.rows)]
-            if "B" not in block.component and added.any():
+            if block.component.count("B") == (2 if mode == "B" else 0) and added.any():
                 response = np.abs(block.windows[block.component][part.points].sum(axis=1))
                 found[block.pair] = part.ell, added / response
         return found
@@ -129,10 +135,15 @@ class _Target:
         survey, assumed, likelihood = self.survey, self.assumed, self.survey.likelihood
         assert assumed is not None
         assert likelihood is not None
-        spectra = {(int(k.split()[0]), int(k.split()[1])): np.array(v) for k, v in stored.items()}
+        spectra: dict[str, dict[tuple[int, int], FloatArray]] = {"E": {}, "B": {}}
+        for key, means in stored.items():
+            first, second, mode = key.split()
+            spectra[mode][int(first), int(second)] = np.array(means)
         fields = survey.data.record["fields"].values()
         maps = [i for i, field in enumerate(fields) if field["kind"] == "map"]
-        signal = fitted_signal(assumed, spectra, self.pairs(), maps, self.points[3])
+        signal = fitted_signal(
+            assumed, spectra["E"], self.pairs(), maps, self.points[3], spectra["B"]
+        )
         try:
             covariance = rescaled(likelihood.covariance, assumed, signal, self.points)
             survey.likelihood = likelihood.with_covariance(covariance)
@@ -200,7 +211,7 @@ class Refit:
     def served_by(self, result: Result) -> bool:
         """Whether another fit's `result` is of the same data, and has every spectrum fitted."""
         return all(
-            {f"{i} {j}" for i, j in target.pairs()} <= result["spectra"][target.digest].keys()
+            {f"{i} {j} E" for i, j in target.pairs()} <= result["spectra"][target.digest].keys()
             if target.digest in result["spectra"]
             else False
             for target in self._targets.values()

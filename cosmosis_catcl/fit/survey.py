@@ -237,15 +237,19 @@ class Survey:
         values = models.after_windows(self.predictor.convolve(spectra, block_spectra))
         return SurveyPrediction(spectra, block_spectra or {}, values)
 
-    def all_spectra(self, sample: SurveyPrediction) -> dict[Pair, FloatArray]:
-        """The spectra of all pairs of the fields in use, even cut ones: a covariance needs all."""
+    def all_spectra(self, sample: SurveyPrediction, mode: str = "E") -> dict[Pair, FloatArray]:
+        """The spectra of all pairs of the fields in use, even cut ones: a covariance needs all.
+
+        `mode` is E, which includes the scalars, or B, for which only some models have any.
+        """
         spectra, ell = {}, np.arange(self.predictor.lmax + 1.0)
-        if (projector := self.predictor.projector) and sample.spectra is not None:
-            every = projector.at_every_ell(sample.spectra.e, len(ell) - 1)
+        nodes = getattr(sample.spectra, mode.lower(), None)
+        if (projector := self.predictor.projector) and nodes is not None:
+            every = projector.at_every_ell(nodes, len(ell) - 1)
             for (i, a), (j, b) in combinations_with_replacement(enumerate(projector.tracers), 2):
                 if a.traces.pairs_with(b.traces):
                     spectra[frozenset((a.name, b.name))] = every[i, j]
-        spectra |= {pair: modes["E"](ell) for pair, modes in sample.block_spectra.items()}
+        spectra |= {pair: cl[mode](ell) for pair, cl in sample.block_spectra.items() if mode in cl}
         pairs = combinations_with_replacement(self.kinds, 2)
         return {p: spectra[frozenset(p)] for p in pairs if frozenset(p) in spectra}
 

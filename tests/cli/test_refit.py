@@ -119,6 +119,26 @@ def test_the_refit_equals_measuring_again_with_the_best_fit_and_needs_no_catalog
     assert difference(in_python(refit_covariance=False).covariance, again) > 0.12
 
 
+def test_the_b_modes_of_the_model_are_signal_too(catcl, survey):
+    """The PSF field is b turned by 45 degrees, so its B modes are the E modes of b."""
+    turned = "[psf]\nkind = shear\ncatalog = mock/b.fits\nvalues = -g2, g1\n"
+    ini = INI.replace("fields = a b", "fields = b psf") + turned
+    theory = "[theory]\npsf_fields = psf\ndata_types = galaxy_shear_cl_bb\n"
+    Path("x.ini").write_text(ini.replace("[theory]\n", theory))
+    catcl("measure x.ini")
+    measured = sacc.Sacc.load_fits("x.sacc")
+    of_e_modes = measured.get_ell_cl("galaxy_shear_cl_ee", "b", "b", return_cov=True)[2]
+
+    def errors(amplitude):
+        values = f"{VALUES}sigma_8 = 0.8\n[psf_parameters]\npsf = {amplitude}\n"
+        Path("values.ini").write_text(values)
+        covariance = fit(like__refit_covariance="T").covariance
+        return np.sqrt(np.diag(covariance) / np.diag(of_e_modes))
+
+    np.testing.assert_allclose(errors(1), 1, rtol=0.25)
+    assert errors(0).max() < 0.5
+
+
 def test_a_chain_keeps_its_covariance_whatever_runs_next(catcl, survey):
     catcl("run x.ini")
     catcl("run x.ini -p theory.exclude=b output.filename=variant.txt")
