@@ -15,7 +15,7 @@ from unittest.mock import patch
 from ..errors import CatclError
 from ..posterior.campaign import Variant, write_variants
 from ..runtime.display import Display
-from ..runtime.mpi import MpiCommunicator, failing_together, on_first_rank
+from ..runtime.mpi import MpiCommunicator, abort, failing_together, on_first_rank
 from ..runtime.resources import Communicator, SingleProcess
 
 #: An MPI rank on which a run has failed waits this many seconds for the others to end it too.
@@ -97,8 +97,7 @@ def _on_ranks(run_here: Callable[[list[str]], int], world: Any, arguments: list[
     ended, deadline = world.Ibarrier(), time.monotonic() + PATIENCE
     while not ended.Test():
         if status and time.monotonic() > deadline:  # The others are waiting for this rank.
-            print(message, file=sys.stderr, flush=True)
-            world.Abort(1)
+            abort(world, message)
         time.sleep(0.01)
     while COMM_WORLD.iprobe():  # What the failed run's pool has sent would end the next one.
         COMM_WORLD.recv()

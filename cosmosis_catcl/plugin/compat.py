@@ -23,7 +23,7 @@ from ..config.ini import Ini
 from ..config.options import Section
 from ..errors import CatclError
 from ..runtime.display import plain_warnings
-from ..runtime.mpi import communicator
+from ..runtime.mpi import abort, communicator
 from ..runtime.resources import Communicator, SingleProcess
 from ..runtime.workers import start_worker
 
@@ -256,11 +256,10 @@ def stop_run(message: str) -> NoReturn:
     pooled = parent is not None and "PoolWorker" in multiprocessing.current_process().name
     sys.stdout.flush()
     # The other ranks, or the owner of an --smp pool, would wait for this worker for ever.
-    if ranks > 1 or pooled:
+    if mpi and ranks > 1:
+        abort(mpi.COMM_WORLD, f"error: {message}")
+    elif pooled and parent and parent.pid:
         print(f"error: {message}", file=sys.stderr, flush=True)
-        if mpi and ranks > 1:
-            mpi.COMM_WORLD.Abort(1)
-        elif parent and parent.pid:
-            os.kill(parent.pid, signal.SIGTERM)
-            os._exit(1)
+        os.kill(parent.pid, signal.SIGTERM)
+        os._exit(1)
     raise SystemExit(f"error: {message}") from None

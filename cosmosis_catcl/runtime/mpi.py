@@ -1,6 +1,8 @@
 """Finds the MPI ranks that share a measurement, and stops all of them if one fails."""
 
 import os
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -116,3 +118,10 @@ def communicator_of_command(task: str) -> Communicator:
         )
         return SingleProcess()
     return communicator(MPI.COMM_WORLD.Split(MPI.COMM_WORLD.allgather(task).index(task)))
+
+
+def abort(world: Any, message: str) -> None:
+    """Print `message`, and end all the ranks of the mpi4py communicator `world`."""
+    print(message, file=sys.stderr, flush=True)
+    time.sleep(1)  # mpiexec drops any output that it has not yet passed on.
+    world.Abort(1)
