@@ -6,7 +6,8 @@ Each mock has two shear and two lognormal galaxy catalogs on a cap, and its own 
 through `catcl measure` with `blind`, and then `catcl unblind`. The reference cosmology and biases
 of the blinding differ from the mock's, as they would for real data. S8 is shifted, and
 so is w or omega_m. Both files are fitted for S8, omega_m, the alignment amplitude and the two
-biases, and for w if that is shifted.
+biases, and for w if that is shifted. Both fits take the reference's covariance. A third one refits
+the unblinded file's covariance, as is the default, and shows what that alone does to chi^2.
 
 The exit status is 1 if the median change of the best chi^2, or of the B modes' chi^2, is 1 or more.
 """
@@ -32,6 +33,7 @@ MOCK = """mock shear,z=0.7,width=0.15,n=6e4,noise=0.02 shear,z=1.2,width=0.25,n=
     clustering,z=0.6,width=0.1,n=6e4,randoms=5,bias=1.3
     clustering,z=0.9,width=0.12,n=6e4,randoms=5,bias=1.6
     --cap 40 -20 35 --lmax 512 --cosmology transfer_function=eisenstein_hu --seed"""
+ROW = "{:9.1f} {:11.2f} {:16.3f} {:9.4f} {:10.4f} {:9.4f} {:6.1f} {:7d}"
 HALF_WIDTHS = {"s_8": 0.06, "w": 0.3, "omega_m": 0.03}
 INI = f"""
 %include mock/fields.ini
@@ -74,7 +76,7 @@ def b_mode_chi2(path: Path) -> float:
 
 
 def trial(second: str, seed: int) -> list[float]:
-    """The true best chi^2; the changes of it, of the B modes' and of S8; the shift; S8's error."""
+    """One row of the table that `main` prints."""
     widths = {name: HALF_WIDTHS[name] for name in ("s_8", second)}
     shifts = ",".join(f"{name}:{width}" for name, width in widths.items())
     cosmology = VALUES["cosmological_parameters"] | ({} if second == "w" else {"w": "-1.0"})
@@ -88,7 +90,8 @@ def trial(second: str, seed: int) -> list[float]:
                 if catcl(command.split()):
                     raise RuntimeError(f"catcl {command} failed")
         paths = Path("mock.sacc"), Path("mock_unblinded.sacc")
-        blind, true = (best_fit(path, values) for path in paths)
+        blind, true = (best_fit(path, values, refit=False) for path in paths)
+        refitted = best_fit(paths[1], values)
         return [
             true.chi2,
             blind.chi2 - true.chi2,
@@ -96,6 +99,8 @@ def trial(second: str, seed: int) -> list[float]:
             blind.best["s_8"] - true.best["s_8"],
             Secret(Path("secret.txt")).shifts(widths)["s_8"],
             true.sigma["s_8"],
+            refitted.chi2 - true.chi2,
+            true.points,
         ]
 
 
@@ -106,15 +111,16 @@ def main() -> int:
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
     rows = []
-    print("best chi2  its change  B modes' change  S8 moved  S8 hidden  S8 error")
+    print("best chi2  its change  B modes' change  S8 moved  S8 hidden  S8 error  refit  points")
     with ProcessPoolExecutor(arguments.processes) as pool:
         for row in pool.map(partial(trial, arguments.shift), range(arguments.mocks)):
             rows.append(row)
-            print("{:9.1f} {:11.2f} {:16.3f} {:9.4f} {:10.4f} {:9.4f}".format(*row), flush=True)
-    chi2, change, b_change, moved, _, sigma = np.abs(rows).T
+            print(ROW.format(*row), flush=True)
+    chi2, change, b_change, moved, _, sigma, refit, points = np.abs(rows).T
     miss = np.subtract(*np.transpose(rows)[3:5])
-    print(f"Mean best chi2 {chi2.mean():.1f}, for 70 points")
-    for name, values in {"best chi2": change, "B modes' chi2": b_change}.items():
+    print(f"Mean best chi2 {chi2.mean():.1f}, for {points.mean():.0f} points")
+    changes = {"best chi2": change, "B modes' chi2": b_change, "best chi2 by the refit": refit}
+    for name, values in changes.items():
         print(f"|change| of the {name}: median {np.median(values):.3f}, most {values.max():.3f}")
     print(
         f"S8 moves by {np.sqrt(np.mean(moved**2)):.4f} rms, which is within "

@@ -26,7 +26,9 @@ class Fit:
     points: int
 
 
-def best_fit(path: Path, values: Mapping[str, Mapping[str, str]], **theory: str) -> Fit:
+def best_fit(
+    path: Path, values: Mapping[str, Mapping[str, str]], refit: bool = True, **theory: str
+) -> Fit:
     """Fit within the ranges of `values`, with Eisenstein and Hu's spectrum and halofit."""
     ini = {
         "pipeline": {"modules": "cosmology theory like", "values": "unused.ini"},
@@ -37,6 +39,8 @@ def best_fit(path: Path, values: Mapping[str, Mapping[str, str]], **theory: str)
         "theory": {"file": f"{MODULES}/theory/catcl_theory.py", "sacc_file": str(path), **theory},
         "like": {"file": f"{MODULES}/likelihood/catcl_like.py"},
     }
+    if not refit:
+        ini["like"]["refit_covariance"] = "F"
     logs.set_verbosity("muted")
     with contextlib.redirect_stdout(io.StringIO()):
         pipeline = LikelihoodPipeline(Inifile(ini), values=Inifile(dict(values)))
