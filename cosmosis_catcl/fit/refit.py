@@ -30,8 +30,8 @@ from .survey import Survey, SurveyPrediction
 OPTION = "refit_covariance"
 #: The prediction of each data set of a fit, from the value of every parameter.
 Predict = Callable[[Mapping[Key, float]], Sequence[SurveyPrediction]]
-#: A best fit as JSON can hold it: its ``point``, its ``chi2``, and under ``spectra`` those of each
-#: data set, by the digest of its data and then by pair and mode.
+#: A best fit as JSON can hold it: its ``point``, its ``chi2``, whether it fitted ``b_modes``, and
+#: under ``spectra`` those of each data set, by the digest of its data and then by pair and mode.
 Result = dict[str, Any]
 
 
@@ -121,7 +121,8 @@ class _Target:
         extra = sample.values - survey.predictor.convolve(sample.spectra, sample.block_spectra)
         for part in survey.kept:
             block, added = part.stored, extra[np.searchsorted(survey.rows, part.rows)]
-            if block.component.count("B") == (2 if mode == "B" else 0) and added.any():
+            of_mode = block.component == "BB" if mode == "B" else "B" not in block.component
+            if of_mode and added.any():
                 response = np.abs(block.windows[block.component][part.points].sum(axis=1))
                 found[block.pair] = part.ell, added / response
         return found
@@ -185,6 +186,11 @@ class Refit:
     def __bool__(self) -> bool:
         return bool(self._targets)
 
+    @property
+    def _fits_b_modes(self) -> bool:
+        kept = (part for target in self._targets.values() for part in target.survey.kept)
+        return any(part.stored.component == "BB" and part.points.size for part in kept)
+
     def find(self, predict: Predict) -> Result | None:
         """The best fit to our data sets. If none can be computed, this warns and gives None."""
         parameters = self._parameters
@@ -205,11 +211,14 @@ class Refit:
         return {
             "point": dict(zip(parameters.names, vector.tolist(), strict=True)),
             "chi2": chi2,
+            "b_modes": self._fits_b_modes,
             "spectra": {t.digest: t.spectra(samples[n]) for n, t in self._targets.items()},
         }
 
     def served_by(self, result: Result) -> bool:
         """Whether another fit's `result` is of the same data, and has every spectrum fitted."""
+        if self._fits_b_modes and not result["b_modes"]:
+            return False
         return all(
             {f"{i} {j} E" for i, j in target.pairs()} <= result["spectra"][target.digest].keys()
             if target.digest in result["spectra"]

@@ -163,6 +163,14 @@ def test_a_variant_shares_the_covariance_of_its_parent(catcl, survey):
     assert best_sigma_8("variant.refit.json") == best_sigma_8()
 
 
+def test_a_variant_that_adds_b_modes_has_a_refit_of_its_own(catcl, survey):
+    catcl("run x.ini")
+    types = "theory.data_types=galaxy_shear_cl_ee,galaxy_shear_cl_bb"
+    variant = f"run x.ini -p {types} output.filename=variant.txt catcl.start_from=chain.txt"
+    assert "Finding" in catcl(variant).out
+    assert "Finding" not in catcl(variant).out
+
+
 def test_a_blinded_covariance_follows_the_hidden_shift_only_if_asked(catcl, survey):
     blinding = "[hide]\ncosmology = reference\nshifts = sigma_8:0.2\nsecret_file = secret.txt\n"
     reference = VALUES.replace("cosmological_parameters", "reference") + "sigma_8 = 0.8\n"
